@@ -1,0 +1,93 @@
+"""Streams tasks through our own threads, a `concurrent.futures` executor or a Dask client."""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+from ..errors import InputError
+from .machine import available_cores, single_threaded_blas
+from .selection import BackendRequest
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_TASKS_IN_FLIGHT_A_WORKER = 3
+
+
+def _is_dask(executor: object) -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+def _run(
+    function: Callable[[Task, BackendRequest], Result], task: Task, request: BackendRequest
+) -> Result:
+    with single_threaded_blas():
+        return function(task, request)
+
+
+class Runner:
+    """Runs function(task, request) for a stream of tasks, and yields the results in order.
+
+    Only a few tasks a worker are taken from the stream ahead of the results. Each task gets one
+    thread, unless it is the only one or the caller named `threads` together with an executor.
+    """
+
+    def __init__(self, executor: Any, backend: str, threads: int | None) -> None:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise InputError(
+                f"executor is a {type(executor).__name__}; pass a concurrent.futures executor or "
+                "a Dask Client, or use threads= for a number of threads."
+            )
+        self.executor = executor
+        self.request = BackendRequest.parse(backend, threads)
+        self._threads_a_task = 1 if executor is None or threads is None else threads
+
+    def map(
+        self, function: Callable[[Task, BackendRequest], Result], tasks: Iterable[Task]
+    ) -> Iterator[Result]:
+        if self.executor is not None:
+            yield from self._submit_all(self.executor, function, tasks)
+            return
+        tasks = iter(tasks)
+        head = list(islice(tasks, 2))
+        if len(head) < 2 or self.request.threads == 1:
+            for task in chain(head, tasks):
+                yield _run(function, task, self.request)
+            return
+        pool = ThreadPoolExecutor(self.request.threads, thread_name_prefix="schurcast")
+        try:
+            yield from self._submit_all(pool, function, chain(head, tasks))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _submit_all(
+        self,
+        executor: Any,
+        function: Callable[[Task, BackendRequest], Result],
+        tasks: Iterable[Task],
+    ) -> Iterator[Result]:
+        request = replace(self.request, threads=self._threads_a_task)
+        if _is_dask(executor):
+            submit = partial(executor.submit, pure=False)
+            workers = sum(executor.nthreads().values())
+        else:
+            submit = executor.submit
+            workers = getattr(executor, "_max_workers", None)
+        limit = _TASKS_IN_FLIGHT_A_WORKER * (workers or available_cores())
+        pending: deque[Any] = deque()
+        try:
+            for task in tasks:
+                pending.append(submit(_run, function, task, request))
+                if len(pending) >= limit:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()

@@ -1,0 +1,186 @@
+"""NumPy arrays with the compiled CPU kernels."""
+
+import importlib
+import math
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import nufft
+from .arrays import Array, Floats
+from .batch import Batch, Grid, Slice, cut, merge_pieces
+from .interface import Backend
+
+# A call cannot be interrupted, so each is cut to a few tenths of a second a thread.
+_BINS_A_CALL = 1 << 24
+_PAIRS_A_CALL = 1 << 26
+_BINS_A_PIECE = 1 << 15
+_SCRATCH_BYTES = 64 << 20
+
+# Cycles for one row of one tile, fitted to timings of every mesh size on an AMD EPYC (Zen 3).
+_SPREAD_CYCLES = 60
+_FFT_CYCLES = 1.3
+_CACHE_PENALTIES = ((1 << 15, 1.0), (1 << 19, 1.1), (1 << 23, 1.45), (math.inf, 2.2))
+
+
+@cache
+def load_kernels(name: str | None = None) -> ModuleType:
+    """The module for an instruction set, by default the best here. ImportError if not built."""
+    if name is not None:
+        return importlib.import_module(f"{__package__}._cpu_{name}")
+    baseline = load_kernels("baseline")
+    try:
+        return load_kernels("avx2") if baseline.has_avx2() else baseline
+    except ImportError:
+        return baseline
+
+
+@lru_cache(maxsize=1024)
+def _choose_mesh(samples: int, bins: int, rows: int, lanes: int) -> int:
+    """The cheapest mesh size. It must not depend on the threads, or rounding would."""
+    cell_bytes = 16 * lanes
+    budget = max(_SCRATCH_BYTES, 256 * samples)
+    costs: dict[int, float] = {}
+    mesh = nufft.SMALLEST_MESH
+    while not costs or mesh * cell_bytes * rows <= budget:
+        tiles = math.ceil(bins / (lanes * (nufft.block_bins(mesh) - 2)))
+        penalty = next(value for size, value in _CACHE_PENALTIES if mesh * cell_bytes <= size)
+        tile_cost = _SPREAD_CYCLES * samples + _FFT_CYCLES * mesh * math.log2(mesh) * penalty
+        # An odd tile leaves one of two threads idle; a single tile is shared by its transforms.
+        costs[mesh] = (1.3 if tiles == 1 else tiles + tiles % 2) * tile_cost
+        if tiles == 1:
+            break
+        mesh *= 2
+    return min(costs, key=costs.__getitem__)
+
+
+@lru_cache(maxsize=16)
+def _tables(kernels: ModuleType, mesh: int) -> Any:
+    roots = np.exp(2j * np.pi * np.arange(mesh) / mesh)
+    twiddles = np.zeros(2 * mesh, dtype=complex)
+    reversed_bits = np.zeros(1, dtype=np.int32)
+    while (length := 2 * len(reversed_bits)) <= mesh:
+        powers = np.outer(np.arange(length // 4) * (mesh // length), [1, 2, 3]).ravel()
+        twiddles[length : length + len(powers)] = roots[powers]
+        reversed_bits = np.concatenate([2 * reversed_bits, 2 * reversed_bits + 1])
+    block = nufft.block_bins(mesh)
+    bins = (reversed_bits + block // 2) % mesh
+    cells = np.flatnonzero(bins < block).astype(np.int32)
+    return kernels.Tables(
+        nufft.window_polynomial(),
+        twiddles.view(float),
+        cells,
+        bins[cells],
+        nufft.correction(mesh)[bins[cells]],
+    )
+
+
+class NativeBackend(Backend):
+    def __init__(self, threads: int = 1, instruction_set: str | None = None) -> None:
+        super().__init__(threads)
+        self._module = load_kernels(instruction_set)
+        self.kernels = self._module.__name__.rpartition("_")[2]
+
+    def grid_scores(self, batch: Batch, grid: Grid, nterms: int, amplitude: bool) -> Array:
+        scores = np.empty(grid.bins)
+        slices = [Slice(grid, 0, grid.bins)]
+        mesh, pieces = self._plan(batch, slices, nterms)
+        no_peaks = np.empty(0, dtype=np.int64)
+        for part in self._calls(pieces, nterms):
+            self._scan(batch, slices, mesh, pieces[part], nterms, amplitude, scores, no_peaks)
+        return scores
+
+    def grid_peaks(
+        self, batch: Batch, slices: Sequence[Slice], nterms: int, keep: int
+    ) -> tuple[Floats, NDArray[np.int64]]:
+        mesh, pieces = self._plan(batch, slices, nterms)
+        power = np.empty((len(pieces), batch.copies, keep))
+        bins = np.empty(power.shape, dtype=np.int64)
+        for part in self._calls(pieces, nterms * batch.copies):
+            self._scan(batch, slices, mesh, pieces[part], nterms, False, power[part], bins[part])
+        return merge_pieces(pieces, power, bins)
+
+    def listed_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:
+        cost = len(batch.time) * nterms * (nterms + batch.columns)
+        step = self.threads * max(1, _PAIRS_A_CALL // cost)
+        parts = [
+            self.exact_scores(batch, frequency[None, first : first + step], nterms, amplitude)[0]
+            for first in range(0, len(frequency), step)
+        ]
+        return np.concatenate([np.empty(0), *parts])
+
+    def exact_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:
+        scores = np.empty(frequency.shape)
+        self._module.exact_scores(
+            *_fields(batch), frequency, nterms, amplitude, scores, self.threads
+        )
+        return scores
+
+    def grid_sums(
+        self, time: Array, weight: Array, rows: Array, grid: Grid, harmonic: int = 1
+    ) -> Array:
+        sums = np.empty((len(rows), grid.bins), dtype=complex)
+        tables = _tables(self._module, _choose_mesh(len(time), grid.bins, 2, self._module.LANES))
+        self._module.grid_sums(
+            tables, time, weight, rows, grid.fmin, grid.df, harmonic, sums.view(float), self.threads
+        )
+        return sums
+
+    def direct_sums(self, time: Array, weight: Array, rows: Array, frequency: Array) -> Array:
+        sums = np.empty((len(rows), len(frequency)), dtype=complex)
+        self._module.direct_sums(time, weight, rows, frequency, sums.view(float), self.threads)
+        return sums
+
+    def synthesize(self, time: Array, frequency: Array, coefficients: Array) -> Array:
+        values = np.empty(len(time))
+        self._module.synthesize(time, frequency, coefficients.view(float), values, self.threads)
+        return values
+
+    def update_and_score(
+        self, state: Array, sums: Array, projections: Array, scale: float
+    ) -> Array:
+        power = np.empty(state.shape[1])
+        self._module.update_and_score(
+            state, sums.view(float), projections, scale, power, self.threads
+        )
+        return power
+
+    def _plan(
+        self, batch: Batch, slices: Sequence[Slice], nterms: int
+    ) -> tuple[int, NDArray[np.int64]]:
+        lanes = self._module.LANES
+        mean_bins = sum(part.stop - part.first for part in slices) // len(slices)
+        mesh = _choose_mesh(batch.mean_length, mean_bins, (batch.columns + 2) * nterms, lanes)
+        tile = lanes * (nufft.block_bins(mesh) - 2)
+        return mesh, cut(slices, tile * max(1, _BINS_A_PIECE // tile))
+
+    def _calls(self, pieces: NDArray[np.int64], cost: int) -> list[slice]:
+        span = max(_BINS_A_PIECE, int(pieces[0, 2] - pieces[0, 1]))
+        step = self.threads * max(1, _BINS_A_CALL // (span * cost))
+        return [slice(first, first + step) for first in range(0, len(pieces), step)]
+
+    def _scan(
+        self,
+        batch: Batch,
+        slices: Sequence[Slice],
+        mesh: int,
+        pieces: NDArray[np.int64],
+        nterms: int,
+        amplitude: bool,
+        scores: Floats,
+        peak_bins: NDArray[np.int64],
+    ) -> None:
+        fmin, df, bins = zip(*(part.grid for part in slices), strict=True)
+        grids = np.array(fmin, float), np.array(df, float), np.array(bins, np.int64)
+        tables = _tables(self._module, mesh)
+        self._module.scan(
+            *_fields(batch), tables, *grids, pieces, nterms, amplitude, scores, peak_bins, self.threads
+        )
+
+
+def _fields(batch: Batch) -> tuple[Any, ...]:
+    return batch.offsets, batch.time, batch.rows, batch.columns

@@ -1,0 +1,1 @@
+"""Validation and conversion: below the public entries there are only clean arrays."""

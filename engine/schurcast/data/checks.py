@@ -1,0 +1,97 @@
+"""Checks of settings, and the conversion of whatever holds numbers to float64."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, namespace, on_device
+from ..errors import InputError
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= value <= most:
+        span = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
+        raise InputError(f"{name} is {value!r}; give a whole number {span}.")
+    return int(value)
+
+
+def real_number(
+    value: Any, name: str, least: float = -math.inf, most: float = math.inf, *, above: bool = False
+) -> float:
+    """A finite number in [least, most], or in (least, most] with `above`."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not (math.isfinite(number) and least <= number <= most) or (above and number == least):
+        lower = f" {'above' if above else 'of at least'} {least:g}" if least > -math.inf else ""
+        upper = f" and at most {most:g}" if most < math.inf else ""
+        raise InputError(f"{name} is {value!r}; give a finite number{lower}{upper}.")
+    return number
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; use one of {', '.join(choices)}.")
+    return value
+
+
+def has_unit(value: object) -> bool:
+    return hasattr(getattr(value, "unit", None), "physical_type")
+
+
+def mask_of(values: Any) -> Array | None:
+    """The mask of a NumPy or astropy masked array, if it hides anything."""
+    mask = None if type(values) is np.ndarray else getattr(values, "mask", None)
+    return np.asarray(mask) if isinstance(mask, np.ndarray | np.bool_) and mask.any() else None
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """float64, with NaN for what is masked or null. It may be the caller's array: never write."""
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values
+    try:
+        if on_device(values):
+            array = values
+        elif hasattr(values, "iloc") or hasattr(values, "isna"):
+            array = values.to_numpy() if _is_plain(values) else values.to_numpy(float, na_value=np.nan)
+        else:
+            array = np.asarray(getattr(values, "unmasked", values))
+        if array.dtype.kind in "cMm":
+            raise TypeError(f"its type is {array.dtype}")
+        floats = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must hold real numbers ({error}). Convert it, with NaN for what is missing."
+        ) from None
+    mask = mask_of(values)
+    return floats if mask is None else np.where(mask, np.nan, floats)
+
+
+def _is_plain(pandas_values: Any) -> bool:
+    dtype = getattr(pandas_values, "dtype", None)
+    return dtype is not None and dtype.kind in "cMm"
+
+
+def as_vector(values: Any, name: str) -> Array:
+    array = as_floats(values, name)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise InputError(
+            f"{name} has the shape {array.shape}; give one value a sample, in one dimension."
+        )
+    return array
+
+
+def refuse_where(bad: Array, values: Array, name: str, remedy: str) -> None:
+    """Names the first position at which `bad` holds, if there is one."""
+    if not bad.any():
+        return
+    positions = namespace(bad).flatnonzero(bad)
+    first = int(positions[0])
+    others = f" (and {len(positions) - 1} more)" if len(positions) > 1 else ""
+    raise InputError(f"{name}[{first}] is {float(values[first]):g}{others}; {remedy}.")

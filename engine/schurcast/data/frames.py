@@ -1,0 +1,76 @@
+"""Long data frames of any library that narwhals knows."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+
+
+def is_frame(data: object) -> bool:
+    return hasattr(type(data), "columns") and not hasattr(data, "colnames")
+
+
+class LongFrame:
+    """A table with one row a sample, and the rows of each series in order of first appearance."""
+
+    def __init__(self, data: Any, id_col: str | None) -> None:
+        import narwhals as nw
+
+        frame = nw.from_native(data)
+        self.frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        self.library = str(self.frame.implementation)
+        self.id_col = self.find(id_col, ["unique_id", "id"], "id_col", required=False)
+
+    def find(
+        self, name: str | None, usual: Sequence[str], option: str, required: bool = True
+    ) -> str | None:
+        """The column that the caller named, or else the first of the usual names."""
+        columns = self.frame.columns
+        found = next((c for c in ([name] if name is not None else usual) if c in columns), None)
+        if found is None and (required or name is not None):
+            raise InputError(
+                f"The frame has no column {name or usual[0]!r}, only {', '.join(map(str, columns))}."
+                f" Name the right one with {option}=."
+            )
+        return found
+
+    def numbers(self, column: str | None) -> Any:
+        """A column that pandas, polars or Arrow can hand to NumPy with NaN for null."""
+        return self.frame[column].to_native()
+
+    def times(self, column: str | None) -> Any:
+        """A NumPy array of numbers, or a pandas DatetimeIndex."""
+        from .times import as_dates
+
+        series = self.frame[column]
+        if self.library == "pandas":
+            dates = as_dates(series.to_native(), str(column))
+            return series.to_numpy() if dates is None else dates
+        values = series.to_numpy()
+        dates = as_dates(values, str(column))
+        zone = getattr(series.dtype, "time_zone", None)
+        if dates is not None and zone is not None:
+            return dates.tz_localize("UTC").tz_convert(zone)
+        return values if dates is None else dates
+
+    def groups(self) -> Iterator[tuple[Any, NDArray[np.intp]]]:
+        """Each series' name and row numbers."""
+        import pandas as pd
+
+        if len(self.frame) == 0:
+            raise InputError("The frame has no rows; give at least one series.")
+        if self.id_col is None:
+            yield 0, np.arange(len(self.frame))
+            return
+        codes, names = pd.factorize(self.frame[self.id_col].to_numpy())
+        if (codes < 0).any():
+            raise InputError(
+                f"Row {np.argmin(codes)} has no {self.id_col}; name every row's series or drop it."
+            )
+        order = np.argsort(codes, kind="stable")
+        ends = np.cumsum(np.bincount(codes))
+        for name, first, stop in zip(names.tolist(), [0, *ends[:-1]], ends, strict=True):
+            yield name, order[first:stop]

@@ -1,0 +1,168 @@
+"""Numbers, dates and astropy times as float64 offsets from an epoch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, namespace, on_device
+from ..errors import InputError
+from .checks import as_floats, has_unit, mask_of
+
+_DAY = np.timedelta64(1, "D")
+_MJD_ZERO = 2400000.5
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """How the caller tells time.
+
+    kind: "number", "date" or "astropy". origin: the epoch as a number, as microseconds since 1970
+    in UTC, or as a modified Julian date. unit: of the offsets, where it is known. zone: the time
+    zone of dates, or the time scale of astropy times.
+    """
+
+    kind: str
+    origin: float
+    unit: str | None = None
+    zone: str | None = None
+
+    @property
+    def epoch(self) -> Any:
+        """The origin in the caller's own terms, so that `t - epoch` works."""
+        if self.kind == "astropy":
+            from astropy.time import Time
+
+            return Time(self.origin, format="mjd", scale=self.zone)
+        if self.kind == "number":
+            return self.origin
+        stamp = np.datetime64(int(self.origin), "us")
+        if self.zone is None:
+            return stamp
+        import pandas as pd
+
+        return pd.Timestamp(stamp, tz="UTC")
+
+    def offsets(self, t: Any, name: str = "t") -> Array:
+        """New times, which must be of the same kind, as offsets from the epoch."""
+        if self.kind == "number" and self.unit not in (None, "sample") and has_unit(t):
+            t = t.to(self.unit)
+        if self.kind == "astropy" and _is_astropy_time(t):
+            t = getattr(t, str(self.zone))
+        kind, values, _, _ = _decode(t, name)
+        if self.kind == "astropy" and kind == "number":
+            return as_floats(values, name) - self.origin
+        if kind != self.kind:
+            raise InputError(
+                f"{name} holds {_KIND_NAMES[kind]}, but the data's times were "
+                f"{_KIND_NAMES[self.kind]}. Give times of the same kind."
+            )
+        return _subtract(kind, values, self.origin)
+
+    def stamps(self, offsets: Array) -> Array:
+        """Offsets as dates or plain numbers, for display."""
+        if self.kind != "date":
+            return offsets + self.origin
+        microseconds = np.rint(offsets * 86400e6).astype(np.int64) + int(self.origin)
+        return microseconds.astype("datetime64[us]")
+
+    def frequency(self, value: Any, name: str) -> Any:
+        """Strips the unit from a frequency, after converting it to cycles per unit of time."""
+        if not has_unit(value):
+            return value
+        if self.unit in (None, "sample"):
+            raise InputError(f"{name} has a unit but t has none; give both one, or neither.")
+        try:
+            return value.to_value(f"1/({self.unit})")
+        except (TypeError, ValueError):
+            raise InputError(f"{name} is in {value.unit}; give a frequency, such as 1/d.") from None
+
+
+_KIND_NAMES = {"number": "numbers", "date": "dates", "astropy": "astropy times"}
+
+
+def _is_astropy_time(t: object) -> bool:
+    return hasattr(t, "jd1") and hasattr(t, "isot")
+
+
+def as_dates(t: Any, name: str = "t") -> Any:
+    """A pandas DatetimeIndex, or None if `t` holds no dates."""
+    if on_device(t) or has_unit(t):
+        return None
+    dtype = getattr(t, "dtype", None)
+    if getattr(dtype, "kind", "O") in "fiubm" or (kind := np.asarray(t).dtype.kind) in "fiubcm":
+        return None
+    import pandas as pd
+
+    if hasattr(dtype, "time_zone"):  # polars hands NumPy the UTC time
+        utc = pd.DatetimeIndex(np.asarray(t))
+        zone = getattr(dtype, "time_zone", None)
+        return utc if zone is None else utc.tz_localize("UTC").tz_convert(zone)
+    index = pd.Index(t if np.ndim(t) == 1 else np.ravel(t))
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    if kind == "O" and index.inferred_type not in ("string", "date", "datetime", "datetime64"):
+        return None
+    has_offset = any(
+        pd.to_datetime(item, format="ISO8601", errors="coerce").tzinfo for item in index.dropna()[:1]
+    )
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601", utc=has_offset))
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{name} holds text that is not an ISO date ({str(error).splitlines()[0]}). "
+            "Convert it with pandas.to_datetime, or read the file with schurcast.read."
+        ) from None
+
+
+def _decode(t: Any, name: str) -> tuple[str, Array, str | None, str | None]:
+    """The kind, the values at full precision, the unit and the zone."""
+    if type(t) is np.ndarray and t.dtype == np.float64:
+        return "number", t, None, None
+    if _is_astropy_time(t):
+        t = t.tai if t.scale == "utc" else t  # UTC days are not all of one length
+        parts = as_floats(t.jd1, name) - _MJD_ZERO, as_floats(t.jd2, name)
+        return "astropy", np.stack(parts, axis=-1), "d", t.scale
+    if hasattr(t, "jd1"):
+        return "number", as_floats(t.jd, name), "d", None
+    if has_unit(t):
+        return "number", as_floats(t, name), str(t.unit) or None, None
+    dates = as_dates(t, name)
+    if dates is not None:
+        zone = None if dates.tz is None else str(dates.tz)
+        utc = dates if zone is None else dates.tz_convert(None)
+        return "date", utc.to_numpy().reshape(np.shape(t)), "d", zone
+    array = t if on_device(t) else np.asarray(getattr(t, "unmasked", t))
+    if array.dtype.kind == "m":
+        return "number", array / _DAY, "d", None
+    if array.dtype.kind in "iu" and mask_of(t) is None:
+        return "number", array.astype(np.int64), None, None
+    return "number", as_floats(t, name), None, None
+
+
+def _subtract(kind: str, values: Array, origin: float) -> Array:
+    if kind == "date":
+        return (values - np.datetime64(int(origin), "us")) / _DAY
+    if kind == "astropy":
+        return (values[..., 0] - origin) + values[..., 1]
+    if values.dtype.kind == "i":  # nanosecond counts have more digits than a float
+        return (values - int(origin)).astype(np.float64) - (origin - int(origin))
+    return values - origin
+
+
+def centred_times(t: Any) -> tuple[Array, TimeAxis]:
+    """Offsets from the middle of the times' range; NaN for a time that is missing or masked."""
+    kind, values, unit, zone = _decode(t, "t")
+    if kind == "date":
+        rough = (values - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+    else:
+        rough = values.sum(axis=-1) if kind == "astropy" else values
+    origin = float(rough.min()) / 2 + float(rough.max()) / 2 if rough.size else 0.0
+    if not np.isfinite(origin):
+        finite = rough[namespace(rough).isfinite(rough)]
+        origin = float(finite.min()) / 2 + float(finite.max()) / 2 if finite.size else 0.0
+    if kind == "date":
+        origin = round(origin) * 1_000_000
+    return _subtract(kind, values, origin), TimeAxis(kind, origin, unit, zone)

@@ -1,0 +1,223 @@
+"""Greedy selection of sinusoids on the running Schur state, with a test of each."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..backend import UNSURE, Array, Backend, Floats, Grid, to_host
+from .joint import Design, JointFit
+from .noise import WINDOW_STEP, NoiseMeter, bins_near, spectral_window
+from .problem import Problem
+from .state import SchurState
+
+# In units of 1 / span.
+_CLOSEST_CANDIDATE = 0.5
+_NYQUIST_MARGIN = 0.05
+_STALE_STATE = 0.1
+_NEIGHBOURHOOD = 4
+
+_COUPLED = 0.05  # the window's size at which one component disturbs another
+_ALWAYS_JOINT = 8  # components
+
+_REJECTIONS_TO_STOP = 8
+_CLEARLY_BETTER = 12  # in chi-square, for two more parameters
+_PROMISING = 0.7  # of the contrast that a significant peak has in white noise
+_ROUGH, _FINE = 1e-2, 1e-8  # tolerances of the joint fit, between steps and at the end
+_SMALLEST_CHI2 = 1e-20  # below this share, what is left is the rounding of the phases
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A joint fit, and the Schur state of its components where they stood when they entered."""
+
+    fit: JointFit
+    state: SchurState
+    columns: int
+    entered: Floats
+    last_joint: tuple[int, float]  # the components and chi-square when all were last refitted
+
+
+class GreedySearch:
+    def __init__(
+        self, problem: Problem, grid: Grid, backend: Backend, refine: bool, known: Floats
+    ) -> None:
+        self.problem, self.grid, self.backend, self.refine = problem, grid, backend, refine
+        self.span = problem.data.span
+        rows, time = backend.to_device(problem.rows), backend.to_device(problem.data.time)
+        cadence = problem.cadence
+        self.nyquist = cadence.highest if cadence.exactly_even else np.inf
+        highest = grid.fmax + grid.df
+        if grid.fmax <= self.nyquist * (1 + 1e-9):
+            highest = min(highest, self.nyquist - _NYQUIST_MARGIN / self.span)
+        lowest = max(grid.fmin - grid.df, min(grid.fmin, 0.2 / self.span))
+        self.design = Design(backend, time, rows[:-1], self.span, lowest, highest)
+        self.window = spectral_window(self.design, grid)
+        self.meter = NoiseMeter(self.design, grid, self.window)
+        self.trials = (grid.fmax - grid.fmin) * problem.effective_span
+        self._basis = rows[:-1]
+
+        fit = JointFit(self.design, rows[-1], 1.0 if problem.scale else 0.0)
+        for frequency in known:
+            fit = fit.extended(frequency, free=False)
+        fit.converge(_FINE)
+        self.model = self._rebuilt(fit)
+
+    @property
+    def fit(self) -> JointFit:
+        return self.model.fit
+
+    def run(self, limit: float, false_alarm: float | None) -> None:
+        """Adds components until `limit` are found or none is significant."""
+        found, failures, rejected, retry = 0, 0, np.empty(0), False
+        while found < limit and self._has_room():
+            frequency = self._nominate(rejected, false_alarm)
+            if frequency is not None and self._try(frequency, false_alarm):
+                found, failures, retry = found + 1, 0, len(rejected) > 0
+                continue
+            if frequency is not None:
+                rejected, failures = np.append(rejected, frequency), failures + 1
+            if frequency is None or failures >= _REJECTIONS_TO_STOP:
+                # What failed earlier may pass against the lower noise or a fresher state.
+                if self._is_stale(rejected):
+                    self.model = self._rebuilt(self.fit)
+                elif not retry:
+                    break
+                failures, rejected, retry = 0, np.empty(0), False
+        self.fit.converge(_FINE)
+
+    def noise_variance(self) -> Floats:
+        """The variance of the white noise that has the residual's level at each component."""
+        fit = self.fit
+        power = self.model.state.power
+        _, level = self.meter.levels(power, fit, fit.frequency, self._freedom(fit))
+        return fit.chi2 * level.mean / 2
+
+    def _freedom(self, fit: JointFit) -> int:
+        return max(1, self.problem.freedom - 2 * len(fit.free) - int(fit.free.sum()))
+
+    def _has_room(self) -> bool:
+        floor = max(_SMALLEST_CHI2, self.problem.rounding**2)
+        return self._freedom(self.fit) > (3 if self.refine else 2) and self.fit.chi2 > floor
+
+    def _is_stale(self, rejected: Floats) -> bool:
+        """Whether a component has left the place that the state knows, beside a failed peak."""
+        entered = self.model.entered
+        drifted = entered[np.abs(self.fit.frequency - entered) * self.span > _STALE_STATE]
+        beside = np.abs(drifted[:, None] - rejected) * self.span < _CLOSEST_CANDIDATE
+        return bool(beside.any())
+
+    def _nominate(self, rejected: Floats, false_alarm: float | None) -> float | None:
+        """The highest peak or, once one has failed, the highest that stands out locally."""
+        xp, grid = self.backend.xp, self.grid
+        power = self._sure_power()
+        near = bins_near(grid, self.fit.frequency, _CLOSEST_CANDIDATE / self.span * self.refine)
+        closed = np.concatenate([near, bins_near(grid, rejected, max(1 / self.span, grid.df / 2))])
+        if len(rejected) and false_alarm is not None:
+            # A strong peak inflates the level around it by its own leakage.
+            needed = _PROMISING * np.log((1 + self.trials) / false_alarm) * (1 - power) ** 2
+            power = xp.where(self.meter.contrast(power) > needed, power, 0.0)
+        power[self.backend.to_device(closed)] = 0.0
+        best = xp.argmax(power)
+        index, score = to_host(xp.stack([best.astype(float), power[best]]))
+        return float(grid.at(index)) if score > 0 else None
+
+    def _sure_power(self) -> Array:
+        """A copy of the state's power, in which only bins too close to the model stay unsure.
+
+        Of the others, some explain nearly everything, and some (Nyquist) have one direction left.
+        """
+        state, xp = self.model.state, self.backend.xp
+        power = state.power.copy()
+        unsure = xp.flatnonzero(power < 0)
+        cos_cos, cos_sin, sin_sin, with_cos, with_sin = state.fields[:, unsure]
+        trace, determinant = cos_cos + sin_sin, cos_cos * sin_sin - cos_sin**2
+        full = sin_sin * with_cos**2 - 2 * cos_sin * with_cos * with_sin + cos_cos * with_sin**2
+        drop = xp.where(
+            determinant > 1e-8 * trace,
+            full / xp.maximum(determinant, 1e-30),
+            (with_cos**2 + with_sin**2) / xp.maximum(trace, 1e-30),
+        )
+        power[unsure] = xp.where(trace > 1e-4, xp.minimum(drop / self.fit.chi2, 2.0), UNSURE)
+        return power
+
+    def _try(self, frequency: float, false_alarm: float | None) -> bool:
+        """Fits one more component, and keeps it if it stands out from what it leaves behind."""
+        before = self.model
+        frequency, free = self._place(frequency)
+        fit = before.fit.extended(frequency, free)
+        members = self._coupled_to_newest(fit)
+        fit.converge_some(members, _ROUGH if self.refine else _FINE)
+        own_gain = before.fit.chi2 - fit.chi2
+        if own_gain <= 0:
+            return False
+        # What the others miss by standing still stays small if they catch up now and then.
+        count, chi2 = last_joint = before.last_joint
+        if len(members) == len(fit.free):
+            last_joint = len(fit.free), fit.chi2
+        elif len(fit.free) > 1.25 * count or fit.chi2 < 0.25 * chi2:
+            fit.converge(_ROUGH)
+            last_joint = len(fit.free), fit.chi2
+        after = self._with_columns(replace(before, fit=fit, state=before.state.copy(), last_joint=last_joint))
+        if false_alarm is not None and fit.chi2 > _SMALLEST_CHI2:
+            levels = self.meter.levels(after.state.power, fit, fit.frequency[-1:], self._freedom(fit))
+            gain = own_gain / fit.chi2
+            if max(level.false_alarm(gain, self.trials) for level in levels) > false_alarm:
+                return False
+        self.model = after
+        return True
+
+    def _coupled_to_newest(self, fit: JointFit) -> NDArray[np.intp]:
+        if len(fit.free) <= _ALWAYS_JOINT or not self.refine:
+            return np.arange(len(fit.free))
+        distance = np.abs(fit.frequency - fit.frequency[-1]) * self.span
+        lags = np.minimum(np.rint(distance / WINDOW_STEP), len(self.window) - 1).astype(np.int64)
+        coupling = to_host(self.window[self.backend.to_device(lags)])
+        return np.flatnonzero((distance < _NEIGHBOURHOOD) | (coupling > _COUPLED))
+
+    def _place(self, frequency: float) -> tuple[float, bool]:
+        """Where a candidate starts, and whether it may move."""
+        if not self.refine or abs(frequency - self.nyquist) * self.span >= _CLOSEST_CANDIDATE:
+            return frequency, self.refine
+        # At the Nyquist frequency a sinusoid has no sine and no slope to follow.
+        alone = JointFit(self.design, self.fit.residual, self.fit.chi2)
+        on = alone.extended(self.nyquist, free=False)
+        below = alone.extended(self.nyquist - 0.3 / self.span, free=True)
+        on.converge(_ROUGH)
+        below.converge(_ROUGH)
+        if on.chi2 - below.chi2 <= _CLEARLY_BETTER * below.chi2 / self._freedom(self.fit):
+            return self.nyquist, False
+        return float(below.frequency[0]), True
+
+    def _rebuilt(self, fit: JointFit) -> _Model:
+        state = SchurState(self.backend, self.design.time, self.design.basis[0], self.grid)
+        return self._with_columns(_Model(fit, state, 0, np.empty(0), (len(fit.free), fit.chi2)))
+
+    def _with_columns(self, model: _Model) -> _Model:
+        """Brings the components that the state lacks into the basis and the state."""
+        xp, weight, fit = self.backend.xp, self.design.basis[0], model.fit
+        stop = max(model.columns, len(self.design.basis))
+        entering = fit.frequency[len(model.entered) :]
+        for frequency in entering:
+            if stop + 2 > len(self._basis):
+                grown = xp.empty((2 * stop + 16, len(weight)))
+                grown[:stop] = self._basis[:stop]
+                self._basis = grown
+            basis, pair = self._basis[:stop], self._basis[stop : stop + 2]
+            tone = self.backend.to_device(np.array([frequency]))
+            for row, coefficient in enumerate(self.backend.to_device(np.array([[1], [1j]]))):
+                pair[row] = weight * self.backend.synthesize(self.design.time, tone, coefficient)
+            # One pass is enough: what it leaves is far below the 1e-6 at which a pivot is dropped.
+            pair -= (pair @ basis.T) @ basis
+            _normalise(pair[0])
+            pair[1] -= (pair[0] @ pair[1]) * pair[0]
+            _normalise(pair[1])
+            stop += 2
+        model.state.reset_residual(self._basis[model.columns : stop], fit.residual, fit.chi2**0.5)
+        return replace(model, columns=stop, entered=np.concatenate([model.entered, entering]))
+
+
+def _normalise(column: Array) -> None:
+    """To unit length, or to zero if it adds no direction; without a look at it from the host."""
+    norm = (column @ column) ** 0.5
+    column *= (norm > 1e-7) / (norm + 1e-300)

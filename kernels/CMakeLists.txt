@@ -1,0 +1,35 @@
+cmake_minimum_required(VERSION 3.18)
+project(schurcast LANGUAGES NONE)
+
+# CuPy compiles these at run time, so they ship even where nothing can be built.
+file(GLOB cuda_sources *.cu *.cuh)
+install(FILES ${cuda_sources} DESTINATION schurcast/backend/kernels)
+
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+  find_package(Python 3.11 COMPONENTS Interpreter Development.Module)
+endif()
+if(NOT CMAKE_CXX_COMPILER OR NOT Python_Development.Module_FOUND)
+  message(WARNING "No C++ compiler or no Python headers: schurcast will run on its NumPy kernels.")
+  return()
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+find_package(Threads REQUIRED)
+find_package(nanobind CONFIG REQUIRED)
+
+# One module an instruction set: linked together, their inline functions could be mixed up.
+function(add_kernels name)
+  nanobind_add_module(${name} NOMINSIZE NB_DOMAIN ${name} cpu/bindings.cpp)
+  target_compile_definitions(${name} PRIVATE SCHURCAST_MODULE=${name})
+  target_compile_options(${name} PRIVATE ${ARGN})
+  target_link_libraries(${name} PRIVATE Threads::Threads)
+  install(TARGETS ${name} LIBRARY DESTINATION schurcast/backend)
+endfunction()
+
+add_kernels(_cpu_baseline)
+if(NOT MSVC AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  add_kernels(_cpu_avx2 -mavx2 -mfma -ffp-contract=fast)
+endif()

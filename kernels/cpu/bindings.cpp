@@ -1,0 +1,113 @@
+// The Python face of the CPU kernels. backend/native.py allocates every output and is the only caller.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include "direct.hpp"
+#include "scan.hpp"
+
+namespace nb = nanobind;
+using namespace schurcast;
+
+namespace {
+
+template <class T>
+using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+using Doubles = Array<const double>;
+using Indices = Array<const Index>;
+using Output = Array<double>;
+
+// Complex arrays arrive as float64 views.
+const Complex<double>* as_complex(const Doubles& array) {
+  return reinterpret_cast<const Complex<double>*>(array.data());
+}
+
+Complex<double>* as_complex(const Output& array) {
+  return reinterpret_cast<Complex<double>*>(array.data());
+}
+
+// Keeps the tables of a Plan alive.
+struct Tables {
+  Doubles polynomial, twiddles;
+  Array<const int> cells, bins;
+  Doubles correction;
+
+  Plan plan() const {
+    return {Index(twiddles.size() / 4), Index(cells.size()), polynomial.data(), as_complex(twiddles),
+            cells.data(), bins.data(), correction.data()};
+  }
+};
+
+Batch make_batch(const Indices& offsets, const Doubles& time, const Doubles& rows, int columns) {
+  return {offsets.data(), time.data(), rows.data(), Index(time.size()), columns,
+          int(rows.shape(0)) - columns};
+}
+
+bool has_avx2() {
+#if defined(__GNUC__) && defined(__x86_64__)
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+  return false;
+#endif
+}
+
+// With no `peak_bins`, `scores` receives the whole spectrum.
+void scan(Indices offsets, Doubles time, Doubles rows, int columns, const Tables& tables,
+          Doubles fmin, Doubles df, Indices bins, Indices pieces, int terms, bool amplitude,
+          Output scores, Array<Index> peak_bins, int threads) {
+  const ScanJob job{make_batch(offsets, time, rows, columns), tables.plan(), fmin.data(), df.data(),
+                    bins.data(), reinterpret_cast<const Piece*>(pieces.data()),
+                    Index(pieces.shape(0)), terms, amplitude};
+  nb::gil_scoped_release release;
+  if (peak_bins.size() == 0) {
+    grid_power(job, scores.data(), threads);
+  } else {
+    grid_peaks(job, Index(scores.shape(2)), scores.data(), peak_bins.data(), threads);
+  }
+}
+
+}  // namespace
+
+NB_MODULE(SCHURCAST_MODULE, module) {
+  module.attr("LANES") = LANES;
+  module.def("has_avx2", has_avx2);
+  nb::class_<Tables>(module, "Tables")
+      .def(nb::init<Doubles, Doubles, Array<const int>, Array<const int>, Doubles>());
+  module.def("scan", scan);
+
+  module.def("grid_sums", [](const Tables& tables, Doubles time, Doubles weight, Doubles rows,
+                             double fmin, double df, int harmonic, Output sums, int threads) {
+    nb::gil_scoped_release release;
+    const Tile whole{time.data(), weight.data(), Index(time.size()), fmin, df, 0, 0};
+    grid_sums(tables.plan(), whole, rows.data(), rows.shape(0), harmonic, sums.shape(1) / 2,
+              as_complex(sums), threads);
+  });
+
+  module.def("exact_scores", [](Indices offsets, Doubles time, Doubles rows, int columns,
+                                Doubles frequencies, int terms, bool amplitude, Output scores,
+                                int threads) {
+    nb::gil_scoped_release release;
+    exact_scores(make_batch(offsets, time, rows, columns), frequencies.shape(0), frequencies.data(),
+                 frequencies.shape(1), terms, amplitude, scores.data(), threads);
+  });
+
+  module.def("direct_sums", [](Doubles time, Doubles weight, Doubles rows, Doubles frequencies,
+                               Output sums, int threads) {
+    nb::gil_scoped_release release;
+    direct_sums(time.data(), weight.data(), time.size(), rows.data(), rows.shape(0),
+                frequencies.data(), frequencies.size(), as_complex(sums), threads);
+  });
+
+  module.def("synthesize", [](Doubles time, Doubles frequencies, Doubles coefficients,
+                              Output values, int threads) {
+    nb::gil_scoped_release release;
+    synthesize(time.data(), time.size(), frequencies.data(), as_complex(coefficients),
+               frequencies.size(), values.data(), threads);
+  });
+
+  module.def("update_and_score", [](Output state, Doubles sums, Doubles projections, double scale,
+                                    Output powers, int threads) {
+    nb::gil_scoped_release release;
+    update_and_score(state.data(), powers.size(), as_complex(sums), projections.data(),
+                     projections.size(), scale, powers.data(), threads);
+  });
+}

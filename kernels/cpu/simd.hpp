@@ -1,0 +1,115 @@
+// The SIMD vector that the shared arithmetic runs on. Its width follows the compiler's target.
+#pragma once
+
+#include <cstring>
+#include <type_traits>
+
+#include "../portable.cuh"
+
+namespace schurcast {
+
+#if defined(__GNUC__)
+#if defined(__AVX2__)
+constexpr int LANES = 4;
+#else
+constexpr int LANES = 2;
+#endif
+typedef double Vector __attribute__((vector_size(8 * LANES)));
+SC_INLINE double lane(const Vector& vector, int index) { return vector[index]; }
+SC_INLINE void set_lane(Vector& vector, int index, double value) { vector[index] = value; }
+SC_INLINE bool any_above(Vector vector, double level) {
+  const auto above = vector > level;
+#if defined(__AVX2__)
+  return __builtin_ia32_movmskpd256(Vector(above)) != 0;
+#else
+  return (above[0] | above[1]) != 0;
+#endif
+}
+#else
+constexpr int LANES = 1;
+using Vector = double;
+SC_INLINE double lane(Vector vector, int) { return vector; }
+SC_INLINE void set_lane(Vector& vector, int, double value) { vector = value; }
+SC_INLINE bool any_above(Vector vector, double level) { return vector > level; }
+#endif
+
+SC_INLINE Vector load(const double* source) {
+  Vector vector;
+  std::memcpy(&vector, source, sizeof vector);
+  return vector;
+}
+
+// Several vectors in lockstep. A polynomial is one long chain of dependent operations, and the
+// processor is kept busy only if a few chains are interleaved.
+constexpr int CHAINS = 4;
+
+struct Chains {
+  Vector part[CHAINS];
+};
+
+SC_INLINE Vector chain(const Chains& value, int index) { return value.part[index]; }
+SC_INLINE double chain(double value, int) { return value; }
+
+template <class A, class B>
+using IfChains = std::enable_if_t<std::is_same_v<A, Chains> || std::is_same_v<B, Chains>, Chains>;
+
+#define SC_CHAINS_OPERATOR(op)                                             \
+  template <class A, class B>                                              \
+  SC_INLINE IfChains<A, B> operator op(const A& a, const B& b) {           \
+    Chains result;                                                         \
+    SC_UNROLL                                                              \
+    for (int i = 0; i < CHAINS; ++i) result.part[i] = chain(a, i) op chain(b, i); \
+    return result;                                                         \
+  }
+SC_CHAINS_OPERATOR(+)
+SC_CHAINS_OPERATOR(-)
+SC_CHAINS_OPERATOR(*)
+#undef SC_CHAINS_OPERATOR
+
+// waves[i] = phasor(turns(i)) for i < count, rounded up to a multiple of CHAINS.
+template <class Turns>
+SC_INLINE void fill_phasors(Complex<Vector>* waves, Index count, Turns turns) {
+  for (Index i = 0; i < count; i += CHAINS) {
+    Chains argument;
+    SC_UNROLL
+    for (int c = 0; c < CHAINS; ++c) argument.part[c] = turns(i + c < count ? i + c : i);
+    const Complex<Chains> wave = phasor(argument);
+    SC_UNROLL
+    for (int c = 0; c < CHAINS; ++c) waves[i + c] = {wave.re.part[c], wave.im.part[c]};
+  }
+}
+
+// The Team of exact_fit.cuh: one sample a lane, and zeros past the end.
+struct Lanes {
+  using Value = Vector;
+
+  static SC_INLINE Index first() { return 0; }
+  static SC_INLINE Index step() { return LANES; }
+
+  static SC_INLINE Vector load(const double* source, Index at, Index length) {
+    if (at + LANES <= length) return schurcast::load(source + at);
+    Vector tail{};
+    SC_UNROLL
+    for (int i = 0; i < LANES; ++i) set_lane(tail, i, at + i < length ? source[at + i] : 0.0);
+    return tail;
+  }
+
+  static SC_INLINE void store(double* target, Index at, Index length, Vector value) {
+    if (at + LANES <= length) {
+      std::memcpy(target + at, &value, sizeof value);
+      return;
+    }
+    SC_UNROLL
+    for (int i = 0; i < LANES; ++i) {
+      if (at + i < length) target[at + i] = lane(value, i);
+    }
+  }
+
+  static SC_INLINE double sum(Vector vector) {
+    double total = 0;
+    for (int i = 0; i < LANES; ++i) total += lane(vector, i);
+    return total;
+  }
+};
+
+}  // namespace schurcast

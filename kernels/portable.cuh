@@ -1,0 +1,114 @@
+// Types and elementary functions that compile under NVRTC and any C++17 compiler.
+// `V` is `double` on the device and a SIMD vector of doubles on the host.
+#pragma once
+
+#if defined(__CUDACC__)
+#define SC_INLINE __host__ __device__ __forceinline__
+#define SC_UNROLL _Pragma("unroll")
+#elif defined(__GNUC__)
+#define SC_INLINE inline __attribute__((always_inline))
+#define SC_UNROLL _Pragma("GCC unroll 16")
+#else
+#define SC_INLINE inline
+#define SC_UNROLL
+#endif
+
+#ifndef __CUDACC_RTC__
+#include <math.h>
+#endif
+
+namespace schurcast {
+
+using Index = long long;
+
+constexpr double TWO_PI = 6.283185307179586476925286766559;
+constexpr double EPSILON = 2.220446049250313e-16;
+
+template <class V>
+struct alignas(2 * sizeof(V)) Complex {
+  V re, im;
+};
+
+template <class V>
+SC_INLINE Complex<V> operator+(Complex<V> a, Complex<V> b) {
+  return {a.re + b.re, a.im + b.im};
+}
+
+template <class V>
+SC_INLINE Complex<V> operator-(Complex<V> a, Complex<V> b) {
+  return {a.re - b.re, a.im - b.im};
+}
+
+template <class V, class U>
+SC_INLINE Complex<V> operator*(Complex<V> a, Complex<U> b) {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+template <class V>
+SC_INLINE Complex<V> operator*(Complex<V> a, double b) {
+  return {a.re * b, a.im * b};
+}
+
+template <class V>
+SC_INLINE V splat(double value) {
+  return value - V{};
+}
+
+template <class V>
+SC_INLINE V smaller(V a, V b) {
+  return a < b ? a : b;
+}
+
+template <class V>
+SC_INLINE V larger(V a, V b) {
+  return a > b ? a : b;
+}
+
+// Adding 1.5 * 2^52 pushes the fraction out of the mantissa. Valid below 2^51.
+template <class V>
+SC_INLINE V nearest_integer(V x) {
+  constexpr double SHIFT = 6755399441055744.0;
+  return (x + SHIFT) - SHIFT;
+}
+
+// The signed distance to the nearest whole turn, in [-1/2, 1/2].
+template <class V>
+SC_INLINE V wrap_turns(V turns) {
+  return turns - nearest_integer(turns);
+}
+
+// The fundamental is wrapped before it is multiplied, so all harmonics share one rounding error.
+// A Schur complement subtracts them from each other and would magnify separate errors.
+template <class V>
+SC_INLINE V harmonic_turns(V turns, int harmonic) {
+  return wrap_turns(turns) * double(harmonic);
+}
+
+template <int Order>
+constexpr double INVERSE_FACTORIAL = INVERSE_FACTORIAL<Order - 1> / Order;
+template <>
+constexpr double INVERSE_FACTORIAL<0> = 1.0;
+
+// sum over n = Order, Order + 2, ... <= 21 of (-x^2)^((n - Order) / 2) / n!
+template <int Order, class V>
+SC_INLINE V taylor_tail(V square) {
+  constexpr double COEFFICIENT = INVERSE_FACTORIAL<Order>;
+  if constexpr (Order >= 20) {
+    return splat<V>(COEFFICIENT);
+  } else {
+    return COEFFICIENT - square * taylor_tail<Order + 2>(square);
+  }
+}
+
+// exp(2 pi i turns) to rounding error, without a branch or a table.
+template <class V>
+SC_INLINE Complex<V> phasor(V turns) {
+  const V wrapped = wrap_turns(turns);
+  const V half_turns = nearest_integer(wrapped + wrapped);
+  const V angle = (wrapped - 0.5 * half_turns) * TWO_PI;
+  const V sign = 1.0 - 2.0 * half_turns * half_turns;
+  const V square = angle * angle;
+  return {sign * taylor_tail<0>(square), sign * angle * taylor_tail<1>(square)};
+}
+
+}  // namespace schurcast

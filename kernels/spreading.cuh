@@ -1,0 +1,24 @@
+// Spreading of uneven samples onto an even mesh, the first step of a non-uniform FFT.
+// backend/nufft.py fits the polynomials and gives the matching correction.
+#pragma once
+
+#include "portable.cuh"
+
+namespace schurcast {
+
+// A sample at mesh position x reaches the cells floor(x) - SPREAD_BEFORE + (0 .. SPREAD_WIDTH - 1).
+constexpr int SPREAD_WIDTH = 16;
+constexpr int SPREAD_BEFORE = SPREAD_WIDTH / 2 - 1;
+constexpr int SPREAD_COEFFICIENTS = 14;
+
+// The weight of one cell, or of one cell a lane. coefficient(0) is the highest power's.
+template <class V, class Coefficient>
+SC_INLINE V spread_weight(Coefficient coefficient, double fraction) {
+  const double z = 2 * fraction - 1;
+  V weight = coefficient(0);
+  SC_UNROLL
+  for (int power = 1; power < SPREAD_COEFFICIENTS; ++power) weight = weight * z + coefficient(power);
+  return weight;
+}
+
+}  // namespace schurcast

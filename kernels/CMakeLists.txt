@@ -32,4 +32,6 @@ endfunction()
 add_kernels(_cpu_baseline)
 if(NOT MSVC AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_kernels(_cpu_avx2 -mavx2 -mfma -ffp-contract=fast)
+  add_kernels(_cpu_avx512 -mavx512f -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512
+              -mprefer-vector-width=512 -ffp-contract=fast)
 endif()

@@ -13,8 +13,8 @@ constexpr int SPREAD_COEFFICIENTS = 14;
 
 // The weight of one cell, or of one cell a lane. coefficient(0) is the highest power's.
 template <class V, class Coefficient>
-SC_INLINE V spread_weight(Coefficient coefficient, double fraction) {
-  const double z = 2 * fraction - 1;
+SC_INLINE V spread_weight(Coefficient coefficient, V fraction) {
+  const V z = 2.0 * fraction - 1.0;
   V weight = coefficient(0);
   SC_UNROLL
   for (int power = 1; power < SPREAD_COEFFICIENTS; ++power) weight = weight * z + coefficient(power);

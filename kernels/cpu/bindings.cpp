@@ -42,11 +42,13 @@ Batch make_batch(const Indices& offsets, const Doubles& time, const Doubles& row
           int(rows.shape(0)) - columns};
 }
 
-bool has_avx2() {
+// How many of baseline, AVX2 and AVX-512 this processor runs.
+int supported_sets() {
 #if defined(__GNUC__) && defined(__x86_64__)
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;
+  return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") ? 3 : 2;
 #else
-  return false;
+  return 1;
 #endif
 }
 
@@ -69,7 +71,7 @@ void scan(Indices offsets, Doubles time, Doubles rows, int columns, const Tables
 
 NB_MODULE(SCHURCAST_MODULE, module) {
   module.attr("LANES") = LANES;
-  module.def("has_avx2", has_avx2);
+  module.def("supported_sets", supported_sets);
   nb::class_<Tables>(module, "Tables")
       .def(nb::init<Doubles, Doubles, Array<const int>, Array<const int>, Doubles>());
   module.def("scan", scan);

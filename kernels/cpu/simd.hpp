@@ -4,12 +4,18 @@
 #include <cstring>
 #include <type_traits>
 
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
 #include "../portable.cuh"
 
 namespace schurcast {
 
 #if defined(__GNUC__)
-#if defined(__AVX2__)
+#if defined(__AVX512F__)
+constexpr int LANES = 8;
+#elif defined(__AVX2__)
 constexpr int LANES = 4;
 #else
 constexpr int LANES = 2;
@@ -18,10 +24,12 @@ typedef double Vector __attribute__((vector_size(8 * LANES)));
 SC_INLINE double lane(const Vector& vector, int index) { return vector[index]; }
 SC_INLINE void set_lane(Vector& vector, int index, double value) { vector[index] = value; }
 SC_INLINE bool any_above(Vector vector, double level) {
-  const auto above = vector > level;
-#if defined(__AVX2__)
-  return __builtin_ia32_movmskpd256(Vector(above)) != 0;
+#if defined(__AVX512F__)
+  return _mm512_cmp_pd_mask(vector, _mm512_set1_pd(level), _CMP_GT_OQ) != 0;
+#elif defined(__AVX2__)
+  return _mm256_movemask_pd(Vector(vector > level)) != 0;
 #else
+  const auto above = vector > level;
   return (above[0] | above[1]) != 0;
 #endif
 }
@@ -32,6 +40,15 @@ SC_INLINE double lane(Vector vector, int) { return vector; }
 SC_INLINE void set_lane(Vector& vector, int, double value) { vector = value; }
 SC_INLINE bool any_above(Vector vector, double level) { return vector > level; }
 #endif
+
+template <class T>
+SC_INLINE void prefetch([[maybe_unused]] const T* item) {
+#if defined(__GNUC__)
+  for (size_t byte = 0; byte < sizeof(T); byte += 64) {
+    __builtin_prefetch(reinterpret_cast<const char*>(item) + byte);
+  }
+#endif
+}
 
 SC_INLINE Vector load(const double* source) {
   Vector vector;

@@ -31,20 +31,28 @@ struct alignas(64) Weights {
   double cell[SPREAD_WIDTH];
 };
 
-SC_INLINE void fill_weights(const Plan& plan, double fraction, Weights& weights) {
+// The weights of samples first, first + 1, ..., of which as many are taken as fill the chains.
+constexpr int WEIGHED_TOGETHER = std::max(1, CHAINS * LANES / SPREAD_WIDTH);
+
+SC_INLINE void fill_weights(const Plan& plan, const double* fractions, Weights* weights) {
   for (int first = 0; first < SPREAD_WIDTH; first += CHAINS * LANES) {
+    const auto sample = [](int c) { return c * LANES / SPREAD_WIDTH; };
+    const auto cell = [&](int c) { return (first + c * LANES) % SPREAD_WIDTH; };
     const auto coefficient = [&](int power) {
       Chains value;
       SC_UNROLL
       for (int c = 0; c < CHAINS; ++c) {
-        value.part[c] = load(plan.polynomial + power * SPREAD_WIDTH + first + c * LANES);
+        value.part[c] = load(plan.polynomial + power * SPREAD_WIDTH + cell(c));
       }
       return value;
     };
-    const Chains weight = spread_weight<Chains>(coefficient, fraction);
+    Chains fraction;
+    SC_UNROLL
+    for (int c = 0; c < CHAINS; ++c) fraction.part[c] = splat<Vector>(fractions[sample(c)]);
+    const Chains weight = spread_weight(coefficient, fraction);
     SC_UNROLL
     for (int c = 0; c < CHAINS; ++c) {
-      std::memcpy(weights.cell + first + c * LANES, &weight.part[c], sizeof(Vector));
+      std::memcpy(weights[sample(c)].cell + cell(c), &weight.part[c], sizeof(Vector));
     }
   }
 }
@@ -84,7 +92,7 @@ void transform(const Plan& plan, const Tile& tile, int harmonic, const double* c
     const double* time = tile.time + first;
     Cell shifts[RUN], values[RUN];
     Weights weights[RUN];
-    double fractions[RUN];
+    double fractions[RUN] = {};
     Index starts[RUN];
     int group_ends[RUN], groups = 0;
     fill_phasors(shifts, count, [&](Index i) { return harmonic_turns(centre * time[i], harmonic); });
@@ -94,8 +102,8 @@ void transform(const Plan& plan, const Tile& tile, int harmonic, const double* c
       starts[i] = (Index(cell) - SPREAD_BEFORE) & (plan.size - 1);
       fractions[i] = x - cell;
     }
+    for (int i = 0; i < count; i += WEIGHED_TOGETHER) fill_weights(plan, fractions + i, weights + i);
     for (int i = 0; i < count; ++i) {
-      fill_weights(plan, fractions[i], weights[i]);
       group_ends[groups] = i + 1;
       groups += i + 1 == count || starts[i + 1] != starts[i];
     }
@@ -114,19 +122,22 @@ void transform(const Plan& plan, const Tile& tile, int harmonic, const double* c
   }
 }
 
-// Up to two rows that share a harmonic, and so their weights and phases.
+// A few rows that share a harmonic, and so their weights and phases.
 struct Pass {
+  static constexpr int MOST = 3;
+
   int harmonic, count;
-  const double* rows[2];
-  Cell* meshes[2];
+  const double* rows[MOST];
+  Cell* meshes[MOST];
 
   void run(const Plan& plan, const Tile& tile) const {
-    (count == 2 ? transform<2> : transform<1>)(plan, tile, harmonic, rows, meshes);
+    const auto function = count == 3 ? transform<3> : count == 2 ? transform<2> : transform<1>;
+    function(plan, tile, harmonic, rows, meshes);
   }
 };
 
 inline void add_row(std::vector<Pass>& passes, int harmonic, const double* row, Cell* mesh) {
-  if (passes.empty() || passes.back().harmonic != harmonic || passes.back().count == 2) {
+  if (passes.empty() || passes.back().harmonic != harmonic || passes.back().count == Pass::MOST) {
     passes.push_back({harmonic, 0, {}, {}});
   }
   Pass& pass = passes.back();
@@ -140,13 +151,14 @@ inline void grid_sums(const Plan& plan, Tile whole, const double* rows, Index ro
   const Index span = LANES * plan.block, tiles = (bins + span - 1) / span;
   std::vector<int> place(plan.block);
   for (Index j = 0; j < plan.block; ++j) place[plan.bins[j]] = int(j);
-  run_workers(tiles * ((row_count + 1) / 2), threads, [&] {
-    return [&, scratch = Scratch<Cell>(2 * plan.mesh_stride())](Index task) {
+  const Index together = tiles < threads ? 1 + (row_count > threads) : Pass::MOST;
+  run_workers(tiles * ((row_count + together - 1) / together), threads, [&] {
+    return [&, scratch = Scratch<Cell>(together * plan.mesh_stride())](Index task) {
       Tile tile = whole;
       tile.first_bin = task % tiles * span;
       tile.lane_step = plan.block;
-      const Index first_row = task / tiles * 2;
-      Pass pass{harmonic, int(std::min<Index>(2, row_count - first_row)), {}, {}};
+      const Index first_row = task / tiles * together;
+      Pass pass{harmonic, int(std::min(together, row_count - first_row)), {}, {}};
       for (int r = 0; r < pass.count; ++r) {
         pass.rows[r] = rows + (first_row + r) * tile.length;
         pass.meshes[r] = scratch.data() + r * plan.mesh_stride();
@@ -154,7 +166,9 @@ inline void grid_sums(const Plan& plan, Tile whole, const double* rows, Index ro
       pass.run(plan, tile);
       for (int r = 0; r < pass.count; ++r) {
         Complex<double>* target = sums + (first_row + r) * bins;
-        for (Index k = 0; k < plan.block; ++k) {
+        for (Index k = 0; k < std::min(plan.block, bins - tile.first_bin); ++k) {
+          // Bit-reversed cells defeat the processor's own prefetching.
+          prefetch(pass.meshes[r] + plan.cells[place[std::min(k + 12, plan.block - 1)]]);
           const Cell sum = pass.meshes[r][plan.cells[place[k]]] * plan.correction[place[k]];
           for (int i = 0; i < LANES; ++i) {
             const Index bin = tile.first_bin + i * plan.block + k;

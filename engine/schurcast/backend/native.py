@@ -4,6 +4,7 @@ import importlib
 import math
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -15,28 +16,30 @@ from .arrays import Array, Floats
 from .batch import Batch, Grid, Slice, cut, merge_pieces
 from .interface import Backend
 
+_INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+
 # A call cannot be interrupted, so each is cut to a few tenths of a second a thread.
 _BINS_A_CALL = 1 << 24
 _PAIRS_A_CALL = 1 << 26
 _BINS_A_PIECE = 1 << 15
 _SCRATCH_BYTES = 64 << 20
 
-# Cycles for one row of one tile, fitted to timings of every mesh size on an AMD EPYC (Zen 3).
-_SPREAD_CYCLES = 60
-_FFT_CYCLES = 1.3
-_CACHE_PENALTIES = ((1 << 15, 1.0), (1 << 19, 1.1), (1 << 23, 1.45), (math.inf, 2.2))
+# Cycles for one row of one tile, set by timing every mesh size for 30 to 10^5 samples on a Xeon.
+_SPREAD_CYCLES = 70
+_FFT_CYCLES = 3.0
+_CACHE_PENALTIES = ((1 << 18, 1.0), (1 << 20, 1.5), (1 << 23, 2.2), (math.inf, 4.0))
 
 
 @cache
-def load_kernels(name: str | None = None) -> ModuleType:
-    """The module for an instruction set, by default the best here. ImportError if not built."""
-    if name is not None:
-        return importlib.import_module(f"{__package__}._cpu_{name}")
-    baseline = load_kernels("baseline")
-    try:
-        return load_kernels("avx2") if baseline.has_avx2() else baseline
-    except ImportError:
-        return baseline
+def load_kernels(instruction_set: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}._cpu_{instruction_set}")
+
+
+@cache
+def instruction_sets() -> tuple[str, ...]:
+    """Those that were built and that this processor runs, best last. ImportError if none."""
+    supported = _INSTRUCTION_SETS[: load_kernels("baseline").supported_sets()]
+    return tuple(name for name in supported if find_spec(f"{__package__}._cpu_{name}"))
 
 
 @lru_cache(maxsize=1024)
@@ -51,7 +54,7 @@ def _choose_mesh(samples: int, bins: int, rows: int, lanes: int) -> int:
         penalty = next(value for size, value in _CACHE_PENALTIES if mesh * cell_bytes <= size)
         tile_cost = _SPREAD_CYCLES * samples + _FFT_CYCLES * mesh * math.log2(mesh) * penalty
         # An odd tile leaves one of two threads idle; a single tile is shared by its transforms.
-        costs[mesh] = (1.3 if tiles == 1 else tiles + tiles % 2) * tile_cost
+        costs[mesh] = (1.4 if tiles == 1 else tiles + tiles % 2) * tile_cost
         if tiles == 1:
             break
         mesh *= 2
@@ -82,8 +85,8 @@ def _tables(kernels: ModuleType, mesh: int) -> Any:
 class NativeBackend(Backend):
     def __init__(self, threads: int = 1, instruction_set: str | None = None) -> None:
         super().__init__(threads)
-        self._module = load_kernels(instruction_set)
-        self.kernels = self._module.__name__.rpartition("_")[2]
+        self.kernels = instruction_set or instruction_sets()[-1]
+        self._module = load_kernels(self.kernels)
 
     def grid_scores(self, batch: Batch, grid: Grid, nterms: int, amplitude: bool) -> Array:
         scores = np.empty(grid.bins)

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backend import UNSURE, Array, Backend, Floats, Grid, to_host
-from .joint import Design, JointFit
-from .noise import WINDOW_STEP, NoiseMeter, bins_near, spectral_window
+from .design import WINDOW_STEP, Design
+from .joint import JointFit
+from .noise import FEW_CYCLES, NoiseMeter, bins_near, false_alarm_of_drift, spectral_window
 from .problem import Problem
 from .state import SchurState
 
@@ -29,11 +30,15 @@ _SMALLEST_CHI2 = 1e-20  # below this share, what is left is the rounding of the 
 
 @dataclass(frozen=True)
 class _Model:
-    """A joint fit, and the Schur state of its components where they stood when they entered."""
+    """A joint fit, and the Schur state of its components where they stood when they entered.
+
+    The state's orthonormal columns are not stored: row j of `recipes` holds column j's cosine
+    and sine coefficient at each entered frequency.
+    """
 
     fit: JointFit
     state: SchurState
-    columns: int
+    recipes: Array
     entered: Floats
     last_joint: tuple[int, float]  # the components and chi-square when all were last refitted
 
@@ -55,7 +60,6 @@ class GreedySearch:
         self.window = spectral_window(self.design, grid)
         self.meter = NoiseMeter(self.design, grid, self.window)
         self.trials = (grid.fmax - grid.fmin) * problem.effective_span
-        self._basis = rows[:-1]
 
         fit = JointFit(self.design, rows[-1], 1.0 if problem.scale else 0.0)
         for frequency in known:
@@ -160,9 +164,12 @@ class GreedySearch:
             last_joint = len(fit.free), fit.chi2
         after = self._with_columns(replace(before, fit=fit, state=before.state.copy(), last_joint=last_joint))
         if false_alarm is not None and fit.chi2 > _SMALLEST_CHI2:
-            levels = self.meter.levels(after.state.power, fit, fit.frequency[-1:], self._freedom(fit))
-            gain = own_gain / fit.chi2
-            if max(level.false_alarm(gain, self.trials) for level in levels) > false_alarm:
+            freedom, newest = self._freedom(fit), fit.frequency[-1:]
+            levels = self.meter.levels(after.state.power, fit, newest, freedom)
+            chances = [level.false_alarm(own_gain / fit.chi2, self.trials) for level in levels]
+            if newest[0] * self.span < FEW_CYCLES:
+                chances.append(false_alarm_of_drift(before.fit, fit, freedom))
+            if max(chances) > false_alarm:
                 return False
         self.model = after
         return True
@@ -190,34 +197,47 @@ class GreedySearch:
         return float(below.frequency[0]), True
 
     def _rebuilt(self, fit: JointFit) -> _Model:
-        state = SchurState(self.backend, self.design.time, self.design.basis[0], self.grid)
-        return self._with_columns(_Model(fit, state, 0, np.empty(0), (len(fit.free), fit.chi2)))
+        xp, basis = self.backend.xp, self.design.basis
+        state = SchurState(self.backend, self.design.time, basis[0], self.grid)
+        state.add_columns(basis, xp.zeros(len(basis)), 1.0)
+        model = _Model(fit, state, xp.zeros((0, 0)), np.empty(0), (len(fit.free), fit.chi2))
+        return self._with_columns(model)
 
     def _with_columns(self, model: _Model) -> _Model:
-        """Brings the components that the state lacks into the basis and the state."""
-        xp, weight, fit = self.backend.xp, self.design.basis[0], model.fit
-        stop = max(model.columns, len(self.design.basis))
-        entering = fit.frequency[len(model.entered) :]
-        for frequency in entering:
-            if stop + 2 > len(self._basis):
-                grown = xp.empty((2 * stop + 16, len(weight)))
-                grown[:stop] = self._basis[:stop]
-                self._basis = grown
-            basis, pair = self._basis[:stop], self._basis[stop : stop + 2]
-            tone = self.backend.to_device(np.array([frequency]))
-            for row, coefficient in enumerate(self.backend.to_device(np.array([[1], [1j]]))):
-                pair[row] = weight * self.backend.synthesize(self.design.time, tone, coefficient)
-            # One pass is enough: what it leaves is far below the 1e-6 at which a pivot is dropped.
-            pair -= (pair @ basis.T) @ basis
-            _normalise(pair[0])
-            pair[1] -= (pair[0] @ pair[1]) * pair[0]
-            _normalise(pair[1])
-            stop += 2
-        model.state.reset_residual(self._basis[model.columns : stop], fit.residual, fit.chi2**0.5)
-        return replace(model, columns=stop, entered=np.concatenate([model.entered, entering]))
+        """Brings the components that the state lacks into it."""
+        xp, fit = self.backend.xp, model.fit
+        pair = xp.empty((0, len(fit.residual)))
+        for frequency in fit.frequency[len(model.entered) :]:
+            model.state.add_columns(pair, xp.zeros(2), 1.0)
+            entered = np.append(model.entered, frequency)
+            pair, recipes = self._orthonormal_pair(entered, model.recipes)
+            model = replace(model, recipes=recipes, entered=entered)
+        model.state.reset_residual(pair, fit.residual, fit.chi2**0.5)
+        return model
+
+    def _orthonormal_pair(self, entered: Floats, earlier: Array) -> tuple[Array, Array]:
+        """The last frequency's two columns by Gram-Schmidt, and the recipes with theirs added."""
+        backend, design, xp = self.backend, self.design, self.backend.xp
+        tones, size = backend.to_device(entered), 2 * len(entered)
+        recipes = xp.eye(size)
+        recipes[:-2, :-2] = earlier
+        new = recipes[-2:]
+        pair = xp.stack([design.waves(tones[-1:], own[-2:].view(complex)) for own in new])
+        if size > 2:
+            products = backend.direct_sums(design.time, design.basis[0], pair, tones[:-1])
+            new[:, :-2] = -(products.view(float) @ earlier.T) @ earlier
+            pair = xp.stack([design.waves(tones, own.view(complex)) for own in new])
+        _normalise(pair[0], new[0])
+        share = pair[0] @ pair[1]
+        pair[1] -= share * pair[0]
+        new[1] -= share * new[0]
+        _normalise(pair[1], new[1])
+        return pair, recipes
 
 
-def _normalise(column: Array) -> None:
+def _normalise(column: Array, recipe: Array) -> None:
     """To unit length, or to zero if it adds no direction; without a look at it from the host."""
     norm = (column @ column) ** 0.5
-    column *= (norm > 1e-7) / (norm + 1e-300)
+    factor = (norm > 1e-5) / (norm + 1e-300)
+    column *= factor
+    recipe *= factor

@@ -6,13 +6,12 @@ components that have moved. So a step costs O(N K), and nothing of size N x K is
 """
 
 import copy
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backend import Array, Backend, Floats, to_host
+from ..backend import Array, Floats
+from .design import Design
 
 # In units of 1 / span.
 CLOSEST_PAIR = 0.25
@@ -21,31 +20,6 @@ _STALE_SHIFT = 0.01
 
 _LEAST_DAMPING = 1e-10
 _MAX_STEPS = 40
-
-
-@dataclass(frozen=True)
-class Design:
-    """What stays the same while components come and go."""
-
-    backend: Backend
-    time: Array
-    basis: Array  # (columns, samples), orthonormal; row 0 is the weights
-    span: float
-    lowest: float
-    highest: float
-
-    @cached_property
-    def _powers(self) -> Array:
-        scaled = self.time * (2 / self.span)
-        return self.backend.xp.stack([scaled**0, scaled, scaled**2])
-
-    def sums(self, rows: Array, frequency: Floats, moments: int) -> NDArray[np.complex128]:
-        """sum(w rows u^p exp(2 pi i f t)) with u = 2 t / span: (moments, rows, frequencies)."""
-        backend = self.backend
-        stacked = (self._powers[:moments, None] * rows).reshape(-1, len(self.time))
-        wanted = backend.to_device(frequency)
-        sums = backend.direct_sums(self.time, self.basis[0], stacked, wanted)
-        return to_host(sums).reshape(moments, len(rows), len(frequency))
 
 
 class JointFit:
@@ -84,7 +58,7 @@ class JointFit:
             frequency, coefficients, gain = self._step(gradient, damping)
             if gain <= max(tolerance * self.chi2 / len(self.target), 1e-28):
                 return
-            residual = self.target - self._waves(frequency, coefficients)
+            residual = self.target - self.design.waves(frequency, coefficients)
             chi2 = float(residual @ residual)
             if chi2 < self.chi2:
                 self.frequency, self.coefficients = frequency, coefficients
@@ -102,7 +76,7 @@ class JointFit:
             setattr(part, name, getattr(self, name)[members])
         part._plus, part._minus = (m[:, members[:, None], members] for m in (self._plus, self._minus))
         part._cross = self._cross[:, :, members]
-        part.target = self.residual + self._waves(part.frequency, part.coefficients)
+        part.target = self.residual + self.design.waves(part.frequency, part.coefficients)
         part.converge(tolerance)
         self.frequency[members], self.coefficients[members] = part.frequency, part.coefficients
         self.residual, self.chi2 = part.residual, part.chi2
@@ -152,8 +126,7 @@ class JointFit:
         is_stale = np.isin(np.arange(len(self._anchors)), stale)
         i, j = np.nonzero(np.tril(is_stale[:, None] | is_stale))
         pairs = [self._anchors[i] + self._anchors[j], self._anchors[i] - self._anchors[j]]
-        sums = design.sums(design.basis[:1], np.concatenate(pairs), 3)[:, 0]
-        plus, minus = np.split(sums, 2, axis=1)
+        plus, minus = np.split(design.window_sums(np.concatenate(pairs)), 2, axis=1)
         self._plus[:, i, j] = self._plus[:, j, i] = plus
         self._minus[:, i, j], self._minus[:, j, i] = minus, minus.conj()
         self._cross[:, :, stale] = design.sums(design.basis, self._anchors[stale], 2)
@@ -185,13 +158,3 @@ class JointFit:
         distance, before = (np.abs(f[:, None] - f) for f in (frequency, self.frequency))
         collapsing = (distance < CLOSEST_PAIR / design.span) & (distance < before)
         return collapsing.any(axis=1) | (frequency < design.lowest) | (frequency > design.highest)
-
-    def _waves(self, frequency: Floats, coefficients: NDArray[np.complex128]) -> Array:
-        """The weighted sum of the sinusoids, less its part in the basis."""
-        backend, basis = self.design.backend, self.design.basis
-        waves = backend.synthesize(
-            self.design.time, backend.to_device(frequency), backend.to_device(coefficients)
-        )
-        waves *= basis[0]
-        waves -= (basis @ waves) @ basis
-        return waves

@@ -13,18 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, Floats, Grid, to_host
-from .joint import Design, JointFit
+from .design import WINDOW_STEP, Design
+from .joint import JointFit
 
 # In independent frequencies, 1 / span.
-_HALF_WIDTHS = np.array([256.0, 64.0, 32.0, 16.0, 8.0, 4.0])
+_HALF_WIDTHS = np.array([4096.0, 256.0, 64.0, 32.0, 16.0, 8.0, 4.0])
 _WIDE = 64
-WINDOW_STEP = 0.25
+FEW_CYCLES = 4
 _BAND = 48
 _SAMPLES_A_HALF_WIDTH = 256
 
 _MEDIAN_OF_EXPONENTIAL = math.log(2)
 _MEDIAN_EFFICIENCY = 0.6  # of an oversampled spectrum's median, against its mean
-_FEWEST_TO_RAISE, _FEWEST_TO_LOWER = 2.5, 20  # independent values that may change the level
+# The independent values that it takes to change the level.
+_FEWEST_TO_RAISE_NARROW, _FEWEST_TO_RAISE_WIDE, _FEWEST_TO_LOWER = 2.5, 10, 20
 _SIGMAS = 2.5
 
 
@@ -38,11 +40,27 @@ class Level(NamedTuple):
     def false_alarm(self, power: float, trials: float) -> float:
         """The chance of a peak this high in noise of the first level, anywhere that it holds."""
         contrast, shape = max(power / self.mean[0], 0.0), self.shape[0]
-        if self.half_width[0] < _WIDE:
-            trials = min(trials, 2 * self.half_width[0])
-        # Averaging exp(-z) over a gamma-distributed level gives (1 + z / shape)^-shape.
-        tail = math.exp(-shape * math.log1p(contrast / shape))
-        return min(1.0, tail * (1 + trials * math.sqrt(contrast / (1 + contrast / shape))))
+        own = min(trials, 2 * self.half_width[0])
+        windows = max(1.0, trials / (2 * self.half_width[0])) if self.half_width[0] >= _WIDE else 1
+        # Peaks in one window share the error of its level, which is gamma-distributed.
+        logarithm = np.linspace(-20 / shape - 8 / shape**0.5, min(4.0, 8 / shape**0.5), 1000)
+        density = np.exp(shape * (logarithm - np.expm1(logarithm)))
+        height = contrast * np.exp(logarithm)
+        chance = np.minimum(np.exp(-height) * (1 + own * np.sqrt(height)), 1)
+        return min(1.0, windows * float(chance @ density / density.sum()))
+
+
+def false_alarm_of_drift(before: JointFit, after: JointFit, freedom: int) -> float:
+    """The chance that first-order autoregressive noise gives a slow component this gain.
+
+    Within a few cycles of zero frequency there are too few neighbours to measure a level on.
+    """
+
+    def innovations(fit: JointFit) -> float:
+        correlation = max(0.0, float(fit.residual[1:] @ fit.residual[:-1]) / fit.chi2)
+        return fit.chi2 * (1 - correlation**2)
+
+    return 2 * FEW_CYCLES * min(1.0, innovations(after) / innovations(before)) ** (freedom / 2)
 
 
 def bins_near(grid: Grid, frequency: Floats, distance: float) -> Array:
@@ -55,8 +73,8 @@ def bins_near(grid: Grid, frequency: Floats, distance: float) -> Array:
 
 def spectral_window(design: Design, grid: Grid) -> Array:
     """|sum(w^2 exp(2 pi i f t))| in steps of WINDOW_STEP / span, across the grid's width."""
-    width = min(grid.bins * grid.df * design.span, grid.bins) + 2 * _HALF_WIDTHS[0]
-    lags = Grid(0.0, WINDOW_STEP / design.span, int(width / WINDOW_STEP))
+    width = min(grid.bins * grid.df * design.span, max(grid.bins, 2 * _HALF_WIDTHS[0]))
+    lags = Grid(0.0, WINDOW_STEP / design.span, int(width / WINDOW_STEP) + 2)
     return abs(design.backend.grid_sums(design.time, design.basis[0], design.basis[:1], lags)[0])
 
 
@@ -66,9 +84,10 @@ class NoiseMeter:
         self.bins_a_peak = 1 / (grid.df * design.span)
         # Gaps and uneven weights correlate the spectrum by the window's |W(f)|^2, so a band holds
         # fewer independent values than its width in 1 / span.
-        lags = int(2 * _HALF_WIDTHS[0] / WINDOW_STEP)
-        taper = np.maximum(1 - WINDOW_STEP * np.arange(lags) / (2 * _HALF_WIDTHS[:, None]), 0)
-        overlap = WINDOW_STEP * (2 * taper @ to_host(window[:lags]) ** 2 - 1)
+        lags = np.arange(min(len(window), int(2 * _HALF_WIDTHS[0] / WINDOW_STEP)))
+        widths = np.minimum(2 * _HALF_WIDTHS[:, None] / WINDOW_STEP, len(window))
+        taper = np.maximum(1 - lags / widths, 0)
+        overlap = WINDOW_STEP * (2 * taper @ to_host(window[: len(lags)]) ** 2 - 1)
         self.correlation = np.maximum(overlap, 1)
 
     def levels(self, power: Array, fit: JointFit, where: Floats, freedom: int) -> tuple[Level, Level]:
@@ -98,7 +117,8 @@ class NoiseMeter:
             )
             # The cube root of a gamma variable is close to normal (Wilson and Hilferty).
             sigmas = (np.cbrt(local.mean / level.mean) - 1) * 3 * np.sqrt(local.shape)
-            raised = (sigmas > (0 if is_red else _SIGMAS)) & (independent >= _FEWEST_TO_RAISE)
+            fewest = _FEWEST_TO_RAISE_WIDE if half_width >= _WIDE else _FEWEST_TO_RAISE_NARROW
+            raised = (sigmas > (0 if is_red else _SIGMAS)) & (independent >= fewest)
             lowered = (sigmas < -_SIGMAS) & (independent >= _FEWEST_TO_LOWER)
             applies = half_width >= np.minimum(0.6 * where * self.span, _WIDE)
             level = Level(*np.where(applies & (raised | lowered), local, level))

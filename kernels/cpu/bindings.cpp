@@ -3,6 +3,7 @@
 #include <nanobind/ndarray.h>
 
 #include "direct.hpp"
+#include "evolve.hpp"
 #include "scan.hpp"
 
 namespace nb = nanobind;
@@ -111,5 +112,22 @@ NB_MODULE(SCHURCAST_MODULE, module) {
     nb::gil_scoped_release release;
     update_and_score(state.data(), powers.size(), as_complex(sums), projections.data(),
                      projections.size(), scale, powers.data(), threads);
+  });
+
+  module.def("fitness", [](Doubles sequences, Doubles weights, double penalty, Doubles corrections,
+                           Output fitness, int threads) {
+    nb::gil_scoped_release release;
+    population_fitness(sequences.data(), sequences.shape(0), weights.data(), int(weights.size()),
+                       penalty, corrections.data(), corrections.shape(1), fitness.data(), threads);
+  });
+
+  module.def("evolve", [](Doubles sequences, Doubles weights, Index trials, Index population,
+                          Index generations, Index seed, double penalty, double bound,
+                          double crossover, double mutation, double beta, Output best, int threads) {
+    nb::gil_scoped_release release;
+    const Evolution rules{trials, population, generations, seed,
+                          penalty, bound, crossover, mutation, beta};
+    evolve(sequences.data(), sequences.shape(0), weights.data(), int(weights.size()), rules,
+           best.data(), threads);
   });
 }

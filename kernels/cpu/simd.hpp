@@ -21,6 +21,17 @@ constexpr int LANES = 4;
 constexpr int LANES = 2;
 #endif
 typedef double Vector __attribute__((vector_size(8 * LANES)));
+typedef unsigned Bits __attribute__((vector_size(4 * LANES)));
+SC_INLINE Bits lane_numbers() {
+  Bits numbers{};
+  for (int i = 0; i < LANES; ++i) numbers[i] = i;
+  return numbers;
+}
+// Of values below 2^31.
+SC_INLINE Vector to_vector(Bits bits) {
+  typedef int Signed __attribute__((vector_size(4 * LANES)));
+  return __builtin_convertvector(Signed(bits), Vector);
+}
 SC_INLINE double lane(const Vector& vector, int index) { return vector[index]; }
 SC_INLINE void set_lane(Vector& vector, int index, double value) { vector[index] = value; }
 SC_INLINE bool any_above(Vector vector, double level) {
@@ -36,6 +47,9 @@ SC_INLINE bool any_above(Vector vector, double level) {
 #else
 constexpr int LANES = 1;
 using Vector = double;
+using Bits = unsigned;
+SC_INLINE Bits lane_numbers() { return 0; }
+SC_INLINE Vector to_vector(Bits bits) { return bits; }
 SC_INLINE double lane(Vector vector, int) { return vector; }
 SC_INLINE void set_lane(Vector& vector, int, double value) { vector = value; }
 SC_INLINE bool any_above(Vector vector, double level) { return vector > level; }

@@ -1,7 +1,7 @@
 """NumPy or CuPy behind one interface. Nothing outside this package knows which is in use."""
 
 from .arrays import Array, Floats, namespace, on_device, to_host
-from .batch import MAX_TERMS, UNSURE, Batch, Grid, Slice
+from .batch import MAX_TERMS, UNSURE, Batch, Evolution, Grid, Slice
 from .interface import Backend
 from .machine import available_memory, single_threaded_blas
 from .selection import BackendRequest, select_backend
@@ -13,6 +13,7 @@ __all__ = [
     "Backend",
     "BackendRequest",
     "Batch",
+    "Evolution",
     "Floats",
     "Grid",
     "Slice",

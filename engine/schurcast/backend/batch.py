@@ -12,6 +12,23 @@ from .arrays import Array, Floats
 # As in kernels/schur.cuh.
 MAX_TERMS = 16
 UNSURE = -1.0
+# As in kernels/skeleton.cuh.
+MAX_MINOR = 33
+MAX_POPULATION = 1024
+
+
+class Evolution(NamedTuple):
+    """The genetic algorithm's settings, in the kernels' order. The population is even."""
+
+    trials: int
+    population: int
+    generations: int
+    seed: int
+    penalty: float
+    bound: float
+    crossover: float
+    mutation: float
+    beta: float
 
 
 class Grid(NamedTuple):

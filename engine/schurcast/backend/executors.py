@@ -72,7 +72,7 @@ class Runner:
         function: Callable[[Task, BackendRequest], Result],
         tasks: Iterable[Task],
     ) -> Iterator[Result]:
-        request = replace(self.request, threads=self._threads_a_task)
+        request = replace(self.request, threads=self._threads_a_task, on_worker=True)
         if _is_dask(executor):
             submit = partial(executor.submit, pure=False)
             workers = sum(executor.nthreads().values())

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Array, Floats, to_host
-from .batch import Batch, Grid, Slice
+from .batch import Batch, Evolution, Grid, Slice
 
 
 class Backend(ABC):
@@ -69,4 +69,20 @@ class Backend(ABC):
 
         state (5, bins): the complement's cc, cs, ss, and the residual's cosine and sine sums.
         sums (columns, bins); projections (columns,): q . r; scale: 1 / |r| after the update.
+        """
+
+    @abstractmethod
+    def skeleton_fitness(
+        self, sequences: Array, weights: Array, penalty: float, corrections: Array
+    ) -> Array:
+        """1 / (penalty |det Hankel(sequence - e)| + weights . |e|), (series, count).
+
+        sequences (series, genes); weights (genes,); corrections e (series, count, genes).
+        """
+
+    @abstractmethod
+    def evolve(self, sequences: Array, weights: Array, rules: Evolution) -> Array:
+        """The fittest corrections that each trial of the genetic algorithm met.
+
+        (series, trials, genes). Every series gets the same random numbers.
         """

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from . import nufft
 from .arrays import Array, Floats
-from .batch import Batch, Grid, Slice, cut, merge_pieces
+from .batch import Batch, Evolution, Grid, Slice, cut, merge_pieces
 from .interface import Backend
 
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
@@ -21,6 +21,7 @@ _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 # A call cannot be interrupted, so each is cut to a few tenths of a second a thread.
 _BINS_A_CALL = 1 << 24
 _PAIRS_A_CALL = 1 << 26
+_SEQUENCES_A_CALL = 16
 _BINS_A_PIECE = 1 << 15
 _SCRATCH_BYTES = 64 << 20
 
@@ -151,6 +152,20 @@ class NativeBackend(Backend):
             state, sums.view(float), projections, scale, power, self.threads
         )
         return power
+
+    def skeleton_fitness(
+        self, sequences: Array, weights: Array, penalty: float, corrections: Array
+    ) -> Array:
+        fitness = np.empty(corrections.shape[:2])
+        self._module.fitness(sequences, weights, penalty, corrections, fitness, self.threads)
+        return fitness
+
+    def evolve(self, sequences: Array, weights: Array, rules: Evolution) -> Array:
+        best = np.empty((len(sequences), rules.trials, len(weights)))
+        for first in range(0, len(sequences), _SEQUENCES_A_CALL):
+            part = slice(first, first + _SEQUENCES_A_CALL)
+            self._module.evolve(sequences[part], weights, *rules, best[part], self.threads)
+        return best
 
     def _plan(
         self, batch: Batch, slices: Sequence[Slice], nterms: int

@@ -1,16 +1,21 @@
 """Turns `backend=` and `threads=` into a back end."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
 from numbers import Integral
 
-from ..errors import InputError
+from ..errors import BackendError, InputError
 from .interface import Backend
 from .machine import available_cores
 from .native import NativeBackend
 from .twins import TwinBackend
 
 _NAMES = ("auto", "numpy", "cupy")
+# Candidates that take a CPU about as long as starting CUDA is commonly said to; not measured.
+_WORK_FOR_A_GPU = 2e7
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,7 @@ class BackendRequest:
 
     name: str
     threads: int
+    on_worker: bool = False
 
     @classmethod
     def parse(cls, backend: str, threads: int | None) -> "BackendRequest":
@@ -42,6 +48,22 @@ def cpu_backend(threads: int = 1) -> Backend:
         return TwinBackend(threads)
 
 
+@cache
+def _has_cupy() -> bool:
+    return find_spec("cupy") is not None
+
+
 def select_backend(request: BackendRequest, work: float = 0, device_input: bool = False) -> Backend:
-    """`work` counts the candidate frequencies that the job will score."""
+    """`work` counts the candidate frequencies that the job will score, or their equal in time."""
+    if request.name == "numpy" or (
+        request.name == "auto" and not device_input and (work < _WORK_FOR_A_GPU or not _has_cupy())
+    ):
+        return cpu_backend(request.threads)
+    from .devices import gpu_backend
+
+    own_device = request.on_worker and not device_input
+    if request.name == "cupy" or device_input:
+        return gpu_backend(request.threads, own_device)
+    with suppress(BackendError):
+        return gpu_backend(request.threads, own_device)
     return cpu_backend(request.threads)

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from . import nufft
+from . import nufft, twin_evolution
 from .arrays import Array, Floats
-from .batch import UNSURE, Batch, best_peaks
+from .batch import UNSURE, Batch, Evolution, best_peaks
 from .staged import Blocks, StagedBackend, Summands
 
 # As in kernels/schur.cuh, which gives the reasons.
@@ -100,6 +100,15 @@ class TwinBackend(StagedBackend):
             state[:3] -= z.real**2, z.real * z.imag, z.imag**2
             state[3:] -= projection * z.real, projection * z.imag
         return _solve(state[[[0, 1], [1, 2]]], state[3:] * scale)[0]
+
+    def skeleton_fitness(
+        self, sequences: Array, weights: Array, penalty: float, corrections: Array
+    ) -> Array:
+        return twin_evolution.fitness(sequences, weights, penalty, corrections)
+
+    def evolve(self, sequences: Array, weights: Array, rules: Evolution) -> Array:
+        best = [twin_evolution.evolve(sequence, weights, rules) for sequence in sequences]
+        return np.reshape(best, (len(sequences), rules.trials, len(weights)))
 
     def _memory_budget(self) -> int:
         return 32 << 20

@@ -1,0 +1,176 @@
+"""CuPy arrays with our RawKernels. Nothing here waits for the device."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import nufft
+from .arrays import Array, on_device
+from .batch import Batch, Evolution
+from .sources import COMPILE_OPTIONS, source_of
+from .staged import Blocks, StagedBackend, Summands
+
+# As in kernels/block.cuh and kernels/sums.cu.
+_BLOCK = 128
+_WARPS = 4
+_ROWS = 3
+
+_BLOCKS_A_MULTIPROCESSOR = 16
+_LARGEST_CHUNK = 2 << 30  # bytes; more hides no more latency, and starves other workers
+_PLAN_CACHE_BYTES = 256 << 20
+
+
+@cache
+def _kernel(cupy: Any, name: str) -> Any:
+    return cupy.RawKernel(source_of(name), name, options=COMPILE_OPTIONS)
+
+
+def _pieces(count: int, size: int) -> int:
+    return -(-count // size)
+
+
+class CudaBackend(StagedBackend):
+    name = "cupy"
+    kernels = "cuda"
+
+    def __init__(self, cupy: Any, threads: int = 1) -> None:
+        super().__init__(threads)
+        self.xp = cupy
+        multiprocessors = cupy.cuda.Device().attributes["MultiProcessorCount"]
+        self._most_blocks = _BLOCKS_A_MULTIPROCESSOR * multiprocessors
+        self._polynomial = self.to_device(nufft.window_polynomial())
+        self._corrections: dict[int, Array] = {}
+
+    def to_device(self, values: Array) -> Array:
+        return self.xp.ascontiguousarray(self.xp.asarray(values))
+
+    def synthesize(self, time: Array, frequency: Array, coefficients: Array) -> Array:
+        values = self.xp.empty(len(time))
+        arguments = time, len(time), frequency, coefficients, len(frequency), values
+        self._launch("synthesize", _pieces(len(time), _BLOCK), *arguments)
+        return values
+
+    def update_and_score(
+        self, state: Array, sums: Array, projections: Array, scale: float
+    ) -> Array:
+        bins = state.shape[1]
+        power = self.xp.empty(bins)
+        arguments = state, bins, sums, projections, len(projections), float(scale), power
+        self._launch("update_and_score", _pieces(bins, _BLOCK), *arguments)
+        return power
+
+    def skeleton_fitness(
+        self, sequences: Array, weights: Array, penalty: float, corrections: Array
+    ) -> Array:
+        series, count, genes = corrections.shape
+        fitness = self.xp.empty((series, count))
+        arguments = sequences, series, weights, genes, float(penalty), corrections, count, fitness
+        self._launch(f"fitness_{_minor(genes)}", _pieces(fitness.size, _BLOCK), *arguments)
+        return fitness
+
+    def evolve(self, sequences: Array, weights: Array, rules: Evolution) -> Array:
+        series, genes = sequences.shape
+        best = self.xp.empty((series, rules.trials, genes))
+        blocks, work = self._workspace(series * rules.trials, 2 * genes * rules.population)
+        arguments = sequences, series, weights, genes, *rules, work, best
+        self._launch(f"evolve_{_minor(genes)}", blocks, *arguments)
+        return best
+
+    def _launch(self, kernel: str, tasks: int, *arguments: Any) -> None:
+        """A RawKernel checks nothing: it ignores strides, and runs a block for a grid of none."""
+        if tasks == 0:
+            return
+        typed = []
+        for value in arguments:
+            if not on_device(value):
+                value = np.float64(value) if isinstance(value, float) else np.int64(value)
+            elif not value.flags.c_contiguous:
+                value = self.xp.ascontiguousarray(value)
+            typed.append(value)
+        _kernel(self.xp, kernel)((min(tasks, self._most_blocks),), (_BLOCK,), tuple(typed))
+
+    def _workspace(self, tasks: int, doubles: int) -> tuple[int, Array]:
+        """As many thread blocks as can each have this much scratch memory, and that memory."""
+        blocks = min(tasks, self._most_blocks, max(1, self._memory_budget() // (16 * doubles)))
+        return blocks, self.xp.empty((blocks, doubles))
+
+    def _memory_budget(self) -> int:
+        # A limit on the cache itself would make CuPy refuse any larger plan, the user's too.
+        if (plans := self.xp.fft.config.get_plan_cache()).get_curr_memsize() > _PLAN_CACHE_BYTES:
+            plans.clear()
+        free = self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
+        return int(min(free // 2, _LARGEST_CHUNK))
+
+    def _release_memory(self) -> None:
+        self.xp.fft.config.get_plan_cache().clear()
+        self.xp.get_default_memory_pool().free_all_blocks()
+
+    def _correction(self, mesh: int) -> Array:
+        if mesh not in self._corrections:
+            self._corrections[mesh] = self.to_device(nufft.correction(mesh))
+        return self._corrections[mesh]
+
+    def _summands(self, terms: Summands) -> tuple[Any, ...]:
+        offsets = self.to_device(terms.offsets)
+        return offsets, terms.time, terms.weight, terms.rows, len(terms.time), len(terms.rows)
+
+    def _spread(self, terms: Summands, blocks: Blocks, harmonic: int, mesh: int) -> Array:
+        count, rows = len(blocks.sampling), len(terms.rows)
+        cells = self.xp.empty((count, rows, mesh), dtype=complex)
+        grids = map(self.to_device, (blocks.sampling, blocks.centre(mesh), blocks.df))
+        arguments = *self._summands(terms), *grids, count, harmonic, mesh, self._polynomial, cells
+        self._launch("spread", count * _pieces(rows, _ROWS) * _pieces(mesh, _BLOCK), *arguments)
+        return cells
+
+    def _sum_directly(self, terms: Summands, frequency: Array, harmonic: int) -> Array:
+        (samplings, count), rows = frequency.shape, len(terms.rows)
+        sums = self.xp.empty((samplings, rows, count), dtype=complex)
+        tasks = samplings * _pieces(rows, _ROWS) * _pieces(count, _WARPS)
+        arguments = *self._summands(terms), frequency, samplings, count, harmonic, sums
+        self._launch("direct_sums", tasks, *arguments)
+        return sums
+
+    def _score(
+        self, sums: Array, low: Array, high: Array, columns: int, nterms: int, amplitude: bool
+    ) -> Array:
+        blocks, rows, bins = sums.shape
+        copies = rows // nterms - 1 - columns
+        scores = self.xp.empty((blocks, copies, bins))
+        arguments = sums, low, high, blocks, bins, nterms, columns, copies, amplitude, scores
+        kernel = f"score_{nterms if nterms <= 4 else 0}"
+        self._launch(kernel, _pieces(scores.size, _BLOCK), *arguments)
+        return scores
+
+    def _refit(
+        self,
+        batch: Batch,
+        sampling: NDArray[np.int64],
+        frequency: Array,
+        scores: Array,
+        nterms: int,
+        amplitude: bool,
+    ) -> None:
+        stride = 2 * nterms * int(np.diff(batch.offsets).max())
+        thread_blocks, work = self._workspace(scores.size, stride)
+        span = min(_BLOCK, _pieces(scores.size, max(1, thread_blocks)))
+        self._launch(
+            "refit",
+            thread_blocks,
+            *(self.to_device(batch.offsets), batch.time, batch.rows, len(batch.time)),
+            *(batch.columns, batch.copies, self.to_device(sampling), frequency, frequency.shape[1]),
+            *(len(scores), scores.shape[2], nterms, amplitude, span, work, stride, scores),
+        )
+
+    def _select_peaks(self, scores: Array, stop: Array, keep: int) -> tuple[Array, Array]:
+        blocks, copies, bins = scores.shape
+        power = self.xp.empty((blocks, copies, keep))
+        places = self.xp.empty(power.shape, dtype=np.int64)
+        arguments = scores, stop, blocks, copies, bins, keep, power, places
+        self._launch("select_peaks", blocks * copies, *arguments)
+        return power, places
+
+
+def _minor(genes: int) -> int:
+    return 8 if genes == 15 else 0

@@ -1,0 +1,76 @@
+"""Finds a GPU that works, or says why there is none."""
+
+import importlib
+import itertools
+import multiprocessing
+import sys
+import threading
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from ..errors import BackendError
+from .checkup import TOLERANCE, largest_error
+from .cuda import CudaBackend
+
+_INSTALL = (
+    "Install the extra for your driver's CUDA version, which nvidia-smi shows: "
+    "schurcast[cuda12] or schurcast[cuda13]."
+)
+
+_this_thread = threading.local()
+_thread_numbers = itertools.count()
+
+
+def _first_line(error: Exception) -> str:
+    return next(filter(str.strip, str(error).splitlines()), type(error).__name__).strip()
+
+
+@cache
+def _obstacle(cupy: Any) -> str | None:
+    """CuPy's failures share no base class below Exception."""
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except Exception as error:
+        return (
+            f"CuPy is installed, but the NVIDIA driver is missing, too old or sees no GPU "
+            f"({_first_line(error)}). Check that nvidia-smi lists a GPU, or install a driver."
+        )
+    if count == 0:
+        return "The NVIDIA driver sees no GPU. Check nvidia-smi and CUDA_VISIBLE_DEVICES."
+    try:
+        deviation = largest_error(CudaBackend(cupy))
+    except Exception as error:
+        return f"The CUDA kernels could not be run ({_first_line(error)}). {_INSTALL}"
+    if not deviation < TOLERANCE:
+        return (
+            f"The GPU failed its self-check, with an error of {deviation:.1e}. Please report this "
+            "with the output of `schurcast doctor`."
+        )
+    return None
+
+
+def _worker_number() -> int:
+    """Consecutive for the workers of a Dask cluster, a process pool or a thread pool."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            if isinstance(name := distributed.get_worker().name, int):
+                return name
+    if not hasattr(_this_thread, "number"):
+        _this_thread.number = next(_thread_numbers)
+    return _this_thread.number + sum(multiprocessing.current_process()._identity)
+
+
+def gpu_backend(threads: int = 1, own_device: bool = False) -> CudaBackend:
+    """On the current device or, with `own_device`, on the one that is this worker's turn."""
+    try:
+        cupy = importlib.import_module("cupy")
+    except ImportError as error:
+        obstacle: str | None = f"CuPy cannot be imported ({_first_line(error)}). {_INSTALL}"
+    else:
+        obstacle = _obstacle(cupy)
+    if obstacle is not None:
+        raise BackendError(f'{obstacle} backend="numpy" runs on the CPU.')
+    if own_device:
+        cupy.cuda.Device(_worker_number() % cupy.cuda.runtime.getDeviceCount()).use()
+    return CudaBackend(cupy, threads)

@@ -1,0 +1,53 @@
+// Reductions over a warp and a block, always in the same order so that results repeat.
+// Every kernel is launched with BLOCK threads in x, and strides over its work.
+#pragma once
+
+#include "peaks.cuh"
+
+// The 1 lets the compiler take more registers where it would otherwise spill.
+#define SC_KERNEL extern "C" __global__ void __launch_bounds__(schurcast::BLOCK, 1)
+
+namespace schurcast {
+
+constexpr int BLOCK = 128;
+constexpr int WARP = 32;
+constexpr int WARPS = BLOCK / WARP;
+constexpr unsigned ALL_LANES = 0xffffffffu;
+
+__device__ inline Index thread_in_grid() { return Index(blockIdx.x) * BLOCK + threadIdx.x; }
+__device__ inline Index threads_in_grid() { return Index(gridDim.x) * BLOCK; }
+
+__device__ inline double warp_sum(double value) {
+  for (int mask = WARP / 2; mask > 0; mask /= 2) value += __shfl_xor_sync(ALL_LANES, value, mask);
+  return value;
+}
+
+// Every thread gets the result, here and in block_best.
+__device__ inline double block_sum(double value) {
+  __shared__ double partial[WARPS];
+  value = warp_sum(value);
+  if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = value;
+  __syncthreads();
+  double total = 0;
+  for (int warp = 0; warp < WARPS; ++warp) total += partial[warp];
+  __syncthreads();
+  return total;
+}
+
+__device__ inline Peak block_best(Peak best) {
+  __shared__ Peak partial[WARPS];
+  for (int mask = WARP / 2; mask > 0; mask /= 2) {
+    const Peak other{__shfl_xor_sync(ALL_LANES, best.power, mask),
+                     __shfl_xor_sync(ALL_LANES, best.bin, mask)};
+    if (outranks(other, best)) best = other;
+  }
+  if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = best;
+  __syncthreads();
+  for (int warp = 0; warp < WARPS; ++warp) {
+    if (outranks(partial[warp], best)) best = partial[warp];
+  }
+  __syncthreads();
+  return best;
+}
+
+}  // namespace schurcast

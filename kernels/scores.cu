@@ -1,0 +1,119 @@
+// From sums to scores to peaks. Neighbouring threads take neighbouring candidates.
+#include "block.cuh"
+#include "exact_fit.cuh"
+
+using namespace schurcast;
+
+// sums (blocks, rows, bins), ordered by sum_row; scores (blocks, copies, bins).
+template <int Terms>
+__device__ inline void score_all(const Complex<double>* sums, const Index* low, const Index* high,
+                                 Index blocks, Index bins, int terms, int columns, Index copies,
+                                 bool amplitude, double* scores) {
+  const Index rows = (columns + copies + 1) * terms;
+  for (Index i = thread_in_grid(); i < blocks * copies * bins; i += threads_in_grid()) {
+    const Index block = i / (copies * bins), bin = i % bins;
+    double value = OUTSIDE;
+    if (bin >= low[block] && bin < high[block]) {
+      const Complex<double>* own = sums + block * rows * bins + bin;
+      const auto sum = [&](int row) { return own[row * bins]; };
+      const int residual = columns + int(i / bins % copies);
+      value = reported(score_candidate<Terms, double>(sum, terms, columns, residual), amplitude);
+    }
+    scores[i] = value;
+  }
+}
+
+// Up to four harmonics a candidate's complement stays in registers; score_0 takes any number.
+#define SC_SCORE_KERNEL(Terms)                                                                   \
+  SC_KERNEL score_##Terms(const Complex<double>* sums, const Index* low, const Index* high,      \
+                          Index blocks, Index bins, Index terms, Index columns, Index copies,    \
+                          Index amplitude, double* scores) {                                     \
+    score_all<Terms>(sums, low, high, blocks, bins, terms, columns, copies, amplitude, scores);  \
+  }
+SC_SCORE_KERNEL(0)
+SC_SCORE_KERNEL(1)
+SC_SCORE_KERNEL(2)
+SC_SCORE_KERNEL(3)
+SC_SCORE_KERNEL(4)
+
+// The Team of exact_fit.cuh. A thread always meets the same samples, so only sums need a barrier.
+struct Threads {
+  using Value = double;
+
+  __device__ Index first() const { return threadIdx.x; }
+  __device__ Index step() const { return BLOCK; }
+  __device__ double load(const double* source, Index at, Index) const { return source[at]; }
+  __device__ void store(double* target, Index at, Index, double value) const { target[at] = value; }
+  __device__ double sum(double value) const { return block_sum(value); }
+};
+
+// Replaces each unsure score of (blocks, copies, bins) by the exact fit, so that the host never
+// has to look for them. A thread block inspects `span` <= BLOCK scores at a time.
+// frequency (blocks, frequency_copies, bins); work (thread blocks, work_stride).
+SC_KERNEL refit(const Index* offsets, const double* time, const double* rows, Index samples,
+                Index columns, Index copies, const Index* sampling, const double* frequency,
+                Index frequency_copies, Index blocks, Index bins, Index terms, Index amplitude,
+                Index span, double* work, Index work_stride, double* scores) {
+  __shared__ bool unsure[BLOCK];
+  const Batch batch{offsets, time, rows, samples, int(columns), int(copies)};
+  const Index total = blocks * copies * bins;
+  for (Index base = blockIdx.x * span; base < total; base += gridDim.x * span) {
+    const bool mine = threadIdx.x < span && base + threadIdx.x < total && scores[base + threadIdx.x] < 0;
+    unsure[threadIdx.x] = mine;
+    if (!__syncthreads_or(mine)) continue;
+    for (Index i = base; i < base + span; ++i) {
+      if (!unsure[i - base]) continue;
+      const Index block = i / (copies * bins), copy = i / bins % copies;
+      const double tone = frequency[(block * frequency_copies + copy % frequency_copies) * bins + i % bins];
+      const Score<double> score = exact_fit(Threads{}, batch.series(sampling[block], copy), tone,
+                                            terms, work + blockIdx.x * work_stride);
+      if (threadIdx.x == 0) scores[i] = reported(score, amplitude);
+    }
+    __syncthreads();
+  }
+}
+
+// power, places (blocks, copies, keep): the best peaks of each row of scores at places [1, stop).
+// Each thread holds the best of its own bins, and looks again only when that one has been taken.
+SC_KERNEL select_peaks(const double* scores, const Index* stop, Index blocks, Index copies,
+                       Index bins, Index keep, double* power, Index* places) {
+  for (Index row = blockIdx.x; row < blocks * copies; row += gridDim.x) {
+    const double* own = scores + row * bins;
+    const auto best_below = [&](Peak taken) {
+      Peak best{0.0, -1};
+      for (Index bin = 1 + threadIdx.x; bin < stop[row / copies]; bin += BLOCK) {
+        const Peak peak{own[bin], bin};
+        if (outranks(peak, best) && outranks(taken, peak) &&
+            is_peak(own[bin - 1], peak.power, own[bin + 1])) {
+          best = peak;
+        }
+      }
+      return best;
+    };
+    Peak mine = best_below({2.0, -1});
+    for (Index rank = 0; rank < keep; ++rank) {
+      const Peak best = block_best(mine);
+      if (threadIdx.x == 0) {
+        power[row * keep + rank] = best.power;
+        places[row * keep + rank] = best.bin;
+      }
+      if (best.bin >= 0 && best.bin == mine.bin) mine = best_below(best);
+    }
+  }
+}
+
+// The fused greedy step. state (5, bins): the fields of Running; sums (columns, bins).
+SC_KERNEL update_and_score(double* state, Index bins, const Complex<double>* sums,
+                           const double* projections, Index columns, double scale, double* power) {
+  for (Index i = thread_in_grid(); i < bins; i += threads_in_grid()) {
+    double* own = state + i;
+    Running<double> running{own[0], own[bins], own[2 * bins], {own[3 * bins], own[4 * bins]}};
+    for (Index c = 0; c < columns; ++c) running.add_column(sums[c * bins + i], projections[c]);
+    own[0] = running.cos_cos;
+    own[bins] = running.cos_sin;
+    own[2 * bins] = running.sin_sin;
+    own[3 * bins] = running.residual.re;
+    own[4 * bins] = running.residual.im;
+    power[i] = running.power(scale);
+  }
+}

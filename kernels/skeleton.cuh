@@ -1,0 +1,142 @@
+// The fitness and the genetic operators of the skeleton method (Ragulskis et al. 2011).
+// Random numbers are hashes of counters, so a trial's result does not depend on who runs it.
+#pragma once
+
+#include "portable.cuh"
+
+namespace schurcast {
+
+constexpr int MAX_MINOR = 33;  // rows of the Hankel minor, n + 1
+constexpr int MAX_POPULATION = 1024;
+
+template <class V>
+SC_INLINE V magnitude(V x) {
+  return larger(x, -x);
+}
+
+// |det| of the Hankel matrix of value(0 .. 2 size - 2), with partial pivoting by selects, which
+// work across SIMD lanes and keep a device's matrix in registers. Size 0 is a run-time size.
+template <int Size, class V, class Value>
+SC_INLINE V hankel_determinant(Value value, int run_time_size) {
+  constexpr int CAPACITY = Size ? Size : MAX_MINOR;
+  const int size = Size ? Size : run_time_size;
+  V matrix[CAPACITY * CAPACITY];
+  SC_UNROLL
+  for (int i = 0; i < size; ++i) {
+    SC_UNROLL
+    for (int j = 0; j < size; ++j) matrix[i * size + j] = value(i + j);
+  }
+  V product = splat<V>(1.0);
+  SC_UNROLL
+  for (int k = 0; k < size; ++k) {
+    V* top = matrix + k * size;
+    SC_UNROLL
+    for (int i = k + 1; i < size; ++i) {
+      V* row = matrix + i * size;
+      const auto is_larger = row[k] * row[k] > top[k] * top[k];
+      SC_UNROLL
+      for (int j = k; j < size; ++j) {
+        const V kept = is_larger ? row[j] : top[j];
+        row[j] = is_larger ? top[j] : row[j];
+        top[j] = kept;
+      }
+    }
+    product *= top[k];
+    const V inverse = 1.0 / (top[k] == 0.0 ? splat<V>(1.0) : top[k]);
+    SC_UNROLL
+    for (int i = k + 1; i < size; ++i) {
+      V* row = matrix + i * size;
+      const V factor = row[k] * inverse;
+      SC_UNROLL
+      for (int j = k + 1; j < size; ++j) row[j] -= factor * top[j];
+    }
+  }
+  return magnitude(product);
+}
+
+// Equation 18: 1 / (penalty |det H(x - e)| + sum(weights |e|)) for corrections e = gene(k).
+template <int Size, class V, class Gene>
+SC_INLINE V skeleton_fitness(Gene gene, const double* sequence, const double* weights, int genes,
+                             double penalty) {
+  V cost = splat<V>(1e-300);
+  for (int k = 0; k < genes; ++k) cost += weights[k] * magnitude(gene(k));
+  const auto corrected = [&](int k) { return sequence[k] - gene(k); };
+  return 1.0 / (cost + penalty * hankel_determinant<Size, V>(corrected, genes / 2 + 1));
+}
+
+struct Evolution {
+  Index trials, population, generations, seed;
+  double penalty, bound, crossover, mutation, beta;
+};
+
+using Key = unsigned long long;
+
+// The finaliser of SplitMix64, over a key and a counter.
+SC_INLINE Key derive(Key key, Index counter) {
+  key += 0x9E3779B97F4A7C15ull * Key(counter + 1);
+  key = (key ^ (key >> 30)) * 0xBF58476D1CE4E5B9ull;
+  key = (key ^ (key >> 27)) * 0x94D049BB133111EBull;
+  return key ^ (key >> 31);
+}
+
+// 31 random bits for each draw. Only 32-bit operations, which SIMD lanes have.
+template <class Bits>
+SC_INLINE Bits random_bits(Key key, Bits draw) {
+  Bits bits = unsigned(key) + 0x9E3779B9u * draw;
+  bits = (bits ^ (bits >> 16) ^ unsigned(key >> 32)) * 0x7FEB352Du;
+  bits = (bits ^ (bits >> 15)) * 0x846CA68Bu;
+  return (bits ^ (bits >> 16)) >> 1;
+}
+
+// In (0, 1).
+template <class V>
+SC_INLINE V to_unit(V bits) {
+  return (bits + 0.5) * (1.0 / 2147483648.0);
+}
+
+SC_INLINE double uniform(Key key, int draw) {
+  return to_unit<double>(int(random_bits(key, unsigned(draw))));
+}
+
+SC_INLINE Key generation_key(const Evolution& rules, Index trial, Index generation) {
+  return derive(derive(Key(rules.seed), trial), generation);
+}
+
+template <class V>
+SC_INLINE V random_gene(const Evolution& rules, V draw) {
+  return rules.bound * (2.0 * draw - 1.0);
+}
+
+// Roulette: the first individual whose running total of fitness is above the draw's share.
+SC_INLINE int choose_parent(const double* totals, int population, Key individual) {
+  const double target = uniform(individual, -1) * totals[population - 1];
+  int first = 0;
+  for (int length = population; length > 1; length -= length / 2) {
+    first += totals[first + length / 2 - 1] <= target ? length / 2 : 0;
+  }
+  return first;
+}
+
+// Beta-crossover (equation 25) and mutation. `pair` is the key of the couple's first individual.
+struct Mating {
+  double point;
+  double before, after;  // the own parent's share of a gene
+
+  SC_INLINE Mating(const Evolution& rules, Key pair, int genes) {
+    const double crosses = uniform(pair, -2) < rules.crossover, far = 1 / (rules.beta + 1);
+    point = 1 + int(uniform(pair, -3) * (genes - 1));
+    before = 1 - crosses * far;
+    after = 1 - crosses * (1 - far);
+  }
+
+  // Gene k of a child. A draw below the mutation rate is still uniform, and gives the new gene too.
+  template <class V>
+  SC_INLINE V gene(const Evolution& rules, V k, V draw, V own, V mate) const {
+    const V share = k < point ? splat<V>(before) : splat<V>(after);
+    const V mutant = random_gene(rules, draw * (1 / rules.mutation));
+    const V child = share * own + (1.0 - share) * mate;
+    return draw < rules.mutation ? mutant : child;
+  }
+};
+
+}  // namespace schurcast

@@ -1,0 +1,144 @@
+"""Device arrays that live in NumPy, and refuse what CuPy refuses or would get wrong."""
+
+import inspect
+import operator
+import re
+from dataclasses import dataclass
+
+import cupy as real_cupy
+import numpy as np
+
+
+@dataclass
+class Ledger:
+    synchronisations: int = 0
+    bytes_to_host: int = 0
+    largest_allocation: float = np.inf
+    refused_allocations: int = 0
+
+    def wait(self, size=8):
+        self.synchronisations += 1
+        self.bytes_to_host += size
+
+
+ledger = Ledger()
+
+_SHARED_ATTRIBUTES = {"shape", "ndim", "size", "dtype", "flags", "nbytes", "T", "mT", "real", "imag"}
+_SYNCHRONISING_METHODS = {"nonzero", "item", "tolist"}
+
+
+def wrap(value):
+    if isinstance(value, np.ndarray | np.generic):
+        if value.nbytes > ledger.largest_allocation and value.base is None:
+            ledger.refused_allocations += 1
+            raise MemoryError(f"Out of memory allocating {value.nbytes:,} bytes")
+        return ndarray(np.asarray(value))
+    return tuple(map(wrap, value)) if isinstance(value, tuple | list) else value
+
+
+def unwrap(value, host_allowed=False):
+    if isinstance(value, ndarray):
+        return value._host
+    if isinstance(value, np.ndarray) and not host_allowed:
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>: a host array met a device array")
+    if isinstance(value, tuple | list):
+        return type(value)(unwrap(item, host_allowed) for item in value)
+    return value
+
+
+def check_call(real, args, kwargs):
+    """Binds the call to the real function's signature. Compiled ones state it in their doc."""
+    try:
+        inspect.signature(real).bind(*args, **kwargs)
+    except ValueError:
+        first_line = (real.__doc__ or "").strip().partition("\n")[0]
+        if unknown := set(kwargs) - set(re.findall(r"\w+", first_line)):
+            raise TypeError(f"{real} takes no {unknown}") from None
+
+
+def run(function, args, kwargs, host_allowed=False):
+    with np.errstate(all="ignore"):
+        options = {name: unwrap(value, host_allowed) for name, value in kwargs.items()}
+        return wrap(function(*unwrap(args, host_allowed), **options))
+
+
+def _index(key):
+    key = unwrap(key, host_allowed=True)
+    for part in key if isinstance(key, tuple) else (key,):
+        if getattr(part, "dtype", None) == np.bool_:
+            ledger.wait()
+    return key
+
+
+class ndarray:
+    __array_ufunc__ = None
+    __hash__ = None
+
+    def __init__(self, host):
+        self._host = host
+
+    def get(self):
+        ledger.wait(self._host.nbytes)
+        return self._host.copy()
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Use .get()")
+
+    def __len__(self):
+        return len(self._host)
+
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key):
+        return wrap(self._host[_index(key)])
+
+    def __setitem__(self, key, value):
+        if isinstance(value, tuple | list):
+            raise TypeError("A sequence cannot be assigned to a device array")
+        self._host[_index(key)] = unwrap(value)
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        real = getattr(real_cupy.ndarray, name)
+        if name in _SHARED_ATTRIBUTES:
+            value = getattr(self._host, name)
+            return wrap(value) if isinstance(value, np.ndarray) else value
+
+        def method(*args, **kwargs):
+            check_call(real, (self, *args), kwargs)
+            if name in _SYNCHRONISING_METHODS:
+                ledger.wait(self._host.nbytes)
+            if name in ("item", "tolist"):
+                return getattr(self._host, name)()
+            return run(getattr(self._host, name), args, kwargs)
+
+        return method
+
+
+def _operator(function, reflected=False):
+    def method(*operands):
+        if any(isinstance(operand, tuple | list) for operand in operands):
+            raise TypeError("Unsupported type: a sequence met a device array")
+        return run(function, operands[::-1] if reflected else operands, {})
+
+    return method
+
+
+def _conversion(kind):
+    def method(self):
+        ledger.wait()
+        return kind(self._host)
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
+    setattr(ndarray, f"__{_name}__", _operator(getattr(operator, f"__{_name}__")))
+    setattr(ndarray, f"__r{_name}__", _operator(getattr(operator, f"__{_name}__"), True))
+    setattr(ndarray, f"__i{_name}__", _operator(getattr(operator, f"__i{_name}__")))
+for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
+    setattr(ndarray, f"__{_name}__", _operator(getattr(operator, _name)))
+for _kind in (float, int, bool, complex):
+    setattr(ndarray, f"__{_kind.__name__}__", _conversion(_kind))

@@ -1,0 +1,1 @@
+"""Forecasts of many series, backtests, and the automatic combination of the methods."""

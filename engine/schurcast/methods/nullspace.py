@@ -1,0 +1,189 @@
+"""Future samples that keep every new window orthogonal to the Hankel null space (Dologlou 2025)."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array, namespace
+from ..data.checks import whole_number
+from ..errors import InputError
+from ..models.method import Method
+from ..models.panel import Future, Panel
+from ..models.predictors import Integrated, Predictor
+from ..models.scaling import fit_rescaled
+from .autoregression import hankel_gram, windows
+from .subspace import hankel_svd
+
+_JOINT_STEPS = 100  # a longer horizon is solved in runs of this many
+_PUBLISHED_ROWS = 600
+_MOST_ROWS = 400
+_HISTORY_IN_ROWS = 12
+_CYCLES = 8
+
+
+class _WindowSolver(Predictor):
+    tail: Array  # (series, rows - 1)
+
+    def ahead(self, future: Future) -> Array:
+        xp, known = future.backend.xp, self.tail.shape[1]
+        values = xp.concatenate([self.tail, xp.empty((len(self.tail), future.horizon))], axis=1)
+        for first in range(0, future.horizon, _JOINT_STEPS):
+            steps = min(_JOINT_STEPS, future.horizon - first)
+            solved = self._solve(xp.clip(values[:, first : first + known], -1e100, 1e100), steps)
+            values[:, known + first : known + first + steps] = solved
+        return values[:, known:]
+
+    @abstractmethod
+    def _solve(self, tail: Array, steps: int) -> Array:
+        """The next `steps` samples, all at once: equation 11."""
+
+
+@dataclass(frozen=True)
+class SoftNullSpace(_WindowSolver):
+    """Minimises the sum over new windows x of x' covariance^-1 x."""
+
+    covariance: Array  # (series, rows, rows)
+    tail: Array
+
+    def _solve(self, tail: Array, steps: int) -> Array:
+        xp, (series, rows, _) = namespace(tail), self.covariance.shape
+        depth = min(steps, rows)
+        unit = xp.broadcast_to(xp.eye(rows)[:, -depth:], (series, rows, depth))
+        last_rows = xp.linalg.solve(self.covariance, unit).transpose(0, 2, 1)
+        last_rows = xp.ascontiguousarray(last_rows)
+        normal = xp.zeros((series, steps, rows - 1 + steps))
+        for window in range(steps):
+            first = max(0, window + 1 - rows)
+            normal[:, first : window + 1, window : window + rows] += last_rows[:, first - window - 1 :]
+        right = normal[:, :, : rows - 1] @ tail[:, :, None]
+        return -xp.linalg.solve(normal[:, :, rows - 1 :], right)[:, :, 0]
+
+
+@dataclass(frozen=True)
+class HardNullSpace(_WindowSolver):
+    """Solves for every size of the null space, and averages the most consistent run of sizes."""
+
+    vectors: Array  # (series, sizes, rows), smallest singular value first
+    tail: Array
+    averaged: int
+    is_fixed: bool  # whether only the largest size counts
+
+    def _solve(self, tail: Array, steps: int) -> Array:
+        pairs = zip(self.vectors, tail, strict=True)
+        return namespace(tail).stack([self._solve_one(*pair, steps) for pair in pairs])
+
+    def _solve_one(self, vectors: Array, tail: Array, steps: int) -> Array:
+        xp, rows = namespace(tail), vectors.shape[1]
+        # Each vector adds a lower-triangular Toeplitz block, and its products with the known part.
+        lag = np.arange(steps)[:, None] - np.arange(steps)
+        inside = xp.asarray((lag >= 0) & (lag < rows))
+        blocks = vectors[:, xp.asarray(np.clip(rows - 1 - lag, 0, rows - 1))] * inside
+        known = vectors @ windows(xp.concatenate([tail, xp.zeros(steps)]), rows).T
+        normal = (blocks.transpose(0, 2, 1) @ blocks).cumsum(axis=0)
+        right = (known[:, None] @ blocks).cumsum(axis=0).transpose(0, 2, 1)
+        # A small null space can leave the last samples undetermined.
+        normal += (1e-15 * normal[:, :1, :1] + 1e-100) * xp.eye(steps)
+        solutions = -xp.linalg.solve(normal, right)[:, :, 0]
+        if self.is_fixed:
+            return solutions[-1]
+        runs = windows(solutions.T, self.averaged)
+        means = runs.mean(axis=2)
+        # Relative, because solutions all tend to zero as the null space takes in the signal too.
+        scatter = runs.var(axis=2).sum(axis=0) / ((means**2).sum(axis=0) + 1e-300)
+        return means[:, xp.argmin(xp.where(xp.isnan(scatter), np.inf, scatter))]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NullSpace(Method):
+    """Continues a series so that its new windows resemble its old ones.
+
+    Args:
+        rows: The window's length. By default a third of the data, and at most eight of the
+            shortest season and two more samples (600 samples for the paper's form).
+        lag: Differences at this lag are taken first; 0 for none.
+        logarithm: Whether positive data are taken as logarithms.
+        soft: Whether every singular vector counts, weighted by 1 / (s^2 + median s^2), with windows
+            in both directions. Otherwise the method is the paper's, on the data as they are.
+        sizes: How many consecutive sizes of the null space the paper's form averages.
+        null_size: One size of the null space, in place of that average.
+    """
+
+    rows: int | None = None
+    lag: int = 0
+    logarithm: bool = True
+    soft: bool = True
+    sizes: int = 20
+    null_size: int | None = None
+
+    def __post_init__(self) -> None:
+        whole_number(self.lag, "lag", 0)
+        whole_number(self.sizes, "sizes", 2)
+        if self.rows is not None:
+            whole_number(self.rows, "rows", 3, 5000)
+        if self.null_size is not None:
+            whole_number(self.null_size, "null_size", 1, (self.rows or _PUBLISHED_ROWS) - 1)
+            if self.soft:
+                raise InputError("A soft null space has no size; use NullSpace.paper(null_size=).")
+
+    @classmethod
+    def paper(
+        cls, rows: int | None = None, *, sizes: int = 20, null_size: int | None = None
+    ) -> "NullSpace":
+        """A hard null space of a Hankel matrix of 600 rows, or of a third of a shorter series."""
+        return cls(rows=rows, logarithm=False, soft=False, sizes=sizes, null_size=null_size)
+
+    @property
+    def _is_published(self) -> bool:
+        return not self.soft
+
+    @property
+    def _uses_seasons(self) -> bool:
+        return self.soft and self.rows is None
+
+    def _needs(self, seasons: tuple[float, ...]) -> tuple[int, str]:
+        if self.rows is not None:
+            return 2 * self.rows - 1 + self.lag, f"a Hankel matrix of {self.rows} rows"
+        return 3 * max(3, (self.null_size or 0) + 1) + self.lag, "three windows"
+
+    def _fit(self, panel: Panel) -> Predictor:
+        if not self.soft:
+            return self._after_differences(panel)
+        recent = panel.recent(max(_HISTORY_IN_ROWS * self._rows(panel), 1000) + self.lag)
+        return fit_rescaled(recent, self.logarithm, self._after_differences)
+
+    def _rows(self, panel: Panel) -> int:
+        most = _PUBLISHED_ROWS
+        if self.soft:
+            most = min(_MOST_ROWS, _CYCLES * round(min(panel.seasons, default=12)) + 2)
+            most = max([most, *(round(s) + 2 for s in panel.seasons if s + 2 <= 2 * _MOST_ROWS)])
+        return self.rows or min(most, (panel.length - self.lag) // 3)
+
+    def _after_differences(self, panel: Panel) -> Predictor:
+        values, rows = panel.values, self._rows(panel)
+        fit = _fit_soft if self.soft else self._fit_hard
+        if self.lag == 0:
+            return fit(values, rows)
+        return Integrated(fit(values[:, self.lag :] - values[:, : -self.lag], rows), values[:, -self.lag :])
+
+    def _fit_hard(self, values: Array, rows: int) -> Predictor:
+        largest = self.null_size or rows - 1
+        vectors = [hankel_svd(series, rows)[1].T[::-1][:largest] for series in values]
+        averaged = max(2, min(self.sizes, rows // 4))
+        stacked = namespace(values).stack(vectors)
+        return HardNullSpace(stacked, values[:, 1 - rows :], averaged, self.null_size is not None)
+
+
+def _fit_soft(values: Array, rows: int) -> Predictor:
+    xp = namespace(values)
+    gram = hankel_gram(values, rows)
+    gram = gram + gram[:, ::-1, ::-1]
+    # The matrix is symmetric about both diagonals, so its even and odd vectors are separate
+    # problems of half the size. Their values interlace, and the odd ones alone give the median.
+    half = rows // 2
+    odd = gram[:, :half, :half] - gram[:, :half, ::-1][:, :, :half]
+    median = xp.linalg.eigvalsh(odd)[:, (half - 1) // 2]
+    floor = xp.maximum(median, 0.0) + 1e-11 * gram[:, 0, 0] + 1e-100
+    diagonal = xp.arange(rows)
+    gram[:, diagonal, diagonal] += floor[:, None]
+    return SoftNullSpace(gram, values[:, 1 - rows :])

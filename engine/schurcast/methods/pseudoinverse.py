@@ -1,0 +1,167 @@
+"""The recursive pseudoinverse of Filelis-Papadopoulos et al. (2021), with its frequency search."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend, Floats, Grid, to_host
+from ..errors import InputError
+from ..models.panel import Future
+from ..models.predictors import Predictor
+from ..spectral.state import SchurState
+
+SMALLEST_COMPLEMENT = math.sqrt(np.finfo(float).eps)
+NAMED_BASIS: dict[str, Callable[[Floats], Floats]] = {
+    "constant": np.ones_like,
+    "linear": lambda u: u,
+    "exponential": lambda u: np.exp(np.minimum(u, 700)),
+}
+# The running state ranks the grid, and the paper's formulas settle what it is unsure of.
+_CLOSE_CALL = 1e-7
+_MOST_CLOSE_CALLS = 8
+_ELEMENTS_A_CHUNK = 1 << 21
+
+
+def basis_columns(basis: tuple[Any, ...], u: Floats) -> Floats:
+    """(functions, times), at u = t / N."""
+    columns = np.empty((len(basis), len(u)))
+    for column, function in zip(columns, basis, strict=True):
+        values = np.asarray(NAMED_BASIS.get(function, function)(u.copy()), dtype=float)
+        if values.shape not in ((), u.shape) or not np.isfinite(values).all():
+            raise InputError(f"The basis function {function!r} must give one finite value a time.")
+        column[...] = values
+    return columns
+
+
+class Pseudoinverse:
+    """(X'X)^-1 = G D^-1 G' and the coefficients a, grown one column at a time.
+
+    Row j of `orthogonal` is column j of X G, so that X itself need not be kept.
+    """
+
+    def __init__(self, backend: Backend, y: Array) -> None:
+        self.backend, self.y = backend, y
+        self._rows = backend.xp.empty((16, len(y)))
+        self.g, self.d, self.a = np.empty((0, 0)), np.empty(0), np.empty(0)
+        self.rho = float(y @ y)
+
+    @property
+    def orthogonal(self) -> Array:
+        return self._rows[: len(self.d)]
+
+    def add(self, column: Array) -> bool:
+        """Adds a column if it meets the stability conditions b^2 s >= 0 and rho >= b^2 s."""
+        xp, size = self.backend.xp, len(self.d)
+        shares, rest = self._orthogonalise(column[None])
+        facts = to_host(xp.concatenate([shares[0], rest @ rest[0], rest @ self.y]))
+        s = max(facts[-2], SMALLEST_COMPLEMENT)
+        b = facts[-1] / s
+        if not 0 <= b * b * s <= self.rho + 1e-13 * len(self.y):
+            return False
+        if size == len(self._rows):
+            self._rows = xp.concatenate([self._rows, xp.empty(self._rows.shape)])
+        self._rows[size] = rest[0]
+        g = -self.g @ facts[:-2]
+        self.g = np.block([[self.g, g[:, None]], [np.zeros(size), 1.0]])
+        self.d, self.a = np.append(self.d, s), np.append(self.a + g * b, b)
+        self.rho = max(self.rho - b * b * s, 0.0)
+        return True
+
+    def reductions(self, omega: Array) -> Array:
+        """What adding the cosine and then the sine of each frequency would take off rho."""
+        xp = self.backend.xp
+        angle = omega[:, None] * xp.arange(1.0, len(self.y) + 1)
+        cosine, sine = (self._orthogonalise(wave(angle))[1] for wave in (xp.cos, xp.sin))
+        first = xp.maximum((cosine**2).sum(axis=1), SMALLEST_COMPLEMENT)
+        sine -= ((sine * cosine).sum(axis=1) / first)[:, None] * cosine
+        second = xp.maximum((sine**2).sum(axis=1), SMALLEST_COMPLEMENT)
+        return (cosine @ self.y) ** 2 / first + (sine @ self.y) ** 2 / second
+
+    def _orthogonalise(self, columns: Array) -> tuple[Array, Array]:
+        """D^-1 G' X' F and F + X g, for each row F."""
+        shares = columns @ self.orthogonal.T / self.backend.to_device(self.d)
+        return shares, columns - shares @ self.orthogonal
+
+
+def search_frequencies(model: Pseudoinverse, step: float, tol: float, limit: int) -> list[tuple[float, int]]:
+    """Adds the best frequency of the grid until |r| / |y| < tol: each, and its phase (0 for cosine)."""
+    backend, xp, samples = model.backend, model.backend.xp, len(model.y)
+    grid = Grid(step / (2 * np.pi), step / (2 * np.pi), math.floor(np.pi / step + 1e-9))
+    time, target = xp.arange(1.0, samples + 1), tol**2 * float(model.y @ model.y)
+    # The state's phases count from the middle, which turns a pair but keeps the plane it spans.
+    state = SchurState(backend, time - (samples + 1) / 2, xp.full(samples, samples**-0.5), grid)
+    state.reset_residual(xp.empty((0, samples)), model.y, 1.0)
+    taken: list[int] = []
+    columns, entered = [], 0
+    while model.rho >= target and model.rho > 0 and len(taken) < min(limit, grid.bins) and len(model.d) < samples:
+        new = model.orthogonal[entered:] / backend.to_device(np.sqrt(model.d[entered:, None]))
+        state.add_columns(new, new @ model.y, math.sqrt(model.rho))
+        entered = len(model.d)
+        taken.append(_best_bin(model, state, step, taken))
+        omega = step * (taken[-1] + 1)
+        for phase, wave in enumerate((xp.cos, xp.sin)):
+            if model.add(wave(omega * time)):
+                columns.append((omega, phase))
+    return columns
+
+
+def _best_bin(model: Pseudoinverse, state: SchurState, step: float, taken: list[int]) -> int:
+    xp = model.backend.xp
+    power = state.power.copy()
+    power[xp.asarray(np.array(taken, dtype=np.int64))] = 0.0
+    close = xp.flatnonzero(power > power.max() * (1 - _CLOSE_CALL))[:_MOST_CLOSE_CALLS]
+    rivals = xp.concatenate([close, xp.flatnonzero(power < 0)])
+    if len(rivals) < 2:
+        return int(rivals[0]) if len(rivals) else next(k for k in range(len(power)) if k not in taken)
+    size = max(1, _ELEMENTS_A_CHUNK // len(model.y))
+    parts = [rivals[first : first + size] for first in range(0, len(rivals), size)]
+    gains = xp.concatenate([model.reductions(step * (part + 1.0)) for part in parts])
+    return int(rivals[xp.argmax(gains)])
+
+
+@dataclass(frozen=True)
+class Expansion(Predictor):
+    """One series as size * X a: the basis functions, then cosines and sines of omega t."""
+
+    basis: tuple[Any, ...]
+    omega: Floats  # for each trigonometric column
+    is_sine: Floats
+    coefficients: Floats
+    g: Floats
+    d: Floats
+    size: float
+    samples: int
+
+    def columns(self, t: Floats) -> Floats:
+        """X at the times t = 1, 2, ..., transposed."""
+        angle = np.outer(to_host(self.omega), t)
+        waves = np.where(to_host(self.is_sine)[:, None], np.sin(angle), np.cos(angle))
+        return np.concatenate([basis_columns(self.basis, t / self.samples), waves])
+
+    def ahead(self, future: Future) -> Array:
+        backend, count = future.backend, len(self.basis)
+        t, a = self.samples + future.steps, to_host(self.coefficients)
+        tones, weights = to_host(self.omega) / (2 * np.pi), a[count:] * 1j ** to_host(self.is_sine)
+        waves = backend.synthesize(*map(backend.to_device, (t, tones, weights)))
+        trend = backend.to_device(a[:count] @ basis_columns(self.basis, t / self.samples))
+        return self.size * (waves + trend)[None]
+
+    def details(self) -> dict[str, Any]:
+        omega = np.array(list(dict.fromkeys(to_host(self.omega).tolist())))
+        facts = {"frequency": omega / (2 * np.pi), "omega": omega, "G": self.g, "D": self.d}
+        facts["coefficients"] = self.size * self.coefficients
+        return {name: [value] for name, value in facts.items()}
+
+
+def fit_expansion(
+    backend: Backend, y: Array, basis: tuple[Any, ...], step: float, tol: float, limit: int
+) -> Expansion:
+    size = float(abs(y).max()) or 1.0
+    model = Pseudoinverse(backend, y / size)
+    columns = backend.to_device(basis_columns(basis, np.arange(1, len(y) + 1) / len(y)))
+    kept = tuple(function for function, column in zip(basis, columns, strict=True) if model.add(column))
+    omega, is_sine = np.reshape(search_frequencies(model, step, tol, limit), (-1, 2)).T
+    return Expansion(kept, omega, is_sine, model.a, model.g, model.d, size, len(y))

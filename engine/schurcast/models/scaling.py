@@ -1,0 +1,77 @@
+"""The scale on which a method works, and the bounds that keep its forecast from running away."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, namespace
+from .panel import Future, Panel
+from .predictors import Predictor
+
+# A forecast may leave the data's range by this many times that range: at once, and at most.
+_FIRST_REACH, _LAST_REACH = 1.0, 3.0
+_LOG_FLOOR = 0.03  # of the mean: values below it are lifted, or their logarithms would dominate
+
+
+@dataclass(frozen=True)
+class Scale:
+    """z = (g(y / size) - centre) / spread, where g is log(. + lift) or nothing. All (series, 1)."""
+
+    size: Array
+    is_log: Array
+    lift: Array
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, values: Array, logarithm: bool) -> tuple["Scale", Array]:
+        """The scale, and the values on it. Only series that are positive get the logarithm."""
+        xp = namespace(values)
+        size = xp.maximum(abs(values).max(axis=1, keepdims=True), 1e-300)
+        scaled = values / size
+        least = scaled.min(axis=1, keepdims=True)
+        is_log = (least > 0) & logarithm
+        lift = xp.maximum(_LOG_FLOOR * scaled.mean(axis=1, keepdims=True) - least, 0.0)
+        bent = xp.where(is_log, xp.log(xp.where(is_log, scaled + lift, 1.0)), scaled)
+        centre = bent.mean(axis=1, keepdims=True)
+        spread = xp.maximum(bent.std(axis=1, keepdims=True), 1e-14)
+        return cls(size, is_log, lift, centre, spread), (bent - centre) / spread
+
+    def undo(self, z: Array) -> Array:
+        xp = namespace(z)
+        bent = xp.clip(z, -1e100, 1e100) * self.spread + self.centre
+        return xp.where(self.is_log, xp.exp(xp.minimum(bent, 5.0)) - self.lift, bent) * self.size
+
+
+@dataclass(frozen=True)
+class Rescaled(Predictor):
+    """A forecast on the data's own scale, finite, bounded, and not negative if they never were."""
+
+    inner: Predictor
+    scale: Scale
+    low: Array  # (series, 1), as are the next two
+    high: Array
+    last: Array
+    samples: int
+
+    def ahead(self, future: Future) -> Array:
+        xp = future.backend.xp
+        values = self.scale.undo(self.inner.ahead(future))
+        values = xp.where(xp.isnan(values), self.last, values)
+        growth = np.minimum(_FIRST_REACH + 4 * future.steps / self.samples, _LAST_REACH)
+        reach = (self.high - self.low) * future.backend.to_device(growth)
+        floor = xp.where(self.low >= 0, xp.maximum(self.low - reach, 0.0), self.low - reach)
+        return xp.minimum(xp.maximum(values, floor), self.high + reach)
+
+    def details(self) -> dict[str, Any]:
+        return self.inner.details() | {"logarithm": self.scale.is_log[:, 0]}
+
+
+def fit_rescaled(panel: Panel, logarithm: bool, fit: Callable[[Panel], Predictor]) -> Rescaled:
+    """Fits to the standardised values or logarithms."""
+    values = panel.values
+    scale, standard = Scale.of(values, logarithm)
+    low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
+    return Rescaled(fit(panel.with_values(standard)), scale, low, high, values[:, -1:], panel.length)

@@ -1,6 +1,20 @@
 """Exact frequency scans and seasonal forecasts."""
 
 from .errors import BackendError, InputError, SchurcastWarning, TooLargeError
+from .forecasting import metrics
+from .forecasting.auto import Auto
+from .forecasting.backtests import Backtest, backtest
+from .forecasting.forecasts import forecast
+from .methods.baselines import Average, DampedTrend, ExponentialSmoothing, MovingAverage, Naive, SeasonalNaive
+from .methods.esprit import Esprit
+from .methods.harmonic import Harmonic
+from .methods.nullspace import NullSpace
+from .methods.periodic import Periodic
+from .methods.periodic_matrices import inverse_periodic_transform, periodic_matrix, periodic_matrix_inverse, periodic_matrix_slogdet, periodic_transform
+from .methods.progressions import AlgebraicProgression, hankel_rank
+from .methods.skeleton import Skeleton
+from .models.model import Model
+from .models.result import Forecast
 from .spectral.extraction import extract
 from .spectral.fit import Fit
 from .spectral.peaks import Peaks

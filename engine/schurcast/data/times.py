@@ -1,6 +1,7 @@
 """Numbers, dates and astropy times as float64 offsets from an epoch."""
 
 from dataclasses import dataclass
+from datetime import timezone
 from typing import Any
 
 import numpy as np
@@ -117,6 +118,17 @@ def as_dates(t: Any, name: str = "t") -> Any:
         ) from None
 
 
+def zone_name(dates: Any) -> str | None:
+    """A name that pandas takes back, whichever library the zone came from."""
+    if (zone := dates.tz) is None:
+        return None
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return str(name)
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(timezone(offset))
+    return str(getattr(zone, "_filename", "UTC")).rpartition("zoneinfo/")[2]
+
+
 def _decode(t: Any, name: str) -> tuple[str, Array, str | None, str | None]:
     """The kind, the values at full precision, the unit and the zone."""
     if type(t) is np.ndarray and t.dtype == np.float64:
@@ -131,7 +143,7 @@ def _decode(t: Any, name: str) -> tuple[str, Array, str | None, str | None]:
         return "number", as_floats(t, name), str(t.unit) or None, None
     dates = as_dates(t, name)
     if dates is not None:
-        zone = None if dates.tz is None else str(dates.tz)
+        zone = zone_name(dates)
         utc = dates if zone is None else dates.tz_convert(None)
         return "date", utc.to_numpy().reshape(np.shape(t)), "d", zone
     array = t if on_device(t) else np.asarray(getattr(t, "unmasked", t))

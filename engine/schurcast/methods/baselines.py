@@ -56,8 +56,12 @@ class SeasonalNaive(Method):
 
     def _fit(self, panel: Panel) -> Predictor:
         period = self._period(panel.seasons)
-        size = math.ceil(period)
-        last = Cycle(panel.values[:, -size:], period)
+        size, values = math.ceil(period), panel.values
+        if (unseen := size - panel.length) > 0:  # those phases lie between the last and the first
+            share = panel.backend.to_device(np.arange(1, unseen + 1) / (unseen + 1))
+            bridge = values[:, -1:] + share * (values[:, :1] - values[:, -1:])
+            values = panel.backend.xp.concatenate([bridge, values], axis=1)
+        last = Cycle(values[:, -size:], period)
         return Cycle(last.ahead(Future(np.arange(1, size + 1) + size - period, panel.backend)), period)
 
 
@@ -101,6 +105,13 @@ class DampedTrend(_Unseasonal):
 
     def _fit(self, panel: Panel) -> Predictor:
         return fit_rescaled(panel, False, lambda scaled: fit_trend(scaled.values))
+
+
+def simpler_method(samples: int, seasons: tuple[float, ...]) -> Method:
+    """For a series that is too short for the method asked for."""
+    if seasons and samples > 1:
+        return SeasonalNaive(min(seasons))
+    return DampedTrend() if samples >= 3 else Naive()
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +18,7 @@ from .harmonic_regression import RESIDUALS, fit_harmonics, regress
 from .pseudoinverse import NAMED_BASIS, fit_expansion
 
 _MOST_HARMONICS = 100  # of one season
-_HISTORY_IN_SEASONS = 12
-_LEAST_HISTORY = 4096
+_LEAST_HISTORY, _AMPLE_HISTORY = 4096, 20_000  # samples
 _FEWEST_CYCLES = 2.5
 _SMALLEST_STEP = 1e-7
 
@@ -79,7 +78,9 @@ class Harmonic(Method):
         """
         return cls(step=step, tol=tol, basis=basis, max_components=max_components)
 
-    _takes_regressors: ClassVar[bool] = True
+    @property
+    def _takes_regressors(self) -> bool:
+        return self.step is None
 
     @property
     def _is_published(self) -> bool:
@@ -100,7 +101,7 @@ class Harmonic(Method):
             limit = panel.length if self.max_components is None else self.max_components
             settings = self.basis, self.step, self.tol, limit
             return Stacked(tuple(fit_expansion(panel.backend, y, *settings) for y in panel.values))
-        panel = panel.recent(max(_LEAST_HISTORY, _HISTORY_IN_SEASONS * max(panel.seasons, default=0)))
+        panel = useful_history(panel)
         if self.max_components == 0 and self.logarithm is not None:
             return self._fit_on_scale(panel, self.logarithm)[0]
         alone = (panel.with_values(panel.values[i : i + 1]) for i in range(len(panel.values)))
@@ -152,6 +153,12 @@ class Harmonic(Method):
         ).frequency
         # What lies beside a harmonic is that harmonic changing, and cannot be continued.
         return found[(np.abs(found[:, None] - known) * span > 1).all(axis=1)]
+
+
+def useful_history(panel: Panel) -> Panel:
+    """Twelve of the longest season, or as few as three of one that is very long."""
+    longest = max(panel.seasons, default=0)
+    return panel.recent(max(_LEAST_HISTORY, min(12 * longest, max(3 * longest, _AMPLE_HISTORY))))
 
 
 def seasonal_frequencies(panel: Panel) -> Floats:

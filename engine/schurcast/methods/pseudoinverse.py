@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -148,6 +149,17 @@ class Expansion(Predictor):
         waves = backend.synthesize(*map(backend.to_device, (t, tones, weights)))
         trend = backend.to_device(a[:count] @ basis_columns(self.basis, t / self.samples))
         return self.size * (waves + trend)[None]
+
+    @cached_property
+    def _pseudoinverse(self) -> Floats:
+        """G D^-1 G' X', with X G formed first: its columns are orthogonal."""
+        return (self.g / self.d) @ (self.g.T @ self.columns(np.arange(1.0, self.samples + 1)))
+
+    def refitted(self, y: Floats) -> "Expansion":
+        """For new values at the same times, by one matrix-vector product."""
+        new = replace(self, coefficients=self._pseudoinverse @ y / self.size)
+        vars(new)["_pseudoinverse"] = self._pseudoinverse
+        return new
 
     def details(self) -> dict[str, Any]:
         omega = np.array(list(dict.fromkeys(to_host(self.omega).tolist())))

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 class Method(ABC):
     """An immutable object of settings. `fit` returns a fitted model."""
 
-    _takes_regressors: ClassVar[bool] = False  # and uneven times
+    _always_answers: ClassVar[bool] = False  # by a simpler method, where a series is too short
 
     def fit(
         self,
@@ -43,7 +43,12 @@ class Method(ABC):
 
     @property
     def name(self) -> str:
-        return type(self).__name__
+        return type(self).__name__ + (".paper" if self._is_published else "")
+
+    @property
+    def _takes_regressors(self) -> bool:
+        """And uneven times."""
+        return False
 
     @property
     def _is_published(self) -> bool:
@@ -58,6 +63,10 @@ class Method(ABC):
     def _own_seasons(self) -> tuple[float, ...]:
         """Seasons among the settings, which take the place of a search for them."""
         return ()
+
+    def _for_calibration(self) -> "Method":
+        """The method whose past errors stand for this one's."""
+        return self
 
     @abstractmethod
     def _needs(self, seasons: tuple[float, ...]) -> tuple[int, str]:

@@ -69,9 +69,16 @@ class Rescaled(Predictor):
         return self.inner.details() | {"logarithm": self.scale.is_log[:, 0]}
 
 
+def bounded(panel: Panel, predictor: Predictor, scale: Scale | None = None) -> Rescaled:
+    values = panel.values
+    if scale is None:
+        zero = 0.0 * values[:, :1]
+        scale = Scale(zero + 1, zero > 0, zero, zero, zero + 1)
+    low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
+    return Rescaled(predictor, scale, low, high, values[:, -1:], panel.length)
+
+
 def fit_rescaled(panel: Panel, logarithm: bool, fit: Callable[[Panel], Predictor]) -> Rescaled:
     """Fits to the standardised values or logarithms."""
-    values = panel.values
-    scale, standard = Scale.of(values, logarithm)
-    low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
-    return Rescaled(fit(panel.with_values(standard)), scale, low, high, values[:, -1:], panel.length)
+    scale, standard = Scale.of(panel.values, logarithm)
+    return bounded(panel, fit(panel.with_values(standard)), scale)

@@ -1,0 +1,244 @@
+"""Whatever `forecast` is given, as named series on their own calendars."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend import Floats, on_device, to_host
+from ..errors import InputError
+from .calendar import Calendar, Lattice, Ticks, find_lattice
+from .checks import as_floats, as_vector, refuse_where
+from .frames import LongFrame, is_frame
+from .times import as_dates, zone_name
+
+_CALENDARS_REMEMBERED = 256
+
+
+@dataclass(frozen=True)
+class Series:
+    """One value a step, with NaN for a missing one; or `problem`, which says why there are none."""
+
+    name: Any
+    values: Floats
+    calendar: Calendar
+    uneven_time: Floats | None = None  # in steps from the last stamp
+    given: Floats | None = None  # (samples, regressors)
+    future: Floats | None = None  # (horizon, regressors)
+    future_time: Floats | None = None  # of uneven times, where they are known
+    seasons: tuple[float, ...] | None = None
+    problem: str | None = None
+
+    def steps(self) -> Any:
+        return np.arange(1 - len(self.values), 1) if self.uneven_time is None else self.uneven_time
+
+    def before(self, origin: int, horizon: int) -> "Series":
+        """The first `origin` samples, with what else is known of the `horizon` that follow."""
+        past, later = slice(0, origin), slice(origin, origin + horizon)
+        series = replace(self, values=self.values[past])
+        if self.given is not None:
+            series = replace(series, given=self.given[past], future=self.given[later])
+        if self.uneven_time is not None:
+            time = self.uneven_time - self.uneven_time[origin - 1]
+            series = replace(series, uneven_time=time[past], future_time=time[later])
+        return series
+
+
+class Columns(NamedTuple):
+    id: str | None = None
+    time: str | None = None
+    value: str | None = None
+
+
+class _Times:
+    """A column of times, decoded once for all the series in it."""
+
+    def __init__(self, t: Any, name: str) -> None:
+        self.name, self.wall, self.resolution, self.zone = name, None, None, None
+        self._lattices: dict[bytes, Lattice] = {}
+        t = to_host(t) if on_device(t) else getattr(t, "datetime64", t)
+        if (dates := as_dates(t, name)) is None:
+            array = np.asarray(t)
+            if array.dtype.kind == "m":
+                array = array / np.timedelta64(1, "D")
+            is_whole = array.dtype.kind in "iu" and array.ndim == 1
+            self.ticks = array.astype(np.int64) if is_whole else as_vector(array, name)
+            self.is_missing = ~np.isfinite(self.ticks)
+            return
+        dtype = str(getattr(t, "dtype", ""))
+        self.resolution = f"period {dtype[7:-1]}" if dtype.startswith("period[") else dates.unit
+        self.zone, self.is_missing = zone_name(dates), dates.isna()
+        self.ticks = dates.as_unit("us").asi8
+        self.wall = dates.tz_localize(None).as_unit("us").asi8
+
+    def place(self, rows: Any) -> tuple[Calendar, Ticks, Lattice]:
+        """The calendar of these rows, and each one's step from the first: whole if it is even."""
+        if self.is_missing[rows].any():
+            row = np.arange(len(self.ticks))[rows][self.is_missing[rows]][0]
+            raise InputError(f"{self.name} is missing in row {row}; give it, or drop the row.")
+        ticks, first, which = np.unique(self.ticks[rows], return_index=True, return_inverse=True)
+        if len(which) > 1 and len(ticks) <= len(which) / 2:
+            raise InputError(
+                f"The {len(which)} rows have only {len(ticks)} distinct times. If they hold several "
+                "series, name the column that tells them apart (id_col=, or --id)."
+            )
+        if len(self._lattices) > _CALENDARS_REMEMBERED:
+            self._lattices.clear()
+        if (key := ticks.tobytes()) not in self._lattices:
+            wall = None if self.wall is None else self.wall[rows][first]
+            self._lattices[key] = find_lattice(ticks, wall)
+        lattice = self._lattices[key]
+        calendar = Calendar(lattice.rule, lattice.last, self.resolution, self.zone, lattice.on_wall_clock)
+        steps = (ticks - ticks[0]) / lattice.rule.mean_step if lattice.places is None else lattice.places
+        return calendar, steps[which], lattice
+
+
+def _means(places: Ticks, values: Floats) -> Floats:
+    """At each place; NaN where there is no value."""
+    known, size = ~np.isnan(values), int(places.max()) + 1
+    counts = np.bincount(places[known], minlength=size)
+    return np.bincount(places[known], values[known], size) / np.where(counts, counts, np.nan)
+
+
+def regressor_values(values: Any, name: str, rows: int | None = None) -> Floats:
+    block = to_host(as_floats(values, name))
+    block = block[:, None] if block.ndim == 1 else block
+    if block.ndim != 2 or (rows is not None and len(block) != rows):
+        raise InputError(f"{name} has the shape {block.shape}; it needs one row for each of the {rows} samples.")
+    if np.isinf(block).any() or np.isnan(block).all(axis=0).any():
+        raise InputError(f"{name} has an infinite value or an empty column; give finite numbers.")
+    return block
+
+
+def _series(name: Any, y: Any, times: _Times | None, rows: Any, given: Any, future: Any) -> Series:
+    values = np.array(to_host(as_vector(y, "y")))
+    refuse_where(np.isinf(values), values, "y", "use NaN for a missing value")
+    if np.isnan(values).all():
+        raise InputError(f"The series has no values among its {len(values)} samples; give at least one.")
+    given = None if given is None else regressor_values(given, "given", len(values))
+    future = None if future is None else regressor_values(future, "future")
+    if times is None:
+        return Series(name, values, Calendar.counting(len(values)), None, given, future)
+    if rows is None and len(times.ticks) != len(values):
+        raise InputError(f"t has {len(times.ticks)} values and y has {len(values)}; give one of each a sample.")
+    calendar, places, lattice = times.place(slice(None) if rows is None else rows)
+    uneven_time = None
+    if lattice.places is None:
+        uneven_time, places = np.unique(places - places.max(), return_inverse=True)
+    given = None if given is None else np.column_stack([_means(places, c) for c in given.T])
+    return Series(name, _means(places, values), calendar, uneven_time, given, future)
+
+
+def _own_times(y: Any) -> Any:
+    """A pandas index of dates or of ascending numbers. Others are row labels, and no times."""
+    if not hasattr(y, "iloc") or y.index.nlevels > 1:
+        return None
+    index = y.index
+    if index.inferred_type == "string":
+        try:
+            return as_dates(index)
+        except InputError:
+            return None
+    if index.dtype.kind in "iufm":
+        is_regular = index.is_monotonic_increasing and index.is_unique
+        return index if is_regular and (index.dtype.kind != "i" or np.ptp(np.diff(index)) == 0 if len(index) > 1 else True) else None
+    return index if index.inferred_type in ("datetime64", "datetime", "date", "period") else None
+
+
+class SeriesSource:
+    """Iterates over the series. Of several, one that cannot be used carries its `problem`."""
+
+    def __init__(
+        self, data: Any, t: Any = None, given: Any = None, future: Any = None, columns: Columns = Columns()  # noqa: B008
+    ) -> None:
+        self.given, self.future, self.given_names = given, future, _names(given)
+        self.on_device = on_device(data) or (isinstance(data, list | tuple) and any(map(on_device, data[:1])))
+        self._shared_times = None if t is None else _Times(t, "t")
+        if is_frame(data):
+            if t is not None:
+                raise InputError("A frame holds its own times; name their column with time_col=, and drop t=.")
+            frame = LongFrame(data, columns.id)
+            self.is_single, self._items = frame.id_col is None, self._from_frame(frame, columns)
+        elif isinstance(data, Mapping):
+            self.is_single, self._items = False, self._from_pairs(data.items())
+        elif isinstance(data, str | bytes) or not isinstance(data, Iterable) or getattr(data, "ndim", 1) not in (1, 2):
+            raise InputError(
+                f"The data are a {type(data).__name__}; give a series, a 2-D array with one series "
+                "a row, a list of series or a long frame. schurcast.read opens files."
+            )
+        else:
+            data = data if hasattr(data, "__getitem__") else list(data)
+            self.is_single = _is_one_series(data)
+            name = getattr(data, "name", None)
+            pairs = [(0 if name is None else name, data)] if self.is_single else enumerate(to_host(data) if on_device(data) else data)
+            self._items = self._from_pairs(pairs)
+
+    def __iter__(self) -> Iterator[Series]:
+        for name, arguments in self._items:
+            try:
+                yield _series(name, *arguments())
+            except InputError as error:
+                if self.is_single:
+                    raise
+                yield Series(name, np.empty(0), Calendar.counting(0), problem=str(error))
+
+    def _from_pairs(self, pairs: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
+        for name, y in pairs:
+
+            def arguments(y: Any = y) -> tuple[Any, ...]:
+                times = self._shared_times
+                if times is None and (index := _own_times(y)) is not None:
+                    times = _Times(index, "The index")
+                return y, times, None, self.given, self.future
+
+            yield name, arguments
+
+    def _from_frame(self, frame: LongFrame, columns: Columns) -> Iterator[tuple[Any, Any]]:
+        index = None if columns.time else _own_times(frame.frame.to_native())
+        has_dates = index is not None and index.dtype.kind not in "iu"
+        time_col = frame.find(columns.time, ["ds", "t", "time"], "time_col", required=not has_dates)
+        times = _Times(index if time_col is None else frame.times(time_col), time_col or "The index")
+        only = frame.frame.columns if len(frame.frame.columns) == 1 else []
+        value_col = frame.find(columns.value, ["y", *only], "value_col")
+        values = as_floats(frame.numbers(value_col), str(value_col))
+        given, futures = frame_regressors(frame, self.given), future_regressors(self.future, self.given, columns)
+        for name, rows in frame.groups():
+            own = None if given is None else given[rows]
+            arguments = values[rows], times, rows, own, futures.get(name, futures.get(None))
+            yield name, lambda arguments=arguments: arguments
+
+
+def _is_one_series(data: Any) -> bool:
+    if getattr(data, "ndim", 1) == 2:
+        return data.shape[1] == 1
+    first = next(iter(data), 0.0)
+    return isinstance(first, str) or first is None or not hasattr(first, "__len__") or getattr(first, "ndim", 1) == 0
+
+
+def _names(given: Any) -> tuple[str, ...] | None:
+    names = [given] if isinstance(given, str) else given
+    return tuple(names) if isinstance(names, list | tuple) and all(isinstance(n, str) for n in names) else None
+
+
+def frame_regressors(frame: LongFrame, given: Any) -> Floats | None:
+    """From the names of columns, or from an array with the frame's rows."""
+    if (names := _names(given)) is not None:
+        found = [frame.find(name, [], "given") for name in names]
+        given = np.column_stack([as_floats(frame.numbers(c), str(c)) for c in found]) if found else None
+    return None if given is None else regressor_values(given, "given", len(frame.frame))
+
+
+def future_regressors(future: Any, given: Any, columns: Columns) -> dict[Any, Any]:
+    """By the series' name, or under None for all."""
+    if not is_frame(future) or _names(given) is None:
+        return {None: future}
+    frame = LongFrame(future, columns.id if columns.id in future.columns else None)
+    block = frame_regressors(frame, given)
+    assert block is not None
+    time_col = frame.find(None, [columns.time or "ds", "t", "time"], "time_col", required=False)
+    order = np.arange(len(block)) if time_col is None else _Times(frame.times(time_col), time_col).ticks
+    return {
+        name if frame.id_col else None: block[rows[np.argsort(order[rows], kind="stable")]]
+        for name, rows in frame.groups()
+    }

@@ -1,0 +1,140 @@
+"""The automatic combination of the methods.
+
+The constants were tuned on the last points of the training parts of M4 Hourly, M3, M1 and Tourism.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ..backend import Array
+from ..methods.baselines import Naive
+from ..methods.harmonic import Harmonic, seasonal_frequencies, useful_history
+from ..methods.harmonic_regression import regress
+from ..methods.nullspace import NullSpace
+from ..methods.periodic import Periodic
+from ..models.method import Method
+from ..models.panel import Future, Panel
+from ..models.predictors import Described, Mixture, Predictor, Sum
+from ..models.scaling import bounded
+
+# Each member's weight before the backtest: without a season, and for a short and a long series.
+_PRIORS = {
+    "periodic": (0.5, 1.0, 0.5),
+    "periodic_additive": (2.0, 1.0, 0.0),
+    "periodic_sums": (0.0, 1.0, 0.5),
+    "periodic_long": (0.0, 0.3, 0.7),
+    "harmonic_integrated": (1.0, 2.0, 2.0),
+    "harmonic_stationary": (0.5, 0.7, 1.0),
+    "nullspace": (0.5, 0.7, 3.0),
+    "nullspace_seasonal": (0.0, 0.7, 1.5),
+    "nullspace_changes": (0.7, 0.7, 0.0),
+    "naive": (0.7, 0.0, 0.0),
+}
+MEMBERS = tuple(_PRIORS)
+_SHORT, _LONG = 130, 500  # samples
+_SHARPNESS = (1.0, 3.5)  # weights fall as the backtest's error to this power
+_ORIGIN_WEIGHTS = (1.0, 0.7)
+_MEDIAN_SHARE = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """Combines Periodic, Harmonic and NullSpace in several forms. Its model reports `weights`.
+
+    Args:
+        backtest: Whether the weights follow each member's errors at the end of the series.
+    """
+
+    backtest: bool = True
+
+    _always_answers: ClassVar[bool] = True
+
+    @property
+    def _takes_regressors(self) -> bool:
+        return True
+
+    def _needs(self, seasons: tuple[float, ...]) -> tuple[int, str]:
+        return Periodic()._needs(seasons) if seasons else (3, "a level and a slope")
+
+    def _for_calibration(self) -> Method:
+        return replace(self, backtest=False)
+
+    def _fit(self, panel: Panel) -> Predictor:
+        xp, series = panel.backend.xp, len(panel.values)
+        if panel.uneven_time is not None:
+            name, alone = ("harmonic_stationary", Harmonic()) if panel.length >= 8 else ("naive", Naive())
+            return Described(alone._fit(panel), {"weights": {name: np.ones(series)}})
+        maturity = min(max(math.log(panel.length / _SHORT) / math.log(_LONG / _SHORT), 0.0), 1.0)
+        members, priors = {}, []
+        for name, member in _members(panel).items():
+            plain, short, long = _PRIORS[name]
+            prior = short + maturity * (long - short) if panel.seasons else plain
+            if prior > 0 and member._needs(panel.seasons)[0] <= panel.length:
+                members[name] = member if panel.given is None else _with_regressors(member)
+                priors.append(prior)
+        weights = xp.asarray(np.tile(priors, (series, 1)))
+        if self.backtest and (errors := _backtest_errors(panel, list(members.values()))) is not None:
+            sharpness = _SHARPNESS[0] + maturity * (_SHARPNESS[1] - _SHARPNESS[0])
+            ratio = errors / errors.min(axis=1, keepdims=True)
+            # An error several times the best one's is no matter of luck, even in a short series.
+            weights = weights * ratio**-sharpness / (1 + (ratio / 4) ** 4)
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        mixture = Mixture(tuple(member._fit(panel) for member in members.values()), weights, _MEDIAN_SHARE)
+        return Described(mixture, {"weights": {name: weights[:, k] for k, name in enumerate(members)}})
+
+
+def _members(panel: Panel) -> dict[str, Method]:
+    shortest = min(panel.seasons, default=1)
+    longest = max((s for s in panel.seasons if 3 * s <= panel.length), default=shortest)
+    whole = next((s for s in panel.seasons if s % 1 == 0), round(shortest))
+    members = (
+        Periodic(shortest),
+        Periodic(shortest, logarithm=False),
+        Periodic(shortest, level="sums"),
+        Periodic(longest, level="sums"),
+        Harmonic(max_components=0, logarithm=True, residual="integrated"),
+        Harmonic(max_components=0, logarithm=True, residual="stationary"),
+        NullSpace(),
+        NullSpace(lag=int(whole)),
+        NullSpace(lag=1),
+        Naive(),
+    )
+    return dict(zip(MEMBERS, members, strict=True))
+
+
+def _backtest_errors(panel: Panel, members: list[Method]) -> Array | None:
+    """The mean absolute errors, (series, members), if every member can be fitted earlier."""
+    xp = panel.backend.xp
+    horizon = max(1, min(max(2 * math.ceil(min(panel.seasons, default=1)), 4), panel.length // 6))
+    fewest = max(member._needs(panel.seasons)[0] for member in members)
+    size = abs(panel.values).max(axis=1, keepdims=True) + 1e-300
+    errors = None
+    for back, weight in enumerate(_ORIGIN_WEIGHTS, start=1):
+        if (origin := panel.length - back * horizon) >= fewest:
+            past, future, actual = panel.split(origin, horizon)
+            misses = [abs(member._fit(past).ahead(future) - actual).mean(axis=1) for member in members]
+            errors = weight * xp.stack(misses, axis=1) / size + (1e-9 if errors is None else errors)
+    return errors
+
+
+def _with_regressors(member: Method) -> Method:
+    return replace(member, logarithm=None) if isinstance(member, Harmonic) else _Adjusted(member)
+
+
+@dataclass(frozen=True)
+class _Adjusted(Method):
+    """A method on the series less the regressors' effect, which the harmonic regression measures."""
+
+    inner: Method
+
+    def _needs(self, seasons: tuple[float, ...]) -> tuple[int, str]:
+        return self.inner._needs(seasons)
+
+    def _fit(self, panel: Panel) -> Predictor:
+        recent = useful_history(panel)
+        effect = regress(recent, seasonal_frequencies(recent)).parts[-1]
+        values = panel.values - effect.ahead(Future(panel.time, panel.backend, panel.given))
+        return bounded(panel, Sum((effect, self.inner._fit(replace(panel, values=values, given=None)))))

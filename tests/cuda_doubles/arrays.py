@@ -23,7 +23,18 @@ class Ledger:
 
 ledger = Ledger()
 
-_SHARED_ATTRIBUTES = {"shape", "ndim", "size", "dtype", "flags", "nbytes", "T", "mT", "real", "imag"}
+_SHARED_ATTRIBUTES = {
+    "shape",
+    "ndim",
+    "size",
+    "dtype",
+    "flags",
+    "nbytes",
+    "T",
+    "mT",
+    "real",
+    "imag",
+}
 _SYNCHRONISING_METHODS = {"nonzero", "item", "tolist"}
 
 

@@ -36,7 +36,9 @@ def compiled(source, kernel, sanitizer=None):
         CACHE.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")
         command = ["g++", *flags, "-x", "c++", "-", "-o", partial]
-        subprocess.run(command, input=text, text=True, check=True, env=os.environ | {"LD_PRELOAD": ""})
+        subprocess.run(
+            command, input=text, text=True, check=True, env=os.environ | {"LD_PRELOAD": ""}
+        )
         partial.replace(path)
     return path
 

@@ -46,4 +46,6 @@ if __name__ == "__main__":
     for file, names in KERNELS.items():
         reports = [resources(file, architecture) for architecture in ARCHITECTURES]
         for name in names:
-            print(name, [report[name].registers for report in reports], max(r[name] for r in reports))
+            print(
+                name, [report[name].registers for report in reports], max(r[name] for r in reports)
+            )

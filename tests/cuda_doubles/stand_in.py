@@ -45,7 +45,9 @@ _REPLACED = {
 
 def _asarray(value, dtype=None):
     """A transfer copies; a device array is passed through."""
-    return np.asarray(unwrap(value), dtype) if isinstance(value, ndarray) else np.array(value, dtype)
+    return (
+        np.asarray(unwrap(value), dtype) if isinstance(value, ndarray) else np.array(value, dtype)
+    )
 
 
 class _Mirror(ModuleType):

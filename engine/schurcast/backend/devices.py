@@ -13,6 +13,7 @@ from ..errors import BackendError
 from .checkup import TOLERANCE, largest_error
 from .cuda import CudaBackend
 
+FAILED_CHECK = "The GPU failed its self-check"
 _INSTALL = (
     "Install the extra for your driver's CUDA version, which nvidia-smi shows: "
     "schurcast[cuda12] or schurcast[cuda13]."
@@ -44,7 +45,7 @@ def _obstacle(cupy: Any) -> str | None:
         return f"The CUDA kernels could not be run ({_first_line(error)}). {_INSTALL}"
     if not deviation < TOLERANCE:
         return (
-            f"The GPU failed its self-check, with an error of {deviation:.1e}. Please report this "
+            f"{FAILED_CHECK}, with an error of {deviation:.1e}. Please report this "
             "with the output of `schurcast doctor`."
         )
     return None

@@ -196,7 +196,15 @@ class NativeBackend(Backend):
         grids = np.array(fmin, float), np.array(df, float), np.array(bins, np.int64)
         tables = _tables(self._module, mesh)
         self._module.scan(
-            *_fields(batch), tables, *grids, pieces, nterms, amplitude, scores, peak_bins, self.threads
+            *_fields(batch),
+            tables,
+            *grids,
+            pieces,
+            nterms,
+            amplitude,
+            scores,
+            peak_bins,
+            self.threads,
         )
 
 

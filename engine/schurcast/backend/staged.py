@@ -218,7 +218,9 @@ class StagedBackend(Backend):
     def _correction(self, mesh: int) -> Array:
         return nufft.correction(mesh)
 
-    def _all_sums(self, batch: Batch, nterms: int, transform: Callable[[Summands, int], Array]) -> Array:
+    def _all_sums(
+        self, batch: Batch, nterms: int, transform: Callable[[Summands, int], Array]
+    ) -> Array:
         """Every row that a score needs, from transform(summands, harmonic)."""
         sums = None
         for harmonic in range(1, 2 * nterms + 1):

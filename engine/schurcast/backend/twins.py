@@ -189,7 +189,9 @@ class TwinBackend(StagedBackend):
             unsure = np.flatnonzero(scores[block, copy] < 0)
             for part in _chunks(len(unsure), nterms * len(time)):
                 where = block, copy, unsure[part]
-                scores[where] = _exact_fit(time, basis, residual, frequency[where], nterms)[amplitude]
+                scores[where] = _exact_fit(time, basis, residual, frequency[where], nterms)[
+                    amplitude
+                ]
 
     def _select_peaks(self, scores: Array, stop: Array, keep: int) -> tuple[Array, Array]:
         inner, place = scores[..., 1:-1], np.arange(1, scores.shape[2] - 1)

@@ -35,7 +35,9 @@ class Rule(ABC):
     def natural_seasons(self) -> tuple[float, ...]:
         """A day, a week and a year, in steps, if the stamps are dates."""
         spans = (DAY, _WEEK, _DAYS_A_YEAR * DAY)
-        return tuple(round(span / self.mean_step, 6) for span in spans if span >= 2 * self.mean_step)
+        return tuple(
+            round(span / self.mean_step, 6) for span in spans if span >= 2 * self.mean_step
+        )
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,9 @@ class Monthly(Rule):
 
     def after(self, last: Any, steps: Places) -> Ticks:
         month, day = _month_and_day(np.array([last]))
-        cycles, slot = np.divmod(steps + (day > self.days[0]) * (len(self.days) - 1), len(self.days))
+        cycles, slot = np.divmod(
+            steps + (day > self.days[0]) * (len(self.days) - 1), len(self.days)
+        )
         return self.stamps(month + cycles * self.months, slot)
 
     @property
@@ -239,12 +243,18 @@ class Calendar:
         ticks = self.rule.after(self.last, np.asarray(steps))
         if self.resolution is None:
             return pd.Index(ticks)
-        dates = pd.DatetimeIndex(np.rint(ticks).astype(np.int64).astype("M8[us]") if ticks.dtype.kind == "f" else ticks.astype("M8[us]"))
+        dates = pd.DatetimeIndex(
+            np.rint(ticks).astype(np.int64).astype("M8[us]")
+            if ticks.dtype.kind == "f"
+            else ticks.astype("M8[us]")
+        )
         if self.resolution.startswith("period "):
             return dates.to_period(self.resolution.removeprefix("period "))
         if self.zone is not None and self.on_wall_clock:
             first_of_two = np.ones(len(dates), dtype=bool)
-            dates = dates.tz_localize(self.zone, ambiguous=first_of_two, nonexistent="shift_forward")
+            dates = dates.tz_localize(
+                self.zone, ambiguous=first_of_two, nonexistent="shift_forward"
+            )
         elif self.zone is not None:
             dates = dates.tz_localize("UTC").tz_convert(self.zone)
         try:

@@ -57,7 +57,9 @@ def as_floats(values: Any, name: str) -> Array:
         if on_device(values):
             array = values
         elif hasattr(values, "iloc") or hasattr(values, "isna"):
-            array = values.to_numpy() if _is_plain(values) else values.to_numpy(float, na_value=np.nan)
+            array = (
+                values.to_numpy() if _is_plain(values) else values.to_numpy(float, na_value=np.nan)
+            )
         else:
             array = np.asarray(getattr(values, "unmasked", values))
         if array.dtype.kind in "cMm":

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from .checks import as_floats
 from .frames import LongFrame, is_frame
+from .reading import Reading
 
 
 class Curve(NamedTuple):
@@ -44,6 +45,7 @@ def named_curves(
     value_col: str | None = None,
     error_col: str | None = None,
 ) -> Iterator[Curve]:
+    curves = curves.to_frame() if isinstance(curves, Reading) else curves
     if is_frame(curves):
         yield from _frame_curves(LongFrame(curves, id_col), time_col, value_col, error_col)
     elif isinstance(curves, Mapping):

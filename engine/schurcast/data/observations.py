@@ -103,7 +103,9 @@ def _errors(dy: Any, y: Any, length: int) -> Array:
         except (TypeError, ValueError):
             raise InputError(f"dy is in {dy.unit} and y in {y.unit}; give like units.") from None
     error = as_floats(dy, "dy")
-    return namespace(error).full(length, float(error)) if error.ndim == 0 else as_vector(error, "dy")
+    return (
+        namespace(error).full(length, float(error)) if error.ndim == 0 else as_vector(error, "dy")
+    )
 
 
 def _is_clean(time: Array, value: Array, error: Array | None) -> bool:

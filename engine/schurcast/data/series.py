@@ -11,6 +11,7 @@ from ..errors import InputError
 from .calendar import Calendar, Lattice, Ticks, find_lattice
 from .checks import as_floats, as_vector, refuse_where
 from .frames import LongFrame, is_frame
+from .reading import Reading
 from .times import as_dates, zone_name
 
 _CALENDARS_REMEMBERED = 256
@@ -89,8 +90,14 @@ class _Times:
             wall = None if self.wall is None else self.wall[rows][first]
             self._lattices[key] = find_lattice(ticks, wall)
         lattice = self._lattices[key]
-        calendar = Calendar(lattice.rule, lattice.last, self.resolution, self.zone, lattice.on_wall_clock)
-        steps = (ticks - ticks[0]) / lattice.rule.mean_step if lattice.places is None else lattice.places
+        calendar = Calendar(
+            lattice.rule, lattice.last, self.resolution, self.zone, lattice.on_wall_clock
+        )
+        steps = (
+            (ticks - ticks[0]) / lattice.rule.mean_step
+            if lattice.places is None
+            else lattice.places
+        )
         return calendar, steps[which], lattice
 
 
@@ -105,7 +112,9 @@ def regressor_values(values: Any, name: str, rows: int | None = None) -> Floats:
     block = to_host(as_floats(values, name))
     block = block[:, None] if block.ndim == 1 else block
     if block.ndim != 2 or (rows is not None and len(block) != rows):
-        raise InputError(f"{name} has the shape {block.shape}; it needs one row for each of the {rows} samples.")
+        raise InputError(
+            f"{name} has the shape {block.shape}; it needs one row for each of the {rows} samples."
+        )
     if np.isinf(block).any() or np.isnan(block).all(axis=0).any():
         raise InputError(f"{name} has an infinite value or an empty column; give finite numbers.")
     return block
@@ -115,13 +124,17 @@ def _series(name: Any, y: Any, times: _Times | None, rows: Any, given: Any, futu
     values = np.array(to_host(as_vector(y, "y")))
     refuse_where(np.isinf(values), values, "y", "use NaN for a missing value")
     if np.isnan(values).all():
-        raise InputError(f"The series has no values among its {len(values)} samples; give at least one.")
+        raise InputError(
+            f"The series has no values among its {len(values)} samples; give at least one."
+        )
     given = None if given is None else regressor_values(given, "given", len(values))
     future = None if future is None else regressor_values(future, "future")
     if times is None:
         return Series(name, values, Calendar.counting(len(values)), None, given, future)
     if rows is None and len(times.ticks) != len(values):
-        raise InputError(f"t has {len(times.ticks)} values and y has {len(values)}; give one of each a sample.")
+        raise InputError(
+            f"t has {len(times.ticks)} values and y has {len(values)}; give one of each a sample."
+        )
     calendar, places, lattice = times.place(slice(None) if rows is None else rows)
     uneven_time = None
     if lattice.places is None:
@@ -142,7 +155,12 @@ def _own_times(y: Any) -> Any:
             return None
     if index.dtype.kind in "iufm":
         is_regular = index.is_monotonic_increasing and index.is_unique
-        return index if is_regular and (index.dtype.kind != "i" or np.ptp(np.diff(index)) == 0 if len(index) > 1 else True) else None
+        return (
+            index
+            if is_regular
+            and (index.dtype.kind != "i" or np.ptp(np.diff(index)) == 0 if len(index) > 1 else True)
+            else None
+        )
     return index if index.inferred_type in ("datetime64", "datetime", "date", "period") else None
 
 
@@ -150,19 +168,33 @@ class SeriesSource:
     """Iterates over the series. Of several, one that cannot be used carries its `problem`."""
 
     def __init__(
-        self, data: Any, t: Any = None, given: Any = None, future: Any = None, columns: Columns = Columns()  # noqa: B008
+        self,
+        data: Any,
+        t: Any = None,
+        given: Any = None,
+        future: Any = None,
+        columns: Columns = Columns(),  # noqa: B008
     ) -> None:
         self.given, self.future, self.given_names = given, future, _names(given)
-        self.on_device = on_device(data) or (isinstance(data, list | tuple) and any(map(on_device, data[:1])))
+        self.on_device = on_device(data) or (
+            isinstance(data, list | tuple) and any(map(on_device, data[:1]))
+        )
         self._shared_times = None if t is None else _Times(t, "t")
+        data = data.to_frame() if isinstance(data, Reading) else data
         if is_frame(data):
             if t is not None:
-                raise InputError("A frame holds its own times; name their column with time_col=, and drop t=.")
+                raise InputError(
+                    "A frame holds its own times; name their column with time_col=, and drop t=."
+                )
             frame = LongFrame(data, columns.id)
             self.is_single, self._items = frame.id_col is None, self._from_frame(frame, columns)
         elif isinstance(data, Mapping):
             self.is_single, self._items = False, self._from_pairs(data.items())
-        elif isinstance(data, str | bytes) or not isinstance(data, Iterable) or getattr(data, "ndim", 1) not in (1, 2):
+        elif (
+            isinstance(data, str | bytes)
+            or not isinstance(data, Iterable)
+            or getattr(data, "ndim", 1) not in (1, 2)
+        ):
             raise InputError(
                 f"The data are a {type(data).__name__}; give a series, a 2-D array with one series "
                 "a row, a list of series or a long frame. schurcast.read opens files."
@@ -171,7 +203,11 @@ class SeriesSource:
             data = data if hasattr(data, "__getitem__") else list(data)
             self.is_single = _is_one_series(data)
             name = getattr(data, "name", None)
-            pairs = [(0 if name is None else name, data)] if self.is_single else enumerate(to_host(data) if on_device(data) else data)
+            pairs = (
+                [(0 if name is None else name, data)]
+                if self.is_single
+                else enumerate(to_host(data) if on_device(data) else data)
+            )
             self._items = self._from_pairs(pairs)
 
     def __iter__(self) -> Iterator[Series]:
@@ -198,11 +234,16 @@ class SeriesSource:
         index = None if columns.time else _own_times(frame.frame.to_native())
         has_dates = index is not None and index.dtype.kind not in "iu"
         time_col = frame.find(columns.time, ["ds", "t", "time"], "time_col", required=not has_dates)
-        times = _Times(index if time_col is None else frame.times(time_col), time_col or "The index")
+        times = _Times(
+            index if time_col is None else frame.times(time_col), time_col or "The index"
+        )
         only = frame.frame.columns if len(frame.frame.columns) == 1 else []
         value_col = frame.find(columns.value, ["y", *only], "value_col")
         values = as_floats(frame.numbers(value_col), str(value_col))
-        given, futures = frame_regressors(frame, self.given), future_regressors(self.future, self.given, columns)
+        given, futures = (
+            frame_regressors(frame, self.given),
+            future_regressors(self.future, self.given, columns),
+        )
         for name, rows in frame.groups():
             own = None if given is None else given[rows]
             arguments = values[rows], times, rows, own, futures.get(name, futures.get(None))
@@ -213,19 +254,30 @@ def _is_one_series(data: Any) -> bool:
     if getattr(data, "ndim", 1) == 2:
         return data.shape[1] == 1
     first = next(iter(data), 0.0)
-    return isinstance(first, str) or first is None or not hasattr(first, "__len__") or getattr(first, "ndim", 1) == 0
+    return (
+        isinstance(first, str)
+        or first is None
+        or not hasattr(first, "__len__")
+        or getattr(first, "ndim", 1) == 0
+    )
 
 
 def _names(given: Any) -> tuple[str, ...] | None:
     names = [given] if isinstance(given, str) else given
-    return tuple(names) if isinstance(names, list | tuple) and all(isinstance(n, str) for n in names) else None
+    return (
+        tuple(names)
+        if isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)
+        else None
+    )
 
 
 def frame_regressors(frame: LongFrame, given: Any) -> Floats | None:
     """From the names of columns, or from an array with the frame's rows."""
     if (names := _names(given)) is not None:
         found = [frame.find(name, [], "given") for name in names]
-        given = np.column_stack([as_floats(frame.numbers(c), str(c)) for c in found]) if found else None
+        given = (
+            np.column_stack([as_floats(frame.numbers(c), str(c)) for c in found]) if found else None
+        )
     return None if given is None else regressor_values(given, "given", len(frame.frame))
 
 
@@ -237,7 +289,9 @@ def future_regressors(future: Any, given: Any, columns: Columns) -> dict[Any, An
     block = frame_regressors(frame, given)
     assert block is not None
     time_col = frame.find(None, [columns.time or "ds", "t", "time"], "time_col", required=False)
-    order = np.arange(len(block)) if time_col is None else _Times(frame.times(time_col), time_col).ticks
+    order = (
+        np.arange(len(block)) if time_col is None else _Times(frame.times(time_col), time_col).ticks
+    )
     return {
         name if frame.id_col else None: block[rows[np.argsort(order[rows], kind="stable")]]
         for name, rows in frame.groups()

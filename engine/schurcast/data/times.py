@@ -107,7 +107,8 @@ def as_dates(t: Any, name: str = "t") -> Any:
     if kind == "O" and index.inferred_type not in ("string", "date", "datetime", "datetime64"):
         return None
     has_offset = any(
-        pd.to_datetime(item, format="ISO8601", errors="coerce").tzinfo for item in index.dropna()[:1]
+        pd.to_datetime(item, format="ISO8601", errors="coerce").tzinfo
+        for item in index.dropna()[:1]
     )
     try:
         return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601", utc=has_offset))

@@ -65,7 +65,9 @@ class Auto(Method):
     def _fit(self, panel: Panel) -> Predictor:
         xp, series = panel.backend.xp, len(panel.values)
         if panel.uneven_time is not None:
-            name, alone = ("harmonic_stationary", Harmonic()) if panel.length >= 8 else ("naive", Naive())
+            name, alone = (
+                ("harmonic_stationary", Harmonic()) if panel.length >= 8 else ("naive", Naive())
+            )
             return Described(alone._fit(panel), {"weights": {name: np.ones(series)}})
         maturity = min(max(math.log(panel.length / _SHORT) / math.log(_LONG / _SHORT), 0.0), 1.0)
         members, priors = {}, []
@@ -76,14 +78,21 @@ class Auto(Method):
                 members[name] = member if panel.given is None else _with_regressors(member)
                 priors.append(prior)
         weights = xp.asarray(np.tile(priors, (series, 1)))
-        if self.backtest and (errors := _backtest_errors(panel, list(members.values()))) is not None:
+        if (
+            self.backtest
+            and (errors := _backtest_errors(panel, list(members.values()))) is not None
+        ):
             sharpness = _SHARPNESS[0] + maturity * (_SHARPNESS[1] - _SHARPNESS[0])
             ratio = errors / errors.min(axis=1, keepdims=True)
             # An error several times the best one's is no matter of luck, even in a short series.
             weights = weights * ratio**-sharpness / (1 + (ratio / 4) ** 4)
         weights = weights / weights.sum(axis=1, keepdims=True)
-        mixture = Mixture(tuple(member._fit(panel) for member in members.values()), weights, _MEDIAN_SHARE)
-        return Described(mixture, {"weights": {name: weights[:, k] for k, name in enumerate(members)}})
+        mixture = Mixture(
+            tuple(member._fit(panel) for member in members.values()), weights, _MEDIAN_SHARE
+        )
+        return Described(
+            mixture, {"weights": {name: weights[:, k] for k, name in enumerate(members)}}
+        )
 
 
 def _members(panel: Panel) -> dict[str, Method]:
@@ -115,7 +124,9 @@ def _backtest_errors(panel: Panel, members: list[Method]) -> Array | None:
     for back, weight in enumerate(_ORIGIN_WEIGHTS, start=1):
         if (origin := panel.length - back * horizon) >= fewest:
             past, future, actual = panel.split(origin, horizon)
-            misses = [abs(member._fit(past).ahead(future) - actual).mean(axis=1) for member in members]
+            misses = [
+                abs(member._fit(past).ahead(future) - actual).mean(axis=1) for member in members
+            ]
             errors = weight * xp.stack(misses, axis=1) / size + (1e-9 if errors is None else errors)
     return errors
 
@@ -137,4 +148,6 @@ class _Adjusted(Method):
         recent = useful_history(panel)
         effect = regress(recent, seasonal_frequencies(recent)).parts[-1]
         values = panel.values - effect.ahead(Future(panel.time, panel.backend, panel.given))
-        return bounded(panel, Sum((effect, self.inner._fit(replace(panel, values=values, given=None)))))
+        return bounded(
+            panel, Sum((effect, self.inner._fit(replace(panel, values=values, given=None))))
+        )

@@ -14,7 +14,14 @@ from ..data.series import Columns, Series, SeriesSource
 from ..errors import InputError
 from ..methods.baselines import SeasonalNaive
 from ..models.groups import OK, with_seasons
-from ..models.result import Answers, Roster, joined_stamps, parse_horizon, parse_levels, warn_of_failures
+from ..models.result import (
+    Answers,
+    Roster,
+    joined_stamps,
+    parse_horizon,
+    parse_levels,
+    warn_of_failures,
+)
 from ..models.seasons import parse_seasons
 from . import metrics
 from .forecasts import Job, parse_method, run_in_batches
@@ -43,7 +50,9 @@ class Backtest:
     backend: str
     baseline: "Backtest | None"
     _scale: Floats = field(kw_only=True)  # (series, windows)
-    _steps: Floats = field(kw_only=True)  # (series, windows, 1 + h): the cut-off, then the forecasts
+    _steps: Floats = field(
+        kw_only=True
+    )  # (series, windows, 1 + h): the cut-off, then the forecasts
     _roster: Roster = field(kw_only=True)
     _columns: Columns = field(kw_only=True)
 
@@ -69,7 +78,11 @@ class Backtest:
             scores[f"coverage_{level}"] = metrics.coverage(actual, *band)
         means = {name: pd.DataFrame(values).mean(axis=1) for name, values in scores.items()}
         own = pd.DataFrame({self._id_col: self.ids, "method": self.method} | means)
-        return own if self.baseline is None else pd.concat([own, self.baseline.scores()], ignore_index=True)
+        return (
+            own
+            if self.baseline is None
+            else pd.concat([own, self.baseline.scores()], ignore_index=True)
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """One row a forecast: `unique_id`, `ds`, `cutoff`, `y`, `forecast`, bounds and baseline."""
@@ -85,15 +98,23 @@ class Backtest:
 
         def stamps(steps: Floats) -> Any:
             exact = (own.astype(np.int64) if (own % 1 == 0).all() else own for own in steps[rows])
-            parts = [self._roster.calendars[r].stamps(own.ravel()) for r, own in zip(rows, exact, strict=True)]
+            parts = [
+                self._roster.calendars[r].stamps(own.ravel())
+                for r, own in zip(rows, exact, strict=True)
+            ]
             return joined_stamps(parts or [pd.Index([])])
 
         head = {
-            self._id_col: pd.Index(self.ids, tupleize_cols=False)[rows].repeat(self._scale.shape[1] * horizon),
+            self._id_col: pd.Index(self.ids, tupleize_cols=False)[rows].repeat(
+                self._scale.shape[1] * horizon
+            ),
             self._columns.time or "ds": stamps(self._steps[..., 1:]),
             "cutoff": stamps(self._steps[..., 0]).repeat(horizon),
         }
-        flat = {name: values.reshape(len(self.ids), -1)[rows].ravel() for name, values in columns.items()}
+        flat = {
+            name: values.reshape(len(self.ids), -1)[rows].ravel()
+            for name, values in columns.items()
+        }
         return pd.DataFrame(head | flat)
 
     def plot(self, path: Any = None, *, title: str | None = None) -> Any:
@@ -117,7 +138,9 @@ class _Outcome(NamedTuple):
     steps: Floats
 
 
-def _run(job: Job, windows: int, step: int, batch: list[Series], request: BackendRequest) -> _Outcome:
+def _run(
+    job: Job, windows: int, step: int, batch: list[Series], request: BackendRequest
+) -> _Outcome:
     """A window sees only its own past, for its seasons and its missing values too."""
     horizon, rows = job.horizon, len(batch) * windows
     actual, scale = np.full((rows, horizon), np.nan), np.full(rows, np.nan)
@@ -180,30 +203,61 @@ def backtest(
     before. Regressors are taken as known ahead. The other arguments are those of `forecast`.
     """
     runner, columns = Runner(executor, backend, threads), Columns(id_col, time_col, value_col)
-    settings = parse_method(method), parse_seasons(season_length), parse_horizon(h), parse_levels(level)
-    windows, step = whole_number(windows, "windows", most=100_000), whole_number(h if step is None else step, "step")
+    settings = (
+        parse_method(method),
+        parse_seasons(season_length),
+        parse_horizon(h),
+        parse_levels(level),
+    )
+    windows, step = (
+        whole_number(windows, "windows", most=100_000),
+        whole_number(h if step is None else step, "step"),
+    )
     source, roster = SeriesSource(data, t, given, None, columns), Roster()
     job = Job(*settings, source.is_single, source.on_device)
     sized = replace(job, horizon=job.horizon * windows)
     outcomes, rows = [], np.empty(0, dtype=np.int64)
-    for results, order in run_in_batches(partial(_run, job, windows, step), map(roster.add, source), sized, runner, progress):
+    for results, order in run_in_batches(
+        partial(_run, job, windows, step), map(roster.add, source), sized, runner, progress
+    ):
         outcomes += results
         rows = np.append(rows, len(rows) + order[:, None] * windows + np.arange(windows))
     own, naive, *arrays = zip(*outcomes, strict=True)
-    actual, scale, steps = (np.concatenate(a)[rows].reshape(-1, windows, *a[0].shape[1:]) for a in arrays)
+    actual, scale, steps = (
+        np.concatenate(a)[rows].reshape(-1, windows, *a[0].shape[1:]) for a in arrays
+    )
     pick: Any = 0 if source.is_single else slice(None)
 
     def result(answers: Answers, name: str, baseline: Backtest | None) -> Backtest:
         mean, *limits = answers.values.reshape(-1, *actual.shape)[:, pick]
-        status = [next((s for s in own if s != OK), OK) for own in np.array(answers.status, dtype=object).reshape(-1, windows)]
+        status = [
+            next((s for s in own if s != OK), OK)
+            for own in np.array(answers.status, dtype=object).reshape(-1, windows)
+        ]
         bounds = (dict(zip(job.levels, limits[side::2], strict=True)) for side in (0, 1))
         return Backtest(
-            mean, actual[pick], next(bounds), next(bounds), np.array(status, dtype=object)[pick], roster.ids, name, answers.backend, baseline,
-            _scale=scale, _steps=steps, _roster=roster, _columns=columns,
+            mean,
+            actual[pick],
+            next(bounds),
+            next(bounds),
+            np.array(status, dtype=object)[pick],
+            roster.ids,
+            name,
+            answers.backend,
+            baseline,
+            _scale=scale,
+            _steps=steps,
+            _roster=roster,
+            _columns=columns,
         )
 
     answers, baseline = Answers.join(own).take(rows), Answers.join(naive).take(rows)
     baseline.values[:, np.isnan(answers.values[0])] = np.nan  # both are scored on the same windows
     test = result(answers, job.method.name, result(baseline, BASELINE, None))
-    warn_of_failures(roster.ids, np.atleast_1d(test.status).tolist(), np.isnan(test.mean).reshape(len(roster.ids), -1).any(axis=1), "backtested")
+    warn_of_failures(
+        roster.ids,
+        np.atleast_1d(test.status).tolist(),
+        np.isnan(test.mean).reshape(len(roster.ids), -1).any(axis=1),
+        "backtested",
+    )
     return test

@@ -1,5 +1,6 @@
 """Forecasts of any number of series, in batches."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,13 @@ from ..backend import BackendRequest, select_backend
 from ..backend.executors import Runner
 from ..data.series import Columns, Series, SeriesSource
 from ..errors import InputError
-from ..methods.baselines import DampedTrend, ExponentialSmoothing, MovingAverage, Naive, SeasonalNaive
+from ..methods.baselines import (
+    DampedTrend,
+    ExponentialSmoothing,
+    MovingAverage,
+    Naive,
+    SeasonalNaive,
+)
 from ..methods.esprit import Esprit
 from ..methods.harmonic import Harmonic
 from ..methods.nullspace import NullSpace
@@ -20,13 +27,22 @@ from ..methods.periodic import Periodic
 from ..methods.skeleton import Skeleton
 from ..models.groups import fit_groups
 from ..models.method import Method
-from ..models.result import Answers, Forecast, Roster, answer, check_result_fits, make_forecast, parse_horizon, parse_levels
+from ..models.result import (
+    Answers,
+    Forecast,
+    Roster,
+    answer,
+    check_result_fits,
+    make_forecast,
+    parse_horizon,
+    parse_levels,
+)
 from ..models.seasons import parse_seasons
 from .auto import Auto
 
 _PAPERS: tuple[Any, ...] = (Harmonic, Periodic, NullSpace, Skeleton, Esprit)
 _BASELINES = (Naive, SeasonalNaive, MovingAverage, ExponentialSmoothing, DampedTrend)
-METHODS: dict[str, Callable[[], Method]] = {
+METHODS: dict[str, Callable[..., Method]] = {
     **{kind.__name__.lower(): kind for kind in (Auto, *_PAPERS, *_BASELINES)},
     **{f"{kind.__name__.lower()}.paper": kind.paper for kind in _PAPERS},
 }
@@ -38,17 +54,16 @@ _SERIES_A_TASK, _SAMPLES_A_TASK = 256, 1 << 15
 _LARGER_ON_A_GPU = 8
 
 
+def method_maker(name: Any) -> Callable[..., Method]:
+    plain = re.sub(r"[-_.]", "", name.lower()) if isinstance(name, str) else None
+    for known, make in METHODS.items():
+        if known.replace(".", "") == plain or make is name:
+            return make
+    raise InputError(f"method is {name!r}; give a method object, or one of {', '.join(METHODS)}.")
+
+
 def parse_method(method: Any) -> Method:
-    if isinstance(method, Method):
-        return method
-    if isinstance(method, type) and method in METHODS.values():
-        return method()
-    if isinstance(method, str):
-        plain = method.lower().replace("_", "").replace("-", "").replace(".", "")
-        for name, make in METHODS.items():
-            if name.replace(".", "") == plain:
-                return make()
-    raise InputError(f"method is {method!r}; give a method object, or one of {', '.join(METHODS)}.")
+    return method if isinstance(method, Method) else method_maker(method)()
 
 
 @dataclass(frozen=True)
@@ -84,7 +99,10 @@ def _tasks(ordered: Iterable[Series], horizon: int, factor: int) -> Iterator[lis
     task: list[Series] = []
     for series in ordered:
         task.append(series)
-        if len(task) >= factor * _SERIES_A_TASK or len(task) * (len(series.values) + horizon) >= factor * _SAMPLES_A_TASK:
+        if (
+            len(task) >= factor * _SERIES_A_TASK
+            or len(task) * (len(series.values) + horizon) >= factor * _SAMPLES_A_TASK
+        ):
             yield task
             task = []
     if task:
@@ -152,10 +170,17 @@ def forecast(
     several series, one that fails gets a status and NaN, and the others finish.
     """
     runner, columns = Runner(executor, backend, threads), Columns(id_col, time_col, value_col)
-    settings = parse_method(method), parse_seasons(season_length), parse_horizon(h), parse_levels(level)
+    settings = (
+        parse_method(method),
+        parse_seasons(season_length),
+        parse_horizon(h),
+        parse_levels(level),
+    )
     source, roster = SeriesSource(data, t, given, future, columns), Roster()
     job = Job(*settings, source.is_single, source.on_device)
     windows = run_in_batches(partial(Job.run, job), map(roster.add, source), job, runner, progress)
     answers = Answers.join([Answers.join(results).take(order) for results, order in windows])
     xp = select_backend(runner.request, 0, True).xp if source.on_device else np
-    return make_forecast(answers, roster, job.levels, job.method.name, source.is_single, xp, columns)
+    return make_forecast(
+        answers, roster, job.levels, job.method.name, source.is_single, xp, columns
+    )

@@ -21,7 +21,9 @@ def _ratio(top: Any, bottom: Any) -> Any:
 
 def _mean(terms: Floats, counted: Any) -> Any:
     with np.errstate(invalid="ignore"):
-        return np.where(counted, terms, 0.0).sum(axis=-1) / np.broadcast_to(counted, terms.shape).sum(axis=-1)
+        return np.where(counted, terms, 0.0).sum(axis=-1) / np.broadcast_to(
+            counted, terms.shape
+        ).sum(axis=-1)
 
 
 def mad(actual: Any, forecast: Any) -> Any:
@@ -44,7 +46,10 @@ def mape(actual: Any, forecast: Any) -> Any:
 def smape(actual: Any, forecast: Any) -> Any:
     """On the M4 competition's scale, from 0 to 200."""
     actual, forecast = _floats(actual, forecast)
-    return _mean(200 * _ratio(np.abs(actual - forecast), np.abs(actual) + np.abs(forecast)), ~np.isnan(actual))
+    return _mean(
+        200 * _ratio(np.abs(actual - forecast), np.abs(actual) + np.abs(forecast)),
+        ~np.isnan(actual),
+    )
 
 
 def naive_error(history: Any, season_length: float = 1) -> Any:

@@ -62,7 +62,9 @@ class SeasonalNaive(Method):
             bridge = values[:, -1:] + share * (values[:, :1] - values[:, -1:])
             values = panel.backend.xp.concatenate([bridge, values], axis=1)
         last = Cycle(values[:, -size:], period)
-        return Cycle(last.ahead(Future(np.arange(1, size + 1) + size - period, panel.backend)), period)
+        return Cycle(
+            last.ahead(Future(np.arange(1, size + 1) + size - period, panel.backend)), period
+        )
 
 
 @dataclass(frozen=True)
@@ -152,17 +154,22 @@ class Average(Method):
     members: tuple[Any, ...]
     weights: tuple[float, ...]
 
-    def __init__(self, *members: Any, weights: Any = None) -> None:
-        if len(members) == 1 and isinstance(members[0], list | tuple):
-            members = tuple(members[0])
+    def __init__(self, *listed: Any, members: Any = (), weights: Any = None) -> None:
+        is_list = len(listed) == 1 and isinstance(listed[0], list | tuple)
+        members = (*(listed[0] if is_list else listed), *members)
         for member in members:
             is_model = hasattr(member, "fit") and hasattr(member, "predict")
-            if isinstance(member, type) or not (isinstance(member, Method) or callable(member) or is_model):
+            if isinstance(member, type) or not (
+                isinstance(member, Method) or callable(member) or is_model
+            ):
                 raise InputError(
                     f"{member!r} cannot be averaged; give a method such as Skeleton(), a function "
                     "f(y, h), or an object with fit(y) and predict(h)."
                 )
-        shares = [real_number(w, "a weight", 0) for w in ([1] * len(members) if weights is None else weights)]
+        shares = [
+            real_number(w, "a weight", 0)
+            for w in ([1] * len(members) if weights is None else weights)
+        ]
         if len(shares) != len(members) or sum(shares) == 0:
             raise InputError("Average needs members, and one weight for each, not all zero.")
         object.__setattr__(self, "members", members)

@@ -48,7 +48,11 @@ def _modes(transition: Floats, reading: Floats, state: Floats) -> tuple[Floats, 
     amplitude *= np.where(poles.imag == 0, 1, 2)
     kept = np.flatnonzero((poles.imag >= 0) & (amplitude > 1e-9 * amplitude.max()) & (poles != 0))
     kept = kept[np.argsort(-amplitude[kept])]
-    return np.abs(np.angle(poles[kept])) / (2 * np.pi), -np.log(np.abs(poles[kept])), amplitude[kept]
+    return (
+        np.abs(np.angle(poles[kept])) / (2 * np.pi),
+        -np.log(np.abs(poles[kept])),
+        amplitude[kept],
+    )
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,13 @@ class Esprit(Method):
 
     @property
     def _orders(self) -> tuple[int, ...]:
-        return () if self.order is None else self.order if isinstance(self.order, tuple) else (self.order,)
+        return (
+            ()
+            if self.order is None
+            else self.order
+            if isinstance(self.order, tuple)
+            else (self.order,)
+        )
 
     @property
     def _is_published(self) -> bool:
@@ -101,7 +111,9 @@ class Esprit(Method):
         if not self.stable:
             return self._fit_systems(panel, rows)
         recent = panel.recent(_HISTORY_IN_ROWS * rows)
-        fitted: Rescaled = fit_rescaled(recent, False, lambda scaled: self._fit_systems(scaled, rows))
+        fitted: Rescaled = fit_rescaled(
+            recent, False, lambda scaled: self._fit_systems(scaled, rows)
+        )
         assert isinstance(fitted.inner, Modes)
         return Modes(fitted, fitted.inner.system, fitted.scale.spread * fitted.scale.size)
 

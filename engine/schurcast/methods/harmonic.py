@@ -94,7 +94,9 @@ class Harmonic(Method):
         if self.step is not None:
             return len(self.basis) + 2, "its basis functions and one frequency"
         period = min(seasons, default=0)
-        return max(8, math.ceil(2 * period)), f"two seasons of {period:g}" if period > 4 else "a trend"
+        return max(
+            8, math.ceil(2 * period)
+        ), f"two seasons of {period:g}" if period > 4 else "a trend"
 
     def _fit(self, panel: Panel) -> Predictor:
         if self.step is not None:
@@ -167,5 +169,7 @@ def seasonal_frequencies(panel: Panel) -> Floats:
     for season in panel.seasons:
         if 2 * season <= span or (season <= span and len(frequency) == 0):
             new = np.arange(1, min(math.floor(season / 2), _MOST_HARMONICS) + 1) / season
-            frequency = np.append(frequency, new[(np.abs(new[:, None] - frequency) * span > 0.7).all(1)])
+            frequency = np.append(
+                frequency, new[(np.abs(new[:, None] - frequency) * span > 0.7).all(1)]
+            )
     return frequency[: panel.length // 4 + 1]

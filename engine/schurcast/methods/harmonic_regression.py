@@ -29,7 +29,10 @@ def regress(panel: Panel, frequency: Floats) -> Regressed:
     backend, xp, values, time = panel.backend, panel.backend.xp, panel.values, panel.time
     span, count = 1 - time[0], len(frequency)
     given = np.empty((panel.length, 0)) if panel.given is None else panel.given
-    centre, spread = given.mean(axis=0), np.maximum(given.std(axis=0), 1e-12 * np.abs(given).max(axis=0) + 1e-300)
+    centre, spread = (
+        given.mean(axis=0),
+        np.maximum(given.std(axis=0), 1e-12 * np.abs(given).max(axis=0) + 1e-300),
+    )
     angle = 2 * np.pi * backend.to_device(time)[:, None] * backend.to_device(frequency)
     plain = backend.to_device(np.column_stack([(given - centre) / spread, time / span, time**0]))
     design = xp.concatenate([xp.cos(angle), xp.sin(angle), plain], axis=1)
@@ -47,7 +50,9 @@ def regress(panel: Panel, frequency: Floats) -> Regressed:
     noise = _spectrum(errors, frequency, panel.uneven_time is None) / freedom
     variance = xp.diag(inverse)
     # At the Nyquist frequency there is no sine, and its variance means nothing.
-    variance = variance[:count] + variance[count : 2 * count] * backend.to_device(frequency < 0.4999)
+    variance = variance[:count] + variance[count : 2 * count] * backend.to_device(
+        frequency < 0.4999
+    )
     trust = xp.maximum(1 - noise * variance / (abs(waves) ** 2 + 1e-300), 0.0)
     waves = waves * trust
     effects = coefficients[:, 2 * count : -2]

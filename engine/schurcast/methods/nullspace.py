@@ -55,7 +55,9 @@ class SoftNullSpace(_WindowSolver):
         normal = xp.zeros((series, steps, rows - 1 + steps))
         for window in range(steps):
             first = max(0, window + 1 - rows)
-            normal[:, first : window + 1, window : window + rows] += last_rows[:, first - window - 1 :]
+            normal[:, first : window + 1, window : window + rows] += last_rows[
+                :, first - window - 1 :
+            ]
         right = normal[:, :, : rows - 1] @ tail[:, :, None]
         return -xp.linalg.solve(normal[:, :, rows - 1 :], right)[:, :, 0]
 
@@ -164,7 +166,9 @@ class NullSpace(Method):
         fit = _fit_soft if self.soft else self._fit_hard
         if self.lag == 0:
             return fit(values, rows)
-        return Integrated(fit(values[:, self.lag :] - values[:, : -self.lag], rows), values[:, -self.lag :])
+        return Integrated(
+            fit(values[:, self.lag :] - values[:, : -self.lag], rows), values[:, -self.lag :]
+        )
 
     def _fit_hard(self, values: Array, rows: int) -> Predictor:
         largest = self.null_size or rows - 1

@@ -140,7 +140,9 @@ def _moving_level(values: Array, period: float) -> Array:
     return level + (level - around(inside + inward)) * xp.asarray(abs(inside - centre) / period)
 
 
-def _blend_shapes(shapes: Array, is_inside: Array, decays: tuple[float, ...]) -> tuple[Array, Array]:
+def _blend_shapes(
+    shapes: Array, is_inside: Array, decays: tuple[float, ...]
+) -> tuple[Array, Array]:
     """The coming period's shape, and the smoothed shape of each past one.
 
     shapes: (series, periods, size), latest first. Each decay is scored by how well the other
@@ -205,7 +207,9 @@ def _fit_published(values: Array, period: int) -> Predictor:
     drift = changes.mean(axis=1, keepdims=True)
     # Centred changes that are only rounding must not be fitted as if they were a signal.
     rest = changes - drift
-    rest = rest * (abs(rest).max(axis=1, keepdims=True) > 1e-12 * abs(sums).max(axis=1, keepdims=True))
+    rest = rest * (
+        abs(rest).max(axis=1, keepdims=True) > 1e-12 * abs(sums).max(axis=1, keepdims=True)
+    )
     model = Sum((Cycle(drift, 1.0), fit_autoregression(rest, min(max(1, cycles // 4), 12), 0.0)))
     shape = mean - mean[:, -1:] + shapes[:, -1, -1:]
     return ScaledShape(shape, Integrated(model, sums[:, -1:]), is_log, sign)

@@ -53,7 +53,9 @@ def periodic_matrix(m: int, a: Any) -> Any:
 
     a, factors = _checked(m, a)
     runs = [(np.array([m - 1]), m), *((own, width) for own, _, width in _levels(m, factors))]
-    columns = np.concatenate([(own[:, None] - np.arange(width)[::-1]).ravel() for own, width in runs])
+    columns = np.concatenate(
+        [(own[:, None] - np.arange(width)[::-1]).ravel() for own, width in runs]
+    )
     starts = np.cumsum(np.concatenate([[0], *(np.full(len(own), width) for own, width in runs)]))
     return csr_array((np.repeat(a, m // len(a))[columns], columns, starts), shape=(m, m))
 

@@ -87,7 +87,9 @@ class Pseudoinverse:
         return shares, columns - shares @ self.orthogonal
 
 
-def search_frequencies(model: Pseudoinverse, step: float, tol: float, limit: int) -> list[tuple[float, int]]:
+def search_frequencies(
+    model: Pseudoinverse, step: float, tol: float, limit: int
+) -> list[tuple[float, int]]:
     """Adds the best frequency of the grid until |r| / |y| < tol: each, and its phase (0 for cosine)."""
     backend, xp, samples = model.backend, model.backend.xp, len(model.y)
     grid = Grid(step / (2 * np.pi), step / (2 * np.pi), math.floor(np.pi / step + 1e-9))
@@ -97,7 +99,12 @@ def search_frequencies(model: Pseudoinverse, step: float, tol: float, limit: int
     state.reset_residual(xp.empty((0, samples)), model.y, 1.0)
     taken: list[int] = []
     columns, entered = [], 0
-    while model.rho >= target and model.rho > 0 and len(taken) < min(limit, grid.bins) and len(model.d) < samples:
+    while (
+        model.rho >= target
+        and model.rho > 0
+        and len(taken) < min(limit, grid.bins)
+        and len(model.d) < samples
+    ):
         new = model.orthogonal[entered:] / backend.to_device(np.sqrt(model.d[entered:, None]))
         state.add_columns(new, new @ model.y, math.sqrt(model.rho))
         entered = len(model.d)
@@ -116,7 +123,9 @@ def _best_bin(model: Pseudoinverse, state: SchurState, step: float, taken: list[
     close = xp.flatnonzero(power > power.max() * (1 - _CLOSE_CALL))[:_MOST_CLOSE_CALLS]
     rivals = xp.concatenate([close, xp.flatnonzero(power < 0)])
     if len(rivals) < 2:
-        return int(rivals[0]) if len(rivals) else next(k for k in range(len(power)) if k not in taken)
+        return (
+            int(rivals[0]) if len(rivals) else next(k for k in range(len(power)) if k not in taken)
+        )
     size = max(1, _ELEMENTS_A_CHUNK // len(model.y))
     parts = [rivals[first : first + size] for first in range(0, len(rivals), size)]
     gains = xp.concatenate([model.reductions(step * (part + 1.0)) for part in parts])
@@ -174,6 +183,8 @@ def fit_expansion(
     size = float(abs(y).max()) or 1.0
     model = Pseudoinverse(backend, y / size)
     columns = backend.to_device(basis_columns(basis, np.arange(1, len(y) + 1) / len(y)))
-    kept = tuple(function for function, column in zip(basis, columns, strict=True) if model.add(column))
+    kept = tuple(
+        function for function, column in zip(basis, columns, strict=True) if model.add(column)
+    )
     omega, is_sine = np.reshape(search_frequencies(model, step, tol, limit), (-1, 2)).T
     return Expansion(kept, omega, is_sine, model.a, model.g, model.d, size, len(y))

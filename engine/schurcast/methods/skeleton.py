@@ -126,7 +126,9 @@ class Skeleton(Method):
     def _fit(self, panel: Panel) -> Predictor:
         if self._is_published:
             return self._fit_published(panel)
-        recent = panel.recent(max(4 * _MOST_ROWS, 4 * (self.n or 0), *(4 * s for s in panel.seasons)))
+        recent = panel.recent(
+            max(4 * _MOST_ROWS, 4 * (self.n or 0), *(4 * s for s in panel.seasons))
+        )
         fitted = fit_rescaled(recent, False, self._fit_low_rank)
         return _with_exact(recent.values[:, -200:], self.n or 32, fitted, nonnegative=True)
 
@@ -137,7 +139,9 @@ class Skeleton(Method):
             *map(float, (self.a, self.bound, self.crossover, self.mutation, self.beta)),
         )
         most = min((panel.length - 1) // 2, MAX_MINOR - 1)
-        ranks = np.array([self.n or first_determinant_minimum(row, most) for row in to_host(values)])
+        ranks = np.array(
+            [self.n or first_determinant_minimum(row, most) for row in to_host(values)]
+        )
         members = []
         for n in np.unique(ranks).tolist():
             window = values[:, -2 * n - 1 :]
@@ -169,7 +173,9 @@ class Skeleton(Method):
         weights = ((errors + 1e-20) / (errors.min(axis=1, keepdims=True) + 1e-20)) ** -_SHARPNESS
         best = xp.asarray(np.array([rank for _, rank in candidates]))[weights.argmax(axis=1)]
         members = tuple(fit(panel.values, rank) for fit, rank in candidates)
-        return Described(Mixture(members, weights / weights.sum(axis=1, keepdims=True)), {"n": best})
+        return Described(
+            Mixture(members, weights / weights.sum(axis=1, keepdims=True)), {"n": best}
+        )
 
 
 def _with_exact(values: Array, most: int, otherwise: Predictor, nonnegative: bool) -> Predictor:
@@ -206,6 +212,8 @@ def _cadzow(values: Array, rank: int) -> Predictor:
         strengths, vectors = xp.linalg.eigh(hankel_gram(values, rows))
         basis = vectors[:, :, -rank:] * (strengths[:, None, -rank:] > 1e-12 * length * rows)
         shares = windows(values, rows) @ basis
-        spectrum = (xp.fft.rfft(basis, size, axis=1) * xp.fft.rfft(shares, size, axis=1)).sum(axis=2)
+        spectrum = (xp.fft.rfft(basis, size, axis=1) * xp.fft.rfft(shares, size, axis=1)).sum(
+            axis=2
+        )
         values = xp.fft.irfft(spectrum, size)[:, :length] / counts
     return stabilised(shift_invariant_system(basis, values[:, -rows:]), 1 + 0.5 / length)

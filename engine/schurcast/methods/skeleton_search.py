@@ -36,7 +36,9 @@ def swarm(backend: Backend, sequences: Array, weights: Array, rules: Evolution, 
         own_fitness = xp.maximum(fitness, own_fitness)
         best = xp.take_along_axis(own_best, own_fitness.argmax(axis=2)[..., None, None], axis=2)
         pulls = acceleration * backend.to_device(rng.random((2, *shape)))
-        velocity = inertia * velocity + pulls[0] * (own_best - position) + pulls[1] * (best - position)
+        velocity = (
+            inertia * velocity + pulls[0] * (own_best - position) + pulls[1] * (best - position)
+        )
         position = xp.clip(position + velocity, -rules.bound, rules.bound)
     return best[:, :, 0]
 
@@ -46,7 +48,7 @@ class SearchedSkeleton(Predictor):
     """One step at a time: each forecast joins the window, and the search runs again."""
 
     window: Array  # (series, 2 n + 1)
-    rules: Evolution
+    rules: tuple[Any, ...]  # the fields of an Evolution
     optimiser: str
     b: float
     deleted: float
@@ -63,15 +65,15 @@ class SearchedSkeleton(Predictor):
         return {"n": np.full(len(self.window), self.window.shape[1] // 2)}
 
     def _next(self, window: Array, backend: Backend) -> Array:
-        xp, n = backend.xp, window.shape[1] // 2
+        xp, n, rules = backend.xp, window.shape[1] // 2, Evolution(*self.rules)
         # The bounds and the fitness depend on the scale. A shift would change the rank.
         spread = window.max(axis=1, keepdims=True) - window.min(axis=1, keepdims=True)
         sequences = backend.to_device(window / xp.where(spread > 0, spread, np.inf))
         weights = backend.to_device(corridor(n, self.b))
         if self.optimiser == "genetic":
-            corrections = backend.evolve(sequences, weights, self.rules)
+            corrections = backend.evolve(sequences, weights, rules)
         else:
-            corrections = swarm(backend, sequences, weights, self.rules, self.optimiser)
+            corrections = swarm(backend, sequences, weights, rules, self.optimiser)
         skeletons = sequences[:, None] - corrections
         runs = windows(skeletons[..., :-1], n + 1)
         recurrence = xp.linalg.solve(runs[..., :-1] + 1e-14 * xp.eye(n), runs[..., -1:])[..., 0]
@@ -81,6 +83,8 @@ class SearchedSkeleton(Predictor):
         cloud = xp.stack([trials, abs(corrections).sum(axis=2)])
         cloud = cloud - cloud.mean(axis=2, keepdims=True)
         distance = ((cloud / (cloud.std(axis=2, keepdims=True) + 1e-300)) ** 2).sum(axis=0)
-        kept = max(1, round((1 - self.deleted) * self.rules.trials))
-        mean = xp.take_along_axis(trials, xp.argsort(distance, axis=1)[:, :kept], axis=1).mean(axis=1)
+        kept = max(1, round((1 - self.deleted) * rules.trials))
+        mean = xp.take_along_axis(trials, xp.argsort(distance, axis=1)[:, :kept], axis=1).mean(
+            axis=1
+        )
         return xp.where(spread[:, 0] > 0, mean * spread[:, 0], window[:, -1])

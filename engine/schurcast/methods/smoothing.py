@@ -36,14 +36,18 @@ def _filters() -> _Filters:
     alpha, ratio, damping, spread = np.array([(a, *t) for a, t in product(_GAINS, _TRENDS)]).T
     one, zero = np.ones_like(alpha), np.zeros_like(alpha)
     gain, reading = np.stack([alpha, alpha * ratio], 1), np.stack([one, damping], 1)
-    step = np.stack([reading, np.stack([zero, damping], 1)], 1) - gain[:, :, None] * reading[:, None]
+    step = (
+        np.stack([reading, np.stack([zero, damping], 1)], 1) - gain[:, :, None] * reading[:, None]
+    )
     powers = [np.broadcast_to(np.eye(2), step.shape)]
     for _ in range(_LONGEST):
         powers.append(step @ powers[-1])
     stacked = np.stack(powers, axis=1)
     prior = np.zeros_like(step)
     prior[:, 1, 1] = spread**-2
-    return _Filters(stacked, np.einsum("gkij,gj->gki", stacked[:, :-1], gain), reading, prior, damping)
+    return _Filters(
+        stacked, np.einsum("gkij,gj->gki", stacked[:, :-1], gain), reading, prior, damping
+    )
 
 
 def fit_trend(values: Array) -> Trend:

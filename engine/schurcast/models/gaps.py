@@ -12,13 +12,19 @@ _NEIGHBOURING_CYCLES = 4
 
 def interpolated(values: Floats) -> Floats:
     known = ~np.isnan(values)
-    return values if known.all() else np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
+    return (
+        values
+        if known.all()
+        else np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
+    )
 
 
 def _moving_sum(values: Floats, before: int, after: int) -> Floats:
     totals = np.concatenate([np.zeros((1, *values.shape[1:])), values.cumsum(axis=0)])
     index = np.arange(len(values))
-    return totals[np.minimum(index + after + 1, len(values))] - totals[np.maximum(index - before, 0)]
+    return (
+        totals[np.minimum(index + after + 1, len(values))] - totals[np.maximum(index - before, 0)]
+    )
 
 
 def filled(values: Floats, seasons: tuple[float, ...]) -> Floats:

@@ -47,14 +47,22 @@ class Group:
         """The mean, then the lower and upper bound of each level: (1 + 2 levels, series, steps)."""
         horizon = len(steps)
         if self.given is not None:
-            given = np.concatenate([self.given[self.values.shape[1] :], _checked(given, horizon, self.given)])
+            given = np.concatenate(
+                [self.given[self.values.shape[1] :], _checked(given, horizon, self.given)]
+            )
         elif given is not None:
             raise InputError("future= holds regressors, but the fit had none; pass given= too.")
-        steps = np.arange(1.0, self.lag + horizon + 1) if self.uneven_time is None else steps + self.lag
+        steps = (
+            np.arange(1.0, self.lag + horizon + 1) if self.uneven_time is None else steps + self.lag
+        )
         mean = to_host(self.predictor.ahead(Future(steps, backend, given)))
         if not np.isfinite(mean).all():
-            raise InputError(f"The forecast of {self.method.name} overflows; shorten the horizon, or use Auto.")
-        limits = bands(self.method, self.panel(backend), self.is_filled, mean, levels) if levels else []
+            raise InputError(
+                f"The forecast of {self.method.name} overflows; shorten the horizon, or use Auto."
+            )
+        limits = (
+            bands(self.method, self.panel(backend), self.is_filled, mean, levels) if levels else []
+        )
         return np.stack([mean, *limits])[..., -horizon:]
 
 
@@ -73,7 +81,9 @@ class Fitted(NamedTuple):
     status: list[str]
 
 
-def with_seasons(series: Series, method: Method | None, seasons: tuple[float, ...] | None) -> Series:
+def with_seasons(
+    series: Series, method: Method | None, seasons: tuple[float, ...] | None
+) -> Series:
     """Those given, the method's own, or those found; with no method, in any case."""
     if series.seasons is not None:
         return series
@@ -97,17 +107,23 @@ def _choose(method: Method, series: Series, values: Floats, strict: bool) -> tup
 
     seasons, count = series.seasons or (), len(values)
     if not method._takes_regressors and series.given is not None:
-        raise InputError(f"{method.name} takes no regressors; use Harmonic() or Auto(), or drop given=.")
+        raise InputError(
+            f"{method.name} takes no regressors; use Harmonic() or Auto(), or drop given=."
+        )
     is_even = series.uneven_time is None
     if not is_even and not (method._takes_regressors or isinstance(method, Naive)):
-        raise InputError(f"{method.name} needs evenly spaced times, and these are not; use Harmonic() or Auto().")
+        raise InputError(
+            f"{method.name} needs evenly spaced times, and these are not; use Harmonic() or Auto()."
+        )
     fewest, reason = method._needs(seasons)
     fewest += 0 if series.given is None else 2 * series.given.shape[1]
     if count >= fewest:
         return (Naive() if values.min() == values.max() else method), OK
     shortfall = f"{method.name} needs {fewest} samples ({reason}), and the series has {count}"
     if strict:
-        raise InputError(f"{shortfall}. Give more data, or use Auto(), which picks a simpler method.")
+        raise InputError(
+            f"{shortfall}. Give more data, or use Auto(), which picks a simpler method."
+        )
     simpler = simpler_method(count, seasons) if is_even else Naive()
     return simpler, f"used {simpler.name}: {shortfall}"
 
@@ -126,11 +142,19 @@ def _prepare(row: int, series: Series, method: Method, strict: bool) -> tuple[Gr
         time, given = time[known] + lag, None if given is None else given[known]
     used, status = _choose(method, series, values, strict)
     unfitted: Any = None
-    return Group((row,), used, unfitted, seasons, values[None], np.isnan(own)[None], lag, time, given), status
+    return Group(
+        (row,), used, unfitted, seasons, values[None], np.isnan(own)[None], lag, time, given
+    ), status
 
 
 def fit_groups(
-    batch: Sequence[Series], method: Method, seasons: tuple[float, ...] | None, backend: Backend, *, strict: bool, raises: bool
+    batch: Sequence[Series],
+    method: Method,
+    seasons: tuple[float, ...] | None,
+    backend: Backend,
+    *,
+    strict: bool,
+    raises: bool,
 ) -> Fitted:
     """`strict`: no simpler method stands in. `raises`: a failure is an error, and not a status."""
     status = [series.problem or OK for series in batch]
@@ -146,7 +170,9 @@ def fit_groups(
         if series.problem is not None:
             continue
         try:
-            group, status[row] = _prepare(row, with_seasons(series, method, seasons), method, strict)
+            group, status[row] = _prepare(
+                row, with_seasons(series, method, seasons), method, strict
+            )
         except InputError as error:
             fail([row], error)
             continue

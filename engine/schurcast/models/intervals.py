@@ -25,7 +25,9 @@ _USUAL_GROWTH, _OWN_GROWTH_SHARE = 0.25, 0.7
 _FREEDOM, _T_SCALE = 5, 0.8  # Student's t, of about unit variance
 _DOUBT = 0.3  # widens by this much of the horizon over the stretch that was tested
 _CYCLES = 20
-_GAUSSIAN_SIZE = (2 ** (_POWER / 2) * math.gamma((_POWER + 1) / 2) / math.sqrt(math.pi)) ** (1 / _POWER)
+_GAUSSIAN_SIZE = (2 ** (_POWER / 2) * math.gamma((_POWER + 1) / 2) / math.sqrt(math.pi)) ** (
+    1 / _POWER
+)
 
 
 class _Bend:
@@ -35,17 +37,28 @@ class _Bend:
         self.is_log = values.min(axis=1, keepdims=True) >= 0
 
     def apply(self, values: Floats) -> Floats:
-        values = np.clip(values, -1e100 * np.minimum(self.size, 1e200), 1e100 * np.minimum(self.size, 1e200)) / self.size
+        values = (
+            np.clip(
+                values, -1e100 * np.minimum(self.size, 1e200), 1e100 * np.minimum(self.size, 1e200)
+            )
+            / self.size
+        )
         return np.where(self.is_log, np.log(np.maximum(values, 0) + np.abs(self.lift)), values)
 
     def shifted(self, mean: Floats, by: Floats) -> Floats:
         base = np.maximum(mean, 0) + self.lift * self.size
         # Past a doubling, a band grows no faster than linearly.
         factor = np.expm1(np.minimum(by, 1)) + math.e * np.maximum(by - 1, 0)
-        return np.where(self.is_log, np.maximum(mean + base * factor, np.minimum(mean, 0)), mean + by * self.size)
+        return np.where(
+            self.is_log,
+            np.maximum(mean + base * factor, np.minimum(mean, 0)),
+            mean + by * self.size,
+        )
 
 
-def bands(method: Method, panel: Panel, is_filled: Any, mean: Floats, levels: Sequence[float]) -> list[Floats]:
+def bands(
+    method: Method, panel: Panel, is_filled: Any, mean: Floats, levels: Sequence[float]
+) -> list[Floats]:
     """The lower and the upper bound of each level, each of the shape of `mean`."""
     from scipy.special import stdtrit
 
@@ -57,16 +70,22 @@ def bands(method: Method, panel: Panel, is_filled: Any, mean: Floats, levels: Se
     spread *= _history_factors(bend.apply(values), panel, tested, horizon)
     spread *= _T_SCALE * (1 + _DOUBT * min(max(horizon, _LEAST_REACH) / tested, 3))
     quantiles = stdtrit(_FREEDOM, 0.5 + np.array(levels) / 200)
-    return [bend.shifted(mean, side * quantile * spread) for quantile in quantiles for side in (-1, 1)]
+    return [
+        bend.shifted(mean, side * quantile * spread) for quantile in quantiles for side in (-1, 1)
+    ]
 
 
-def _past_errors(method: Method, panel: Panel, bend: _Bend, known: Floats, horizon: int) -> tuple[Floats, int]:
+def _past_errors(
+    method: Method, panel: Panel, bend: _Bend, known: Floats, horizon: int
+) -> tuple[Floats, int]:
     """(series, origins, steps), latest first and NaN where unknown, and how far back they reach.
 
     Where the method cannot be fitted to less, the errors of repeating an earlier value stand in.
     """
     length = panel.length
-    fewest = method._needs(panel.seasons)[0] + (0 if panel.given is None else 2 * panel.given.shape[1])
+    fewest = method._needs(panel.seasons)[0] + (
+        0 if panel.given is None else 2 * panel.given.shape[1]
+    )
     can_refit = length - fewest >= 3
     room = length - (max(fewest, length // 3) if can_refit else 1)
     reach = max(horizon, _LEAST_REACH)
@@ -114,9 +133,13 @@ def _history_factors(bent: Floats, panel: Panel, tested: int, horizon: int) -> F
     changes = np.abs(bent[:, season:] - bent[:, :-season])
     if changes.shape[1] < 2 * season:
         return np.ones((1, 1))
-    latest, usual = (changes[:, -n:].mean(axis=1, keepdims=True) + 1e-12 for n in (2 * max(season, 4), tested))
+    latest, usual = (
+        changes[:, -n:].mean(axis=1, keepdims=True) + 1e-12 for n in (2 * max(season, 4), tested)
+    )
     cycles = min(changes.shape[1] // season, _CYCLES)
-    by_phase = (changes[:, -cycles * season :] ** _POWER).reshape(len(bent), cycles, season).mean(axis=1) + 1e-18
+    by_phase = (changes[:, -cycles * season :] ** _POWER).reshape(len(bent), cycles, season).mean(
+        axis=1
+    ) + 1e-18
     if season > 12:
         by_phase = 2 * by_phase + np.roll(by_phase, 1, axis=1) + np.roll(by_phase, -1, axis=1)
     trust = 0.5 * cycles / (cycles + 4) * (min(panel.seasons, default=1) % 1 == 0)

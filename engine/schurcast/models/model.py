@@ -6,13 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Backend, BackendRequest, on_device, select_backend, single_threaded_blas, to_host
+from ..backend import (
+    Backend,
+    BackendRequest,
+    on_device,
+    select_backend,
+    single_threaded_blas,
+    to_host,
+)
 from ..data.checks import as_vector, refuse_where
 from ..data.series import Columns, Series, SeriesSource, future_regressors, regressor_values
 from ..errors import InputError
 from .groups import Fitted, Group, fit_groups
 from .method import Method
-from .result import Forecast, Roster, answer, check_result_fits, make_forecast, parse_horizon, parse_levels, warn_of_failures
+from .result import (
+    Forecast,
+    Roster,
+    answer,
+    check_result_fits,
+    make_forecast,
+    parse_horizon,
+    parse_levels,
+    warn_of_failures,
+)
 from .seasons import parse_seasons
 
 _PER_UNIT_OF_TIME = ("frequency", "damping")
@@ -51,27 +67,45 @@ class Model:
         """The next `h` steps, with intervals at each `level`. `future`: the regressors there."""
         horizon, levels, backend = parse_horizon(h), parse_levels(level), self._backend()
         check_result_fits(len(self._series), horizon, levels)
-        futures, roster, batch = future_regressors(future, self._given_names, Columns()), Roster(), []
+        futures, roster, batch = (
+            future_regressors(future, self._given_names, Columns()),
+            Roster(),
+            [],
+        )
         for series in self._series:
             own = futures.get(series.name, futures.get(None))
-            batch.append(roster.add(replace(series, future=None if own is None else regressor_values(own, "future"))))
+            batch.append(
+                roster.add(
+                    replace(series, future=None if own is None else regressor_values(own, "future"))
+                )
+            )
         fitted = Fitted(list(self._groups), list(self._status))
         answers = answer(batch, fitted, horizon, levels, backend, self._is_single)
         xp = backend.xp if self._stays_on_device else np
-        return make_forecast(answers, roster, levels, self.method.name, self._is_single, xp, Columns())
+        return make_forecast(
+            answers, roster, levels, self.method.name, self._is_single, xp, Columns()
+        )
 
     @single_threaded_blas()
     def refit(self, y: Any) -> "Model":
         """A model of `Harmonic.paper` with the same columns, for new values at the same times."""
         group = self._groups[0] if self._is_single else None
-        if group is None or not hasattr(expansion := getattr(group.predictor, "rows", [None])[0], "refitted"):
-            raise InputError("Only a Harmonic.paper model of one series can be refitted; call fit instead.")
+        if group is None or not hasattr(
+            expansion := getattr(group.predictor, "rows", [None])[0], "refitted"
+        ):
+            raise InputError(
+                "Only a Harmonic.paper model of one series can be refitted; call fit instead."
+            )
         values = np.array(to_host(as_vector(y, "y")))
         refuse_where(~np.isfinite(values), values, "y", "a refit needs every value")
         if len(values) != group.values.shape[1] or group.lag:
-            raise InputError(f"y has {len(values)} values; a refit needs {group.values.shape[1]}, at the same times.")
+            raise InputError(
+                f"y has {len(values)} values; a refit needs {group.values.shape[1]}, at the same times."
+            )
         predictor = replace(group.predictor, rows=(expansion.refitted(values),))  # type: ignore[type-var]
-        group = replace(group, predictor=predictor, values=values[None], is_filled=np.isnan(values)[None])
+        group = replace(
+            group, predictor=predictor, values=values[None], is_filled=np.isnan(values)[None]
+        )
         return replace(self, _series=(replace(self._series[0], values=values),), _groups=(group,))
 
     def save(self, path: Any) -> None:
@@ -88,11 +122,18 @@ class Model:
         facts: dict[str, list[Any]] = {"status": list(self._status)}
         for group in self._groups:
             weights = group.weights()
-            details = group.predictor.details() | {"season_length": [group.seasons] * len(group.rows)}
+            details = group.predictor.details() | {
+                "season_length": [group.seasons] * len(group.rows)
+            }
             if weights:
-                details["weights"] = [dict(zip(weights, row, strict=True)) for row in np.transpose(list(weights.values())).tolist()]
+                details["weights"] = [
+                    dict(zip(weights, row, strict=True))
+                    for row in np.transpose(list(weights.values())).tolist()
+                ]
             for name, values in details.items():
-                for row, value in zip(group.rows, to_host(values) if on_device(values) else values, strict=True):
+                for row, value in zip(
+                    group.rows, to_host(values) if on_device(values) else values, strict=True
+                ):
                     value = to_host(value) if on_device(value) else value
                     if name in _PER_UNIT_OF_TIME:
                         value = value / self._series[row].calendar.step
@@ -103,12 +144,20 @@ class Model:
 
 @single_threaded_blas()
 def fit_model(
-    method: Method, y: Any, t: Any, season_length: Any, given: Any, backend: str, threads: int | None
+    method: Method,
+    y: Any,
+    t: Any,
+    season_length: Any,
+    given: Any,
+    backend: str,
+    threads: int | None,
 ) -> Model:
     request, seasons = BackendRequest.parse(backend, threads), parse_seasons(season_length)
     source = SeriesSource(y, t, given)
     engine, batch = select_backend(request, 0, source.on_device), tuple(source)
-    groups, status = fit_groups(batch, method, seasons, engine, strict=not method._always_answers, raises=source.is_single)
+    groups, status = fit_groups(
+        batch, method, seasons, engine, strict=not method._always_answers, raises=source.is_single
+    )
     failed = np.ones(len(batch), dtype=bool)
     failed[[row for group in groups for row in group.rows]] = False
     warn_of_failures([series.name for series in batch], status, failed, "fitted")

@@ -98,7 +98,9 @@ class Recurrence(Predictor):
         values = xp.concatenate([self.tail, xp.empty((len(self.tail), future.horizon))], axis=1)
         with np.errstate(over="ignore", invalid="ignore"):
             for step in range(future.horizon):
-                values[:, order + step] = (self.coefficients * values[:, step : step + order]).sum(1)
+                values[:, order + step] = (self.coefficients * values[:, step : step + order]).sum(
+                    1
+                )
         return values[:, order:]
 
 

@@ -66,13 +66,21 @@ class Answers(NamedTuple):
             np.concatenate([part.values for part in parts], axis=1),
             [status for part in parts for status in part.status],
             [seasons for part in parts for seasons in part.seasons],
-            {n: np.concatenate([p.weights.get(n, np.zeros(len(p.status))) for p in parts]) for n in names},
+            {
+                n: np.concatenate([p.weights.get(n, np.zeros(len(p.status))) for p in parts])
+                for n in names
+            },
             parts[-1].backend,
         )
 
 
 def answer(
-    batch: Sequence[Series], fitted: Fitted, horizon: int, levels: Sequence[float], backend: Backend, raises: bool
+    batch: Sequence[Series],
+    fitted: Fitted,
+    horizon: int,
+    levels: Sequence[float],
+    backend: Backend,
+    raises: bool,
 ) -> Answers:
     values = np.full((1 + 2 * len(levels), len(batch), horizon), np.nan)
     answers = Answers(values, list(fitted.status), [()] * len(batch), {}, backend.name)
@@ -151,8 +159,12 @@ class Forecast:
         calendars = [self._calendars[row] for row in rows]
         stamps = {calendar: calendar.stamps(steps) for calendar in set(calendars)}
         head = {
-            self._columns.id or "unique_id": pd.Index(self.ids, tupleize_cols=False)[rows].repeat(len(steps)),
-            self._columns.time or "ds": joined_stamps([stamps[c] for c in calendars] or [pd.Index([])]),
+            self._columns.id or "unique_id": pd.Index(self.ids, tupleize_cols=False)[rows].repeat(
+                len(steps)
+            ),
+            self._columns.time or "ds": joined_stamps(
+                [stamps[c] for c in calendars] or [pd.Index([])]
+            ),
         }
         return pd.DataFrame(head | {name: values[rows].ravel() for name, values in columns.items()})
 
@@ -180,7 +192,13 @@ class Roster:
 
 
 def make_forecast(
-    answers: Answers, roster: Roster, levels: Sequence[float], method: str, is_single: bool, xp: Any, columns: Columns
+    answers: Answers,
+    roster: Roster,
+    levels: Sequence[float],
+    method: str,
+    is_single: bool,
+    xp: Any,
+    columns: Columns,
 ) -> Forecast:
     warn_of_failures(roster.ids, answers.status, np.isnan(answers.values[0, :, 0]), "forecast")
     row: Any = 0 if is_single else slice(None)
@@ -191,7 +209,10 @@ def make_forecast(
         dict(zip(levels, limits[1::2], strict=True)),
         np.array(answers.status, dtype=object)[row],
         answers.seasons[row],
-        {name: shares[row].item() if is_single else shares for name, shares in answers.weights.items()},
+        {
+            name: shares[row].item() if is_single else shares
+            for name, shares in answers.weights.items()
+        },
         roster.ids,
         method,
         answers.backend,

@@ -40,7 +40,9 @@ def parse_seasons(season_length: Any) -> tuple[float, ...] | None:
 
 def in_steps(seasons: tuple[float, ...], step: float) -> tuple[float, ...]:
     if bad := [season for season in seasons if season != 1 and season / step < 2]:
-        raise InputError(f"season_length is {bad[0]:g}; a season takes at least two steps, or 1 for none.")
+        raise InputError(
+            f"season_length is {bad[0]:g}; a season takes at least two steps, or 1 for none."
+        )
     return tuple(_tidy(season / step) for season in seasons if season / step >= 2)
 
 
@@ -100,7 +102,9 @@ def _spectrum(values: Floats, backend: Backend) -> tuple[Floats, Floats]:
     medians = [np.partition(independent[a:b], (b - a) // 2)[(b - a) // 2] for a, b in bands]
     centres = [_OVERSAMPLING * (1 + (a + b) / 4) for a, b in bands]
     floor = 1e-3 / length
-    level = np.exp(np.interp(np.arange(grid.bins), centres, np.log(np.array(medians) / math.log(2) + floor)))
+    level = np.exp(
+        np.interp(np.arange(grid.bins), centres, np.log(np.array(medians) / math.log(2) + floor))
+    )
     return power, power / level
 
 
@@ -113,9 +117,15 @@ def _best_season(
     needed |= {7 * season: _USUAL_KIND for season in found[:1]}
     lowest = int(_FEWEST_CYCLES * _OVERSAMPLING)
     standing_out = np.where(contrast > math.log(length) + 1, power, 0.0)[lowest:]
+    for earlier in found:  # what lies beside a harmonic is that harmonic changing
+        turns = np.arange(lowest, len(power)) * earlier / (_OVERSAMPLING * length)
+        is_beside = np.abs(turns - np.rint(turns)) < max(2 * earlier / length, 0.02)
+        standing_out[is_beside & (turns > 0.5)] = 0.0
     if standing_out.any():
         peak = lowest + int(standing_out.argmax())
-        before, top, after = power[[peak - 1, peak, peak + 1 if peak + 1 < len(power) else peak - 1]]
+        before, top, after = power[
+            [peak - 1, peak, peak + 1 if peak + 1 < len(power) else peak - 1]
+        ]
         shift = np.clip(0.5 * (after - before) / max(2 * top - before - after, 1e-300), -0.5, 0.5)
         period = _OVERSAMPLING * length / (peak + shift)
         for multiple in range(1, 5):
@@ -127,31 +137,49 @@ def _best_season(
             # Drifting less than this over the data, a whole number is as good and simpler.
             if abs(whole - exact) * length / (exact * period) > 0.15:
                 needed[whole] += 2 * _FRACTIONAL
-    needed = {s: n + _FURTHER * len(found) for s, n in needed.items() if _FEWEST_CYCLES * s <= length}
-    needed |= {season: _NATURAL + _FURTHER * len(found) for season in natural if 2 * season <= length + 1}
+    needed = {
+        s: n + _FURTHER * len(found) for s, n in needed.items() if _FEWEST_CYCLES * s <= length
+    }
+    needed |= {
+        season: _NATURAL + _FURTHER * len(found) for season in natural if 2 * season <= length + 1
+    }
     # What lies beside a season is that season changing.
-    fresh = [s for s in needed if s >= 2 and not any(_is_beside(s, earlier, length) for earlier in found)]
+    fresh = [
+        s for s in needed if s >= 2 and not any(_is_beside(s, earlier, length) for earlier in found)
+    ]
     margins = {s: _evidence(contrast, s, found, length) - needed[s] for s in fresh}
     best = max(margins, key=margins.__getitem__, default=None)
     if best is None or margins[best] <= 0:
         return None
     # A multiple of a season holds all its harmonics. What it adds is judged in the next round.
     parts = [s for s in margins if s < best and best % s == 0 and s in (*natural, *_USUAL[1:])]
-    return min((s for s in parts if margins[s] > (0.4 if best >= 5 * s else 0.75) * margins[best]), default=best)
+    return min(
+        (s for s in parts if margins[s] > (0.4 if best >= 5 * s else 0.75) * margins[best]),
+        default=best,
+    )
 
 
 def _is_beside(season: float, earlier: float, length: int) -> bool:
     harmonic = max(1, round(earlier / season))
-    return abs(1 / season - harmonic / earlier) < max(3 / length, 0.02 / earlier) and season < 1.5 * earlier
+    return (
+        abs(1 / season - harmonic / earlier) < max(3 / length, 0.02 / earlier)
+        and season < 1.5 * earlier
+    )
 
 
 def _evidence(contrast: Floats, season: float, found: list[float], length: int) -> float:
     harmonic = np.arange(1, min(int(season / 2), _MOST_HARMONICS) + 1)
     for earlier in found:
         turns = harmonic * earlier / season
-        harmonic = harmonic[(np.abs(turns - np.rint(turns)) * length > 1.5 * earlier) | (turns < 0.5)]
-    heights = np.interp(harmonic * (_OVERSAMPLING * length / season), np.arange(len(contrast)), contrast)
+        harmonic = harmonic[
+            (np.abs(turns - np.rint(turns)) * length > 1.5 * earlier) | (turns < 0.5)
+        ]
+    heights = np.interp(
+        harmonic * (_OVERSAMPLING * length / season), np.arange(len(contrast)), contrast
+    )
     heights = np.minimum(heights, _SATURATION * (1 + np.log(np.maximum(heights / _SATURATION, 1))))
-    factor = (np.exp(np.minimum(heights, 600)[:, None] * _SIGNALS / (1 + _SIGNALS)) / (1 + _SIGNALS)).mean(axis=1)
+    factor = (
+        np.exp(np.minimum(heights, 600)[:, None] * _SIGNALS / (1 + _SIGNALS)) / (1 + _SIGNALS)
+    ).mean(axis=1)
     chance = np.minimum(0.9, 1.8 / harmonic**0.8)
     return float(np.log(1 - chance + chance * factor).sum())

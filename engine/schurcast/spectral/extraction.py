@@ -57,7 +57,9 @@ def extract(
         refine: Whether frequencies leave the grid and are refitted together after every step.
     """
     request = BackendRequest.parse(backend, threads)
-    limit = math.inf if max_components is None else whole_number(max_components, "max_components", 0)
+    limit = (
+        math.inf if max_components is None else whole_number(max_components, "max_components", 0)
+    )
     if false_alarm is not None:
         false_alarm = real_number(false_alarm, "false_alarm", 0, 1, above=True)
     elif max_components is None:
@@ -112,7 +114,9 @@ def _report(search: GreedySearch) -> Fit:
     frequency_err, amplitude_err, phase_err = (noise * error for error in joint.unit_errors())
     with np.errstate(divide="ignore", invalid="ignore"):
         # sqrt(pi) sigma is the mean amplitude that the noise has at one frequency.
-        snr = np.nan_to_num(np.abs(joint.coefficients) / (math.sqrt(math.pi) * noise), posinf=np.inf)
+        snr = np.nan_to_num(
+            np.abs(joint.coefficients) / (math.sqrt(math.pi) * noise), posinf=np.inf
+        )
     waves = backend.synthesize(
         search.design.time, backend.to_device(joint.frequency), backend.to_device(coefficients)
     )

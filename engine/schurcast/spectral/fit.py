@@ -106,6 +106,12 @@ class Fit:
 
         return plot_fit(self, path, title)
 
+    def save(self, path: Any) -> None:
+        """Writes a file that `schurcast.load` opens."""
+        from ..storage import save
+
+        save(self, path)
+
     def _offsets(self, t: Any) -> Array:
         offsets = self._data.axis.offsets(t)
         return namespace(offsets).asarray(offsets)

@@ -162,7 +162,9 @@ class GreedySearch:
         elif len(fit.free) > 1.25 * count or fit.chi2 < 0.25 * chi2:
             fit.converge(_ROUGH)
             last_joint = len(fit.free), fit.chi2
-        after = self._with_columns(replace(before, fit=fit, state=before.state.copy(), last_joint=last_joint))
+        after = self._with_columns(
+            replace(before, fit=fit, state=before.state.copy(), last_joint=last_joint)
+        )
         if false_alarm is not None and fit.chi2 > _SMALLEST_CHI2:
             freedom, newest = self._freedom(fit), fit.frequency[-1:]
             levels = self.meter.levels(after.state.power, fit, newest, freedom)

@@ -42,7 +42,9 @@ class JointFit:
         fit.coefficients = np.append(self.coefficients, 0)
         fit.free = np.append(self.free, free)
         fit._anchors = np.append(self._anchors, np.inf)
-        fit._plus, fit._minus = (np.pad(m, ((0, 0), (0, 1), (0, 1))) for m in (self._plus, self._minus))
+        fit._plus, fit._minus = (
+            np.pad(m, ((0, 0), (0, 1), (0, 1))) for m in (self._plus, self._minus)
+        )
         fit._cross = np.pad(self._cross, ((0, 0), (0, 0), (0, 1)))
         return fit
 
@@ -74,7 +76,9 @@ class JointFit:
         part = copy.copy(self)
         for name in ("frequency", "coefficients", "free", "_anchors"):
             setattr(part, name, getattr(self, name)[members])
-        part._plus, part._minus = (m[:, members[:, None], members] for m in (self._plus, self._minus))
+        part._plus, part._minus = (
+            m[:, members[:, None], members] for m in (self._plus, self._minus)
+        )
         part._cross = self._cross[:, :, members]
         part.target = self.residual + self.design.waves(part.frequency, part.coefficients)
         part.converge(tolerance)

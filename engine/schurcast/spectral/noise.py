@@ -67,7 +67,9 @@ def bins_near(grid: Grid, frequency: Floats, distance: float) -> Array:
     """The bins within `distance` of any of the frequencies, on the host."""
     radius = min(math.ceil(distance / grid.df), grid.bins)
     bins = np.rint((frequency[:, None] - grid.fmin) / grid.df) + np.arange(-radius, radius + 1)
-    near = (np.abs(grid.at(bins) - frequency[:, None]) < distance) & (bins >= 0) & (bins < grid.bins)
+    near = (
+        (np.abs(grid.at(bins) - frequency[:, None]) < distance) & (bins >= 0) & (bins < grid.bins)
+    )
     return bins[near].astype(np.int64)
 
 
@@ -90,7 +92,9 @@ class NoiseMeter:
         overlap = WINDOW_STEP * (2 * taper @ to_host(window[: len(lags)]) ** 2 - 1)
         self.correlation = np.maximum(overlap, 1)
 
-    def levels(self, power: Array, fit: JointFit, where: Floats, freedom: int) -> tuple[Level, Level]:
+    def levels(
+        self, power: Array, fit: JointFit, where: Floats, freedom: int
+    ) -> tuple[Level, Level]:
         """The levels at `where` from wide windows alone, and from the narrowest that applies."""
         level = Level(*np.outer([2 / freedom, freedom / 2, np.inf], np.ones(len(where))))
         wide = level
@@ -147,7 +151,9 @@ class NoiseMeter:
         power[self.backend.to_device(bins_near(self.grid, fitted, 1 / self.span))] = -1.0
         return power
 
-    def _medians(self, power: Array, centres: Floats, half_widths: Floats, strides: Floats) -> Array:
+    def _medians(
+        self, power: Array, centres: Floats, half_widths: Floats, strides: Floats
+    ) -> Array:
         """The median and the count of the valid powers in each window: (2, windows)."""
         xp, to_device = self.backend.xp, self.backend.to_device
         radius = math.ceil(np.max(half_widths / strides, initial=1))

@@ -109,7 +109,9 @@ def pose(data: Observations, regressors: Regressors, nterms: int = 1) -> Problem
         residual[...] = 0
         return Problem(data, regressors, rows[: rank + 1], mix, 0.0, unit_error, 1.0)
     residual /= after
-    return Problem(data, regressors, rows[: rank + 1], mix, after * size, unit_error, rounding / after)
+    return Problem(
+        data, regressors, rows[: rank + 1], mix, after * size, unit_error, rounding / after
+    )
 
 
 def _orthonormalise(rows: Array, columns: list[Array], noise: list[float]) -> tuple[int, Array]:

@@ -213,7 +213,9 @@ def _finish(
     )
     bandwidth = (count - 1) * df
     result.frequency[rows], result.power[rows] = frequency, power
-    result.false_alarm[rows] = false_alarm(power, freedom, bandwidth * effective_span, settings.nterms)
+    result.false_alarm[rows] = false_alarm(
+        power, freedom, bandwidth * effective_span, settings.nterms
+    )
     result.fmin[rows], result.fmax[rows] = fmin[:, 0], (fmin + bandwidth)[:, 0]
     result.df[rows] = df[:, 0]
     for row, problem, own in zip(rows, problems, frequency, strict=True):
@@ -231,7 +233,11 @@ def _slice_task(
 
 
 def _search_in_slices(
-    result: Search, item: _Posed, settings: Settings, runner: Runner, advance: Callable[[float], None]
+    result: Search,
+    item: _Posed,
+    settings: Settings,
+    runner: Runner,
+    advance: Callable[[float], None],
 ) -> None:
     step, total = _slice_bins(item.problem), item.grid.bins
     starts = range(0, total, step)
@@ -244,7 +250,9 @@ def _search_in_slices(
     # On the CPU: with an executor, this process need not have a GPU of its own.
     backend = select_backend(BackendRequest("numpy", runner.request.threads))
     with single_threaded_blas():
-        _finish(result, [item], ragged_batch([item.problem], backend), (power, bins), settings, backend)
+        _finish(
+            result, [item], ragged_batch([item.problem], backend), (power, bins), settings, backend
+        )
 
 
 def _tasks(curves: Iterable[Curve], settings: Settings) -> Iterator[tuple[list[Curve], float]]:

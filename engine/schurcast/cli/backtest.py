@@ -1,0 +1,59 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ..data.files.output import table_format, write_table
+from ..forecasting.backtests import backtest
+from .forecast import count_series, report_status
+from .options import Compute, Forecasting, Input, Output, Scheduler, cluster, text, with_groups
+from .terminal import deliver, progress
+
+
+@with_groups
+def run(
+    *,
+    task: Forecasting,
+    windows: Annotated[int, Option(metavar="N", help="The origins to forecast from.")] = 3,
+    step: Annotated[
+        int | None, text("N", "The steps between them; by default the horizon.")
+    ] = None,
+    each: Annotated[
+        bool, Option("--each", help="List every series' scores, and not their means.")
+    ] = False,
+    forecasts: Annotated[
+        Path | None, text("FILE", "Write every forecast too, beside the actual value.")
+    ] = None,
+    scheduler: Scheduler = None,
+    target: Output,
+    source: Input,
+    compute: Compute,
+) -> None:
+    """Score a method on the end of the data, beside a seasonal naive forecast.
+
+    \b
+    Examples:
+      schurcast backtest examples/airline.csv --horizon 12 --level 95 --plot backtest.png
+      schurcast backtest sales.csv --horizon 7 --windows 8 --method nullspace --each
+    """
+    target.check(source, forecasts)
+    if forecasts is not None:
+        table_format(forecasts)
+    reading = source.read(task.given)
+    with cluster(scheduler) as client, progress("Backtesting", count_series(reading)) as advance:
+        result = backtest(
+            reading,
+            task.horizon,
+            windows=windows,
+            step=step,
+            progress=advance,
+            executor=client,
+            **task.arguments(reading),
+            **vars(compute),
+        )
+    report_status(result)
+    deliver(result.scores() if each else result.metrics.reset_index(), target.output)
+    if forecasts is not None:
+        write_table(result.to_frame(), forecasts)
+    if target.plot is not None:
+        result.plot(target.plot, title=target.title or source.title)

@@ -1,0 +1,163 @@
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from ..data.archive import is_archive
+from ..data.reading import Reading, read_files
+from ..errors import InputError
+from ..forecasting.forecasts import forecast
+from ..models.groups import OK
+from ..models.model import Model
+from ..models.result import Forecast, parse_horizon
+from ..storage import load
+from .options import (
+    Compute,
+    Forecasting,
+    Input,
+    Output,
+    Scheduler,
+    cluster,
+    numbers,
+    text,
+    with_groups,
+)
+from .terminal import deliver, progress, say
+
+_MOST_STATUSES = 10
+
+
+@with_groups
+def run(
+    *,
+    task: Forecasting,
+    future: Annotated[
+        str | None, text("FILE", "The times and --given columns of the steps ahead.")
+    ] = None,
+    save: Annotated[
+        Path | None,
+        text("FILE", "Save the fitted model. Give that file later in place of the data."),
+    ] = None,
+    scheduler: Scheduler = None,
+    target: Output,
+    source: Input,
+    compute: Compute,
+) -> None:
+    """Forecast one series or many.
+
+    \b
+    Examples:
+      schurcast forecast examples/airline.csv --horizon 24 --level 80,95 --plot airline.png
+      schurcast forecast load.csv --horizon 48 --season-length 24,168 --output ahead.parquet
+      schurcast forecast sales.csv --horizon 7 --given price --future prices.csv
+    """
+    target.check(Input([*source.files, *[future] * bool(future)]), save)  # type: ignore[list-item]
+    parse_horizon(task.horizon)
+    if len(source.files) == 1 and is_archive(source.files[0]):
+        model = load(source.files[0])
+        if not isinstance(model, Model):
+            raise InputError(
+                f"{source.files[0]} holds a fit of extract, and no forecasting model. Open it with schurcast.load."
+            )
+        ahead = _future(future, source, list(model._given_names or ()))
+        result, is_single = (
+            model.predict(task.horizon, numbers(task.level, "--level"), future=ahead),
+            model._is_single,
+        )
+    else:
+        reading = source.read(task.given)
+        arguments, ahead = task.arguments(reading), _future(future, source, list(reading.given))
+        with (
+            cluster(scheduler) as client,
+            progress("Forecasting", count_series(reading)) as advance,
+        ):
+            if save is None:
+                result = forecast(
+                    reading,
+                    task.horizon,
+                    future=ahead,
+                    progress=advance,
+                    executor=client,
+                    **arguments,
+                    **vars(compute),
+                )
+            else:
+                method, level = arguments.pop("method"), arguments.pop("level")
+                model = method.fit(reading, **arguments, **vars(compute))
+                result = model.predict(task.horizon, level, future=ahead)
+                model.save(save)
+        is_single = reading.ids is None
+        _report_calendar(result, reading)
+    report_status(result)
+    _report_model(result)
+    deliver(result.to_frame().drop(columns=["unique_id"] * is_single), target.output)
+    if target.plot is not None:
+        result.plot(target.plot, title=target.title or source.title)
+
+
+def _future(path: str | None, source: Input, names: list[str]) -> Any:
+    if bool(names) != (path is not None):
+        raise InputError(
+            "--given names the regressors and --future holds their values ahead; give both, or neither."
+        )
+    if path is None:
+        return None
+    options = source.options(names)
+    options.value, options.error = names[0], "none"
+    return read_files(path, options).to_frame()
+
+
+def count_series(reading: Reading) -> int | None:
+    return None if reading.ids is None else len(set(reading.ids.tolist()))
+
+
+def report_status(result: Any) -> None:
+    remarks = [
+        (name, status)
+        for name, status in zip(result.ids, np.atleast_1d(result.status), strict=True)
+        if status != OK
+    ]
+    if np.isnan(result.mean).all():
+        raise InputError(f"No series could be forecast. {remarks[0][1]}")
+    for name, status in remarks[:_MOST_STATUSES]:
+        say(f"{name}: {status}" if len(result.ids) > 1 else f"{status[0].upper()}{status[1:]}.")
+    if len(remarks) > _MOST_STATUSES:
+        say(f"... and {len(remarks) - _MOST_STATUSES:,} more series with a remark.")
+
+
+def _report_calendar(result: Forecast, reading: Reading) -> None:
+    if reading.ids is not None or reading.t is None:
+        return
+    series = result._history[0]
+    repeated = len(reading.t) - len(np.unique(getattr(reading.t, "asi8", reading.t)))
+    if series.uneven_time is not None:
+        say(
+            f"The times are uneven; the forecast goes on in their median step, {series.calendar.step:.6g}."
+        )
+    elif (gaps := int(np.isnan(series.values).sum())) or repeated:
+        say(
+            f"Of {len(series.values):,} steps, {gaps:,} had no value and were filled; {repeated:,} repeated time(s) were averaged."
+        )
+
+
+def _report_model(result: Forecast) -> None:
+    each = (
+        result.season_length if isinstance(result.season_length, list) else [result.season_length]
+    )
+    common = Counter(
+        " and ".join(f"{season:g}" for season in seasons) or "none" for seasons in each
+    ).most_common(4)
+    seasons = "; ".join(
+        text if len(each) == 1 else f"{text} ({count:,} series)" for text, count in common
+    )
+    say(f"{result.method} on {result.backend}. Seasons: {seasons}.")
+    shares = sorted(
+        ((float(np.mean(share)), name) for name, share in result.weights.items()), reverse=True
+    )
+    if shares:
+        say(
+            "Weights: "
+            + ", ".join(f"{name} {share:.2f}" for share, name in shares if share >= 0.005)
+            + "."
+        )

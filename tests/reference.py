@@ -38,3 +38,54 @@ def light_curve(seed, samples=80, span=40.0, frequency=0.73, amplitude=1.0):
     dy = rng.uniform(0.2, 0.6, samples)
     y = 3 + amplitude * np.cos(2 * np.pi * frequency * t + 1) + dy * rng.normal(size=samples)
     return t, y, dy
+
+
+def literal_paper_fit(y, step, tol, limit=None):
+    """The first paper's algorithm as printed: every candidate is fitted against every column.
+
+    Returns the frequencies, in radians a sample, and the model as a function of t = 1, 2, ...
+    """
+    n, size = len(y), np.abs(y).max()
+    t, y = np.arange(1.0, n + 1), y / size
+
+    def added(model, function):
+        functions, x, g, d, a = model
+        f = function(t)
+        new = -g @ (g.T @ (x.T @ f) / d)
+        s = max(f @ (f + x @ new), np.sqrt(np.finfo(float).eps))
+        b = (f + x @ new) @ y / s
+        grown = np.block([[g, new[:, None]], [np.zeros(len(d)), 1.0]])
+        return (
+            [*functions, function],
+            np.column_stack([x, f]),
+            grown,
+            np.append(d, s),
+            np.append(a + new * b, b),
+        )
+
+    def with_pair(model, omega):
+        return added(added(model, lambda t: np.cos(omega * t)), lambda t: np.sin(omega * t))
+
+    def misfit(model):
+        return np.linalg.norm(y - model[1] @ model[4])
+
+    model = [], np.empty((n, 0)), np.empty((0, 0)), np.empty(0), np.empty(0)
+    for function in (np.ones_like, lambda t: t / n, lambda t: np.exp(t / n)):
+        model = added(model, function)
+    grid, found = step * np.arange(1, int(np.pi / step) + 1), []
+    while misfit(model) >= tol * np.linalg.norm(y) and len(found) != limit:
+        found.append(min(grid, key=lambda omega: misfit(with_pair(model, omega))))
+        model = with_pair(model, found[-1])
+    return np.array(found), lambda t: size * np.column_stack([f(t) for f in model[0]]) @ model[4]
+
+
+def seasonal_series(seed, samples=96, period=12, noise=0.5):
+    rng, t = np.random.default_rng(seed), np.arange(samples)
+    angle = 2 * np.pi * t / period
+    return (
+        30
+        + 0.05 * t
+        + 5 * np.sin(angle + seed)
+        + 2 * np.cos(2 * angle)
+        + noise * rng.normal(size=samples)
+    )

@@ -90,6 +90,8 @@ def make(devices=1, edit_source=lambda source: source):
     cupy.__spec__ = real_cupy.__spec__
     cupy.ndarray, cupy.launches, cupy.devices_used = ndarray, [], {}
     cupy.linalg, cupy.fft = _Mirror(real_cupy.linalg, np.linalg), _Mirror(real_cupy.fft, np.fft)
+    tricks = _Mirror(real_cupy.lib.stride_tricks, np.lib.stride_tricks)
+    cupy.lib = _like(real_cupy.lib, stride_tricks=tricks)
 
     def raw_kernel(code, name, options=()):
         real_cupy.RawKernel(code, name, options=options)

@@ -41,12 +41,14 @@ class LongFrame:
         """A column that pandas, polars or Arrow can hand to NumPy with NaN for null."""
         return self.frame[column].to_native()
 
-    def times(self, column: str | None) -> Any:
+    def times(self, column: str | None, keep_periods: bool = False) -> Any:
         """A NumPy array of numbers, or a pandas DatetimeIndex."""
         from .times import as_dates
 
         series = self.frame[column]
         if self.library == "pandas":
+            if keep_periods and str(series.to_native().dtype).startswith("period"):
+                return series.to_native()
             dates = as_dates(series.to_native(), str(column))
             return series.to_numpy() if dates is None else dates
         values = series.to_numpy()

@@ -235,7 +235,8 @@ class SeriesSource:
         has_dates = index is not None and index.dtype.kind not in "iu"
         time_col = frame.find(columns.time, ["ds", "t", "time"], "time_col", required=not has_dates)
         times = _Times(
-            index if time_col is None else frame.times(time_col), time_col or "The index"
+            index if time_col is None else frame.times(time_col, keep_periods=True),
+            time_col or "The index",
         )
         only = frame.frame.columns if len(frame.frame.columns) == 1 else []
         value_col = frame.find(columns.value, ["y", *only], "value_col")

@@ -16,6 +16,7 @@ from .autoregression import hankel_gram, windows
 from .subspace import hankel_svd
 
 _JOINT_STEPS = 100  # a longer horizon is solved in runs of this many
+_SOFT_STEPS = 56
 _PUBLISHED_ROWS = 600
 _MOST_ROWS = 400
 _HISTORY_IN_ROWS = 12
@@ -28,11 +29,16 @@ class _WindowSolver(Predictor):
     def ahead(self, future: Future) -> Array:
         xp, known = future.backend.xp, self.tail.shape[1]
         values = xp.concatenate([self.tail, xp.empty((len(self.tail), future.horizon))], axis=1)
-        for first in range(0, future.horizon, _JOINT_STEPS):
-            steps = min(_JOINT_STEPS, future.horizon - first)
-            solved = self._solve(xp.clip(values[:, first : first + known], -1e100, 1e100), steps)
-            values[:, known + first : known + first + steps] = solved
+        solved, kept = self._run(future.horizon)
+        for first in range(0, future.horizon, kept):
+            steps = min(kept, future.horizon - first)
+            run = self._solve(xp.clip(values[:, first : first + known], -1e100, 1e100), solved)
+            values[:, known + first : known + first + steps] = run[:, :steps]
         return values[:, known:]
+
+    @abstractmethod
+    def _run(self, horizon: int) -> tuple[int, int]:
+        """The steps that are solved for together, and how many of them are kept."""
 
     @abstractmethod
     def _solve(self, tail: Array, steps: int) -> Array:
@@ -45,6 +51,10 @@ class SoftNullSpace(_WindowSolver):
 
     covariance: Array  # (series, rows, rows)
     tail: Array
+
+    def _run(self, horizon: int) -> tuple[int, int]:
+        """Whatever the horizon, so that a longer one only adds steps."""
+        return (steps := min(self.covariance.shape[1], _SOFT_STEPS)), steps
 
     def _solve(self, tail: Array, steps: int) -> Array:
         xp, (series, rows, _) = namespace(tail), self.covariance.shape
@@ -70,6 +80,9 @@ class HardNullSpace(_WindowSolver):
     tail: Array
     averaged: int
     is_fixed: bool  # whether only the largest size counts
+
+    def _run(self, horizon: int) -> tuple[int, int]:
+        return (steps := min(horizon, _JOINT_STEPS)), steps
 
     def _solve(self, tail: Array, steps: int) -> Array:
         pairs = zip(self.vectors, tail, strict=True)

@@ -87,10 +87,11 @@ def with_seasons(
     """Those given, the method's own, or those found; with no method, in any case."""
     if series.seasons is not None:
         return series
+    has_gaps = np.isnan(series.values).any()  # which the seasons help to fill
     if seasons is not None:
         # Uneven times have no step that the caller could have counted in.
         seasons = in_steps(seasons, 1 if series.uneven_time is None else series.calendar.step)
-    elif method is not None and (method._own_seasons or not method._uses_seasons):
+    elif method is not None and (method._own_seasons or not (method._uses_seasons or has_gaps)):
         seasons = tuple(season for season in method._own_seasons if season >= 2)
     elif series.uneven_time is not None:
         seasons = ()

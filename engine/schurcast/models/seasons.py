@@ -1,10 +1,11 @@
 """Finds a series' seasons from its spectrum.
 
-A season is a comb of harmonics, so each candidate period is judged by the evidence at all of
+A season is a comb of harmonics, so each candidate period is tested by the evidence at all of
 them, against the noise level there. Periods that calendars produce need less evidence than others.
 """
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,15 @@ from ..spectral.regressors import Regressors
 from .gaps import interpolated
 
 _LONGEST = 1 << 15  # samples
-_OVERSAMPLING = 6
+_OVERSAMPLING = 8
 _MOST_SEASONS = 3
 _MOST_HARMONICS = 48
 _FEWEST_CYCLES = 2.8
+_WORTH_A_SEASON = 1e-3  # of the variance
 _USUAL = (4, 7, 12, 24, 48, 52, 96, 144, 288, 365.25)
 _SIGNALS = np.array([3.0, 30.0, 1000.0])  # a harmonic's power over the noise, if it is there
-_SATURATION = 25.0
+_NOISE_MARGIN = 4.0
+_SATURATION = 100.0
 # The evidence, as a log Bayes factor, that a season needs: by its kind, and after the first.
 _NATURAL, _USUAL_KIND, _WHOLE, _FRACTIONAL, _FURTHER = -1.0, 1.5, 7.0, 12.0, 4.0
 
@@ -55,11 +58,11 @@ def find_seasons(values: Floats, natural: tuple[float, ...], backend: Backend) -
     natural = tuple(_tidy(season) for season in natural if 2 * season <= len(values))
     rest = _whitened(values[-_LONGEST:])
     seasons: list[float] = []
-    while len(seasons) < _MOST_SEASONS and len(rest) >= 7 and np.ptp(rest) > 1e-9:
+    while len(seasons) < _MOST_SEASONS and len(rest) >= 7 and rest.var() > _WORTH_A_SEASON:
         if (season := _best_season(rest, seasons, natural, backend)) is None:
             break
         seasons.append(season)
-        rest = _without_season(rest, season)
+        rest = _without_line(_without_season(rest, season))
     return tuple(sorted(seasons)) or natural[:1]
 
 
@@ -67,18 +70,22 @@ def _whitened(values: Floats) -> Floats:
     """Of unit variance, with the trend and the memory of one step taken out."""
     values = interpolated(values / (np.nanmax(np.abs(values)) or 1.0))
     if values.min() > 0:
-        values = np.log(values + max(0.0, 0.03 * values.mean() - values.min()))
-    time = np.arange(len(values)) - (len(values) - 1) / 2
-    values = values - values.mean() - time * (time @ values) / max(time @ time, 1)
+        values = np.log(values + max(0.0, 0.3 * values.mean() - values.min()))
+    values = _without_line(values)
     if len(values) < 2 or values.std() < 1e-13:
         return np.empty(0)
     rest = values[1:] - max(0.0, values[1:] @ values[:-1] / (values @ values)) * values[:-1]
     return np.clip((rest - rest.mean()) / (rest.std() or 1.0), -8, 8)
 
 
+def _without_line(values: Floats) -> Floats:
+    time = np.arange(len(values)) - (len(values) - 1) / 2
+    return values - values.mean() - time * (time @ values) / max(time @ time, 1)
+
+
 def _without_season(values: Floats, season: float) -> Floats:
     index = np.arange(len(values))
-    if season % 1 == 0 and season <= 8 * _MOST_HARMONICS:
+    if season % 1 == 0:
         phase = index % int(season)
         return values - (np.bincount(phase, values) / np.bincount(phase))[phase]
     for harmonic in range(1, min(int(season / 2), _MOST_HARMONICS) + 1):
@@ -98,7 +105,7 @@ def _spectrum(values: Floats, backend: Backend) -> tuple[Floats, Floats]:
     while edges[-1] < len(independent):
         edges.append(edges[-1] + max(32, edges[-1] // 3))
     edges = [*edges[: max(1, len(edges) - 2)], len(independent)]
-    bands = list(zip(edges, edges[1:], strict=False))
+    bands = list(pairwise(edges))
     medians = [np.partition(independent[a:b], (b - a) // 2)[(b - a) // 2] for a, b in bands]
     centres = [_OVERSAMPLING * (1 + (a + b) / 4) for a, b in bands]
     floor = 1e-3 / length
@@ -108,54 +115,84 @@ def _spectrum(values: Floats, backend: Backend) -> tuple[Floats, Floats]:
     return power, power / level
 
 
-def _best_season(
-    values: Floats, found: list[float], natural: tuple[float, ...], backend: Backend
-) -> float | None:
+def _nominees(values: Floats, power: Floats, contrast: Floats, found: list[float]) -> list[float]:
+    """The lags that correlate best, and the multiples of the highest peak that stands out."""
     length = len(values)
-    power, contrast = _spectrum(values, backend)
-    needed = {season: _USUAL_KIND + 3 * bool(natural) for season in _USUAL if not found}
-    needed |= {7 * season: _USUAL_KIND for season in found[:1]}
-    lowest = int(_FEWEST_CYCLES * _OVERSAMPLING)
-    standing_out = np.where(contrast > math.log(length) + 1, power, 0.0)[lowest:]
+    correlation = np.fft.irfft(power)[: int(length / _FEWEST_CYCLES) + 2]
+    is_maximum = (correlation[2:-1] > correlation[1:-2]) & (correlation[2:-1] > correlation[3:])
+    lags = 2 + np.flatnonzero(is_maximum)
+    nominees = lags[np.argsort(-correlation[lags])[:2]].tolist()
+
+    frequency = np.arange(len(power)) / (_OVERSAMPLING * length)
+    is_open = (contrast > math.log(length) + 1) & (frequency * length >= _FEWEST_CYCLES)
     for earlier in found:  # what lies beside a harmonic is that harmonic changing
-        turns = np.arange(lowest, len(power)) * earlier / (_OVERSAMPLING * length)
-        is_beside = np.abs(turns - np.rint(turns)) < max(2 * earlier / length, 0.02)
-        standing_out[is_beside & (turns > 0.5)] = 0.0
-    if standing_out.any():
-        peak = lowest + int(standing_out.argmax())
+        turns = frequency * earlier
+        is_open &= (np.abs(turns - np.rint(turns)) > max(2 * earlier / length, 0.02)) | (
+            turns < 0.5
+        )
+    if is_open.any():
+        peak = int(np.where(is_open, power, 0.0).argmax())
         before, top, after = power[
             [peak - 1, peak, peak + 1 if peak + 1 < len(power) else peak - 1]
         ]
         shift = np.clip(0.5 * (after - before) / max(2 * top - before - after, 1e-300), -0.5, 0.5)
-        period = _OVERSAMPLING * length / (peak + shift)
-        for multiple in range(1, 5):
-            exact, whole = multiple * period, round(multiple * period)
-            if any(abs(s - exact) * length < 0.3 * exact * period for s in (*natural, *_USUAL)):
-                continue
-            needed.setdefault(whole, _WHOLE + multiple + math.log(whole) / 2)
-            needed.setdefault(float(exact), _FRACTIONAL + 3 * multiple)
-            # Drifting less than this over the data, a whole number is as good and simpler.
-            if abs(whole - exact) * length / (exact * period) > 0.15:
-                needed[whole] += 2 * _FRACTIONAL
+        for period in (np.arange(1, 4) * _OVERSAMPLING * length / (peak + shift)).tolist():
+            nominees += [_tidy(period), math.floor(period), math.ceil(period)]
+    return nominees
+
+
+def _best_season(
+    values: Floats, found: list[float], natural: tuple[float, ...], backend: Backend
+) -> float | None:
+    """Of the periods with enough evidence, the simplest that explains about as much as any."""
+    length = len(values)
+    power, contrast = _spectrum(values, backend)
+    usual = (7 * found[0], 365.25) if found else _USUAL
     needed = {
-        s: n + _FURTHER * len(found) for s, n in needed.items() if _FEWEST_CYCLES * s <= length
+        s: _FRACTIONAL if s % 1 else _WHOLE for s in _nominees(values, power, contrast, found)
     }
-    needed |= {
-        season: _NATURAL + _FURTHER * len(found) for season in natural if 2 * season <= length + 1
+    needed |= dict.fromkeys(usual, _USUAL_KIND + 3 * bool(natural))
+    needed = {s: evidence for s, evidence in needed.items() if 2 <= s <= length / _FEWEST_CYCLES}
+    needed |= dict.fromkeys(natural, _NATURAL)
+    shares = {
+        season: _share_explained(power, contrast, season, length)
+        for season, evidence in needed.items()
+        if not any(_is_beside(season, earlier, length) for earlier in found)
+        and _evidence(contrast, season, found, length) > evidence + _FURTHER * len(found)
     }
-    # What lies beside a season is that season changing.
-    fresh = [
-        s for s in needed if s >= 2 and not any(_is_beside(s, earlier, length) for earlier in found)
-    ]
-    margins = {s: _evidence(contrast, s, found, length) - needed[s] for s in fresh}
-    best = max(margins, key=margins.__getitem__, default=None)
-    if best is None or margins[best] <= 0:
+    if not shares:
         return None
-    # A multiple of a season holds all its harmonics. What it adds is judged in the next round.
-    parts = [s for s in margins if s < best and best % s == 0 and s in (*natural, *_USUAL[1:])]
-    return min(
-        (s for s in parts if margins[s] > (0.4 if best >= 5 * s else 0.75) * margins[best]),
-        default=best,
+    most = max(shares.values())
+    enough = 0.97 * most - 4 * (1 - most) / length
+
+    def intricacy(season: float) -> float:
+        return season * (
+            0.4 if season in natural else 0.9 if season in usual else 1.1 if season % 1 else 1
+        )
+
+    leeway = dict.fromkeys((*natural, *usual), 0.3 * most * (1 - most))
+    best = min((s for s in shares if shares[s] + leeway.get(s, 0) >= enough), key=intricacy)
+    # A week of hours holds its days, and the methods want to know both.
+    days = [
+        s
+        for s in shares
+        if s in (*natural, *usual[1:]) and best >= 5 * s and shares[s] > 0.4 * most
+    ]
+    return max((season for season in days if season in natural or best % season == 0), default=best)
+
+
+def _share_explained(power: Floats, contrast: Floats, season: float, length: int) -> float:
+    """Of the variance, by the harmonics that are well above the noise."""
+    harmonic = np.arange(1, int(season / 2) + 1)
+    shares, heights = (
+        _at_harmonics(spectrum, harmonic, season, length) for spectrum in (power, contrast)
+    )
+    return min(float(shares @ (1 - _NOISE_MARGIN / np.maximum(heights, _NOISE_MARGIN))), 1.0)
+
+
+def _at_harmonics(spectrum: Floats, harmonic: Any, season: float, length: int) -> Floats:
+    return np.interp(
+        harmonic * (_OVERSAMPLING * length / season), np.arange(len(spectrum)), spectrum
     )
 
 
@@ -174,12 +211,11 @@ def _evidence(contrast: Floats, season: float, found: list[float], length: int) 
         harmonic = harmonic[
             (np.abs(turns - np.rint(turns)) * length > 1.5 * earlier) | (turns < 0.5)
         ]
-    heights = np.interp(
-        harmonic * (_OVERSAMPLING * length / season), np.arange(len(contrast)), contrast
-    )
-    heights = np.minimum(heights, _SATURATION * (1 + np.log(np.maximum(heights / _SATURATION, 1))))
+    heights = np.minimum(_at_harmonics(contrast, harmonic, season, length), _SATURATION)
     factor = (
-        np.exp(np.minimum(heights, 600)[:, None] * _SIGNALS / (1 + _SIGNALS)) / (1 + _SIGNALS)
-    ).mean(axis=1)
+        np.exp(heights[:, None] * (_SIGNALS / (1 + _SIGNALS)))
+        @ (1 / (1 + _SIGNALS))
+        / len(_SIGNALS)
+    )
     chance = np.minimum(0.9, 1.8 / harmonic**0.8)
     return float(np.log(1 - chance + chance * factor).sum())

@@ -1,6 +1,7 @@
 """What a cell holds: a number in some country's spelling, a date, nothing, or text."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
@@ -59,7 +60,9 @@ _SENTINEL = re.compile(
 
 
 def bare(cell: str) -> str:
-    cell = _DECORATION.sub("", cell.strip().replace("\u2212", "-")).strip()
+    cell = _DECORATION.sub(
+        "", unicodedata.normalize("NFKC", cell).strip().replace("\u2212", "-")
+    ).strip()
     return f"-{cell[1:-1]}" if cell[:1] == "(" and cell[-1] == ")" else cell
 
 

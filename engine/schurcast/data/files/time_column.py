@@ -221,6 +221,10 @@ def _decode(table: Table, columns: list[int]) -> Time:
                 f"{label} are not a year, a month and so on. Give those to --time, in that order."
             )
         return Time(from_parts(dict(zip(_PARTS, parts, strict=False)), label), columns, "d")
+    if len(columns) == 1 and _holds_serial_dates(table, first):
+        options.note(f"{label} was read as a spreadsheet's serial dates, in days since 1899-12-30.")
+        days = pd.to_timedelta(table.numbers(first), unit="D").round("s")
+        return Time(pd.Timestamp("1899-12-30") + days, columns, "d")
     if cells.dtype.kind == "i" and len(columns) == 1 and cells.min() >= 0:
         values = cells.to_numpy()
     else:
@@ -234,6 +238,13 @@ def _decode(table: Table, columns: list[int]) -> Time:
     return Time(
         values, columns, "ms" if "timestamp" in words and np.nanmax(values) > 1e11 else unit
     )
+
+
+def _holds_serial_dates(table: Table, column: int) -> bool:
+    if table.words[column] not in (["date"], ["datum"], ["month"], ["datetime"]):
+        return False
+    values = table.numbers(column)
+    return bool(np.nanmin(values) > 3000 and np.nanmax(values) < 80_000)
 
 
 def _holds_packed_dates(table: Table, column: int) -> bool:

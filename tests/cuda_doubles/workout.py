@@ -1,0 +1,46 @@
+"""Launches every kernel through the product, for a sanitizer to watch. An argument plants a fault."""
+
+import sys
+
+import numpy as np
+
+from schurcast.backend import Evolution, Grid, Slice
+from schurcast.backend.cuda import CudaBackend
+from schurcast.data.observations import observe
+from schurcast.spectral.problem import pose, ragged_batch
+from schurcast.spectral.regressors import Regressors
+from schurcast.spectral.state import SchurState
+
+from . import stand_in
+
+FAULTS = {
+    "": ("", ""),
+    "overrun": ("thread_in_grid(); i < samples;", "thread_in_grid(); i <= samples;"),
+    "barrier": ("__syncthreads();\n      for (int i = lane;", "for (int i = lane;"),
+}
+
+
+def work_out(backend):
+    rng, to_device = np.random.default_rng(0), backend.to_device
+    time, values = np.sort(rng.uniform(-5, 5, 140)), rng.normal(size=140)
+    t, weight, tones = map(to_device, (time, np.full(140, 140**-0.5), np.array([0.3, 0.9])))
+    backend.synthesize(t, tones, backend.direct_sums(t, weight, to_device(values[None]), tones)[0])
+    SchurState(backend, t, weight, Grid(0.1, 0.01, 131)).add_columns(weight[None], tones[:1], 1.0)
+
+    problems = [pose(observe(time[:size], values[:size]), Regressors()) for size in (140, 20)]
+    backend.grid_peaks(
+        ragged_batch(problems, backend), [Slice(Grid(0.0, 0.05, 30), 0, 30)] * 2, 1, 2
+    )
+    for nterms in range(2, 6):
+        backend.listed_scores(ragged_batch(problems[1:], backend), tones[1:] * 4, nterms, True)
+    for genes in (5, 15):
+        sequences, weights = to_device(rng.random((1, genes))), to_device(rng.random(genes))
+        best = backend.evolve(sequences, weights, Evolution(2, 6, 2, 0, 1.0, 0.2, 0.7, 0.15, 2.0))
+        backend.skeleton_fitness(sequences, weights, 1.0, best)
+
+
+if __name__ == "__main__":
+    fault = FAULTS[sys.argv[1]]
+    cupy = sys.modules["cupy"] = stand_in.make(edit_source=lambda source: source.replace(*fault))
+    work_out(CudaBackend(cupy))
+    print(*set(cupy.launches))

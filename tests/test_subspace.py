@@ -57,14 +57,15 @@ def test_hard_null_space_equals_dense_least_squares(backend, size, steps):
     assert_allclose(ahead, dense_solution(y, vectors, steps), rtol=1e-6, atol=1e-8)
 
 
-def test_soft_null_space_equals_dense_least_squares(backend):
+@pytest.mark.parametrize("rows", [20, 21])
+def test_soft_null_space_equals_dense_least_squares(backend, rows):
     y = damped(150) + 0.1 * np.random.default_rng(0).normal(size=150)
-    runs = sliding_window_view(y - y.mean(), 20)
+    runs = sliding_window_view(y - y.mean(), rows)
     _, singular, vectors = np.linalg.svd(np.vstack([runs, runs[:, ::-1]]), full_matrices=False)
     is_odd = np.isclose(vectors, -vectors[:, ::-1]).all(axis=1)
     floor = np.sort(singular[is_odd] ** 2)[4]
-    expected = dense_solution(y - y.mean(), vectors / np.sqrt(singular**2 + floor)[:, None], 20)
-    ahead = sc.NullSpace(rows=20).fit(y, backend=backend).predict(9).mean
+    expected = dense_solution(y - y.mean(), vectors / np.sqrt(singular**2 + floor)[:, None], rows)
+    ahead = sc.NullSpace(rows=rows).fit(y, backend=backend).predict(9).mean
     assert_allclose(ahead, y.mean() + expected[:9], atol=1e-7)
 
 

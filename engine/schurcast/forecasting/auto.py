@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..backend import Array
-from ..methods.baselines import Naive
+from ..methods.baselines import Naive, SeasonalNaive
 from ..methods.harmonic import Harmonic, seasonal_frequencies, useful_history
 from ..methods.harmonic_regression import regress
 from ..methods.nullspace import NullSpace
@@ -22,22 +22,22 @@ from ..models.scaling import bounded
 
 # Each member's weight before the backtest: without a season, and for a short and a long series.
 _PRIORS = {
-    "periodic": (0.5, 1.0, 0.5),
-    "periodic_additive": (2.0, 1.0, 0.0),
-    "periodic_sums": (0.0, 1.0, 0.5),
-    "periodic_long": (0.0, 0.3, 0.7),
-    "harmonic_integrated": (1.0, 2.0, 2.0),
-    "harmonic_stationary": (0.5, 0.7, 1.0),
-    "nullspace": (0.5, 0.7, 3.0),
-    "nullspace_seasonal": (0.0, 0.7, 1.5),
+    "periodic": (0.75, 0.7, 0.3),
+    "periodic_additive": (0.7, 1.3, 0.0),
+    "periodic_sums": (0.0, 1.2, 0.6),
+    "periodic_long": (0.0, 0.3, 1.0),
+    "harmonic_integrated": (1.5, 2.3, 2.0),
+    "harmonic_stationary": (0.3, 0.9, 1.2),
+    "nullspace": (0.3, 0.4, 2.0),
+    "nullspace_short": (0.0, 0.0, 1.0),
+    "nullspace_seasonal": (0.0, 0.7, 1.2),
     "nullspace_changes": (0.7, 0.7, 0.0),
-    "naive": (0.7, 0.0, 0.0),
+    "naive": (0.5, 0.0, 0.7),
 }
-MEMBERS = tuple(_PRIORS)
 _SHORT, _LONG = 130, 500  # samples
-_SHARPNESS = (1.0, 3.5)  # weights fall as the backtest's error to this power
+_SHARPNESS = (0.3, 3.0)  # weights fall as the backtest's error to this power
 _ORIGIN_WEIGHTS = (1.0, 0.7)
-_MEDIAN_SHARE = 0.5
+_MEDIAN_SHARE = 0.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,35 +99,38 @@ def _members(panel: Panel) -> dict[str, Method]:
     shortest = min(panel.seasons, default=1)
     longest = max((s for s in panel.seasons if 3 * s <= panel.length), default=shortest)
     whole = next((s for s in panel.seasons if s % 1 == 0), round(shortest))
-    members = (
-        Periodic(shortest),
-        Periodic(shortest, logarithm=False),
-        Periodic(shortest, level="sums"),
-        Periodic(longest, level="sums"),
-        Harmonic(max_components=0, logarithm=True, residual="integrated"),
-        Harmonic(max_components=0, logarithm=True, residual="stationary"),
-        NullSpace(),
-        NullSpace(lag=int(whole)),
-        NullSpace(lag=1),
-        Naive(),
-    )
-    return dict(zip(MEMBERS, members, strict=True))
+    return {
+        "periodic": Periodic(shortest),
+        "periodic_additive": Periodic(shortest, logarithm=False),
+        "periodic_sums": Periodic(shortest, level="sums"),
+        "periodic_long": Periodic(longest, level="sums"),
+        "harmonic_integrated": Harmonic(max_components=0, logarithm=True, residual="integrated"),
+        "harmonic_stationary": Harmonic(max_components=0, logarithm=True, residual="stationary"),
+        "nullspace": NullSpace(),
+        "nullspace_short": NullSpace(
+            rows=max(3, min(3 * round(shortest) + 2, panel.length // 4, 150))
+        ),
+        "nullspace_seasonal": NullSpace(lag=int(whole)),
+        "nullspace_changes": NullSpace(lag=1),
+        "naive": SeasonalNaive(longest),
+    }
 
 
 def _backtest_errors(panel: Panel, members: list[Method]) -> Array | None:
-    """The mean absolute errors, (series, members), if every member can be fitted earlier."""
+    """The mean relative errors, (series, members), if every member can be fitted earlier."""
     xp = panel.backend.xp
-    horizon = max(1, min(max(2 * math.ceil(min(panel.seasons, default=1)), 4), panel.length // 6))
+    horizon = max(1, min(max(2 * math.ceil(min(panel.seasons, default=6)), 4), panel.length // 6))
     fewest = max(member._needs(panel.seasons)[0] for member in members)
-    size = abs(panel.values).max(axis=1, keepdims=True) + 1e-300
     errors = None
     for back, weight in enumerate(_ORIGIN_WEIGHTS, start=1):
         if (origin := panel.length - back * horizon) >= fewest:
             past, future, actual = panel.split(origin, horizon)
-            misses = [
-                abs(member._fit(past).ahead(future) - actual).mean(axis=1) for member in members
-            ]
-            errors = weight * xp.stack(misses, axis=1) / size + (1e-9 if errors is None else errors)
+            forecasts = xp.stack([member._fit(past).ahead(future) for member in members], axis=1)
+            size = abs(actual) + 0.2 * abs(panel.values[:, -4 * horizon :]).mean(
+                axis=1, keepdims=True
+            )
+            misses = abs(forecasts - actual[:, None]) / (abs(forecasts) + size[:, None] + 1e-300)
+            errors = weight * misses.mean(axis=2) + (1e-9 if errors is None else errors)
     return errors
 
 

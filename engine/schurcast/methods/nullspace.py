@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array, namespace
+from ..backend import Array, Floats, namespace
 from ..data.checks import whole_number
 from ..errors import InputError
 from ..models.method import Method
@@ -29,16 +29,16 @@ class _WindowSolver(Predictor):
     def ahead(self, future: Future) -> Array:
         xp, known = future.backend.xp, self.tail.shape[1]
         values = xp.concatenate([self.tail, xp.empty((len(self.tail), future.horizon))], axis=1)
-        solved, kept = self._run(future.horizon)
-        for first in range(0, future.horizon, kept):
-            steps = min(kept, future.horizon - first)
-            run = self._solve(xp.clip(values[:, first : first + known], -1e100, 1e100), solved)
-            values[:, known + first : known + first + steps] = run[:, :steps]
+        run = self._run(future.horizon)
+        for first in range(0, future.horizon, run):
+            steps = min(run, future.horizon - first)
+            solved = self._solve(xp.clip(values[:, first : first + known], -1e100, 1e100), run)
+            values[:, known + first : known + first + steps] = solved[:, :steps]
         return values[:, known:]
 
     @abstractmethod
-    def _run(self, horizon: int) -> tuple[int, int]:
-        """The steps that are solved for together, and how many of them are kept."""
+    def _run(self, horizon: int) -> int:
+        """The steps that are solved for together."""
 
     @abstractmethod
     def _solve(self, tail: Array, steps: int) -> Array:
@@ -47,29 +47,20 @@ class _WindowSolver(Predictor):
 
 @dataclass(frozen=True)
 class SoftNullSpace(_WindowSolver):
-    """Minimises the sum over new windows x of x' covariance^-1 x."""
+    """The minimum over new windows x of the sum of x' covariance^-1 x, which is linear in the tail.
 
-    covariance: Array  # (series, rows, rows)
+    It solves a fixed number of steps whatever the horizon, so that a longer one only adds steps.
+    """
+
+    known: Array  # (series, steps, rows - 1): the normal matrix's columns for the tail
+    unknown: Array  # (series, steps, steps): and for the new samples
     tail: Array
 
-    def _run(self, horizon: int) -> tuple[int, int]:
-        """Whatever the horizon, so that a longer one only adds steps."""
-        return (steps := min(self.covariance.shape[1], _SOFT_STEPS)), steps
+    def _run(self, horizon: int) -> int:
+        return self.unknown.shape[1]
 
     def _solve(self, tail: Array, steps: int) -> Array:
-        xp, (series, rows, _) = namespace(tail), self.covariance.shape
-        depth = min(steps, rows)
-        unit = xp.broadcast_to(xp.eye(rows)[:, -depth:], (series, rows, depth))
-        last_rows = xp.linalg.solve(self.covariance, unit).transpose(0, 2, 1)
-        last_rows = xp.ascontiguousarray(last_rows)
-        normal = xp.zeros((series, steps, rows - 1 + steps))
-        for window in range(steps):
-            first = max(0, window + 1 - rows)
-            normal[:, first : window + 1, window : window + rows] += last_rows[
-                :, first - window - 1 :
-            ]
-        right = normal[:, :, : rows - 1] @ tail[:, :, None]
-        return -xp.linalg.solve(normal[:, :, rows - 1 :], right)[:, :, 0]
+        return -namespace(tail).linalg.solve(self.unknown, self.known @ tail[:, :, None])[:, :, 0]
 
 
 @dataclass(frozen=True)
@@ -81,8 +72,8 @@ class HardNullSpace(_WindowSolver):
     averaged: int
     is_fixed: bool  # whether only the largest size counts
 
-    def _run(self, horizon: int) -> tuple[int, int]:
-        return (steps := min(horizon, _JOINT_STEPS)), steps
+    def _run(self, horizon: int) -> int:
+        return min(horizon, _JOINT_STEPS)
 
     def _solve(self, tail: Array, steps: int) -> Array:
         pairs = zip(self.vectors, tail, strict=True)
@@ -192,15 +183,40 @@ class NullSpace(Method):
 
 
 def _fit_soft(values: Array, rows: int) -> Predictor:
-    xp = namespace(values)
-    gram = hankel_gram(values, rows)
-    gram = gram + gram[:, ::-1, ::-1]
-    # The matrix is symmetric about both diagonals, so its even and odd vectors are separate
-    # problems of half the size. Their values interlace, and the odd ones alone give the median.
-    half = rows // 2
-    odd = gram[:, :half, :half] - gram[:, :half, ::-1][:, :, :half]
+    xp, steps = namespace(values), min(rows, _SOFT_STEPS)
+    precision = _last_rows_of_precision(hankel_gram(values, rows), steps)
+    # A new sample lies `back` places from the end of the window that ends `back` steps after it.
+    normal = xp.zeros((len(values), steps, rows - 1 + steps))
+    running = xp.zeros((len(values), rows - 1 + steps))
+    for back in range(steps):
+        running[:, back : back + rows] += precision[:, back]
+        normal[:, steps - 1 - back, steps - 1 - back :] = running[:, : rows + back]
+    return SoftNullSpace(normal[:, :, : rows - 1], normal[:, :, rows - 1 :], values[:, 1 - rows :])
+
+
+def _last_rows_of_precision(gram: Array, count: int) -> Array:
+    """Of (G + reversed G + median eigenvalue)^-1, the last row first: (series, count, rows).
+
+    The matrix is symmetric about both diagonals, so its even and odd vectors are separate problems
+    of half the size. Their eigenvalues interlace, and the odd ones alone give the median.
+    """
+    xp, rows = namespace(gram), gram.shape[1]
+    half, size = rows // 2, (rows + 1) // 2
+    top = gram[:, :size] + gram[:, ::-1, ::-1][:, :size]
+    near, far = top[:, :, :size], top[:, :, ::-1][:, :, :size]
+    even, odd = near + far, (near - far)[:, :half, :half]
     median = xp.linalg.eigvalsh(odd)[:, (half - 1) // 2]
-    floor = xp.maximum(median, 0.0) + 1e-11 * gram[:, 0, 0] + 1e-100
-    diagonal = xp.arange(rows)
-    gram[:, diagonal, diagonal] += floor[:, None]
-    return SoftNullSpace(gram, values[:, 1 - rows :])
+    floor = (xp.maximum(median, 0.0) + 1e-11 * top[:, 0, 0] + 1e-100)[:, None, None]
+    unit = np.eye(rows)[:, ::-1][:, :count]
+    # With an odd number of rows, the middle one is its own mirror image.
+    twice = np.diag(1.0 + (np.arange(size) == half))
+
+    def solve(matrix: Array, right: Floats) -> Array:
+        return xp.linalg.solve(
+            matrix, xp.broadcast_to(xp.asarray(right), (len(gram), *right.shape))
+        )
+
+    evens = solve(even + floor * xp.asarray(twice), (unit + unit[::-1])[:size] / 2)
+    odds = solve(odd + floor * xp.eye(half), (unit - unit[::-1])[:half] / 2)
+    parts = evens[:, :half] + odds, 2 * evens[:, half:], (evens[:, :half] - odds)[:, ::-1]
+    return xp.concatenate(parts, axis=1).transpose(0, 2, 1)

@@ -1,0 +1,259 @@
+"""Time, error and peak memory against the peers, and how they scale."""
+
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+from tests import reference
+
+import schurcast as sc
+from schurcast.backend import Grid, native
+from schurcast.backend.twins import TwinBackend
+
+from . import datasets, peers, workloads
+from .measure import CORES, Report, has_gpu, in_new_process, race, timed
+
+BACKENDS = ["numpy", *["cupy"] * has_gpu()]
+
+
+def targets(report):
+    rows = []
+    for name, make in workloads.WORKLOADS.items():
+        job = make()
+        results = race(
+            {"peer": job.make_peer()} | {b: partial(job.ours, backend=b) for b in BACKENDS}, 6.0
+        )
+        (peer_time, peer_result), memory = (
+            results["peer"],
+            in_new_process(workloads.run_ours, name)[1],
+        )
+        for backend in BACKENDS:
+            seconds, result = results[backend]
+            ours = f"{seconds:.3g} s, {job.quality(result)}" + (
+                f", {memory:.0f} MB" if backend == "numpy" else ", on the GPU"
+            )
+            rows.append(
+                [
+                    job.title,
+                    ours,
+                    f"{job.peer_name}: {peer_time:.3g} s, {job.quality(peer_result)}",
+                    f"{peer_time / seconds:.1f}",
+                ]
+            )
+    report.table("Against the best peer", ["Job", "schurcast", "Peer", "Times faster"], rows)
+
+
+def _spectrum_by(name, samples, bins):
+    curve, grid = datasets.light_curve(samples), workloads.spectrum_grid(bins)
+    if name in BACKENDS:
+        return sc.scan(*curve, fmin=grid[0], fmax=grid[1], df=0.002, backend=name).power
+    if name == "literal":
+        return reference.power(*curve, np.linspace(*grid))
+    return getattr(peers, name)(*curve, *grid)
+
+
+def scanners(report):
+    samples, bins = 3000, 20_000
+    error, job = (
+        workloads.spectrum_error(datasets.light_curve(samples), bins),
+        workloads.spectrum(samples, bins),
+    )
+    names = {b: f"schurcast, {b}" for b in BACKENDS} | {
+        "nifty": "nifty-ls",
+        "astropy": "astropy, fast",
+        "scipy": "SciPy",
+        "literal": "One least-squares fit a frequency",
+    }
+    runners = {name: partial(_spectrum_by, name, samples, bins) for name in names} | {
+        "nifty": job.make_peer()
+    }
+    slow = {name: runners.pop(name) for name in ("scipy", "literal")}
+    results = race(runners) | race(slow, 0, 1)
+    rows = [
+        [
+            names[name],
+            f"{seconds:.3g}",
+            f"{seconds / results['numpy'][0]:,.1f}",
+            f"{error(power):.0e}",
+            f"{in_new_process(_spectrum_by, name, samples, bins)[1]:.0f}",
+        ]
+        for name, (seconds, power) in results.items()
+    ]
+    report.table(job.title, ["Scanner", "Seconds", "Over ours", "Error", "Peak MB"], rows)
+
+
+def _seeded_search(series, bins):
+    curves = (datasets.light_curve(60, seed) for seed in range(series))
+    return sc.search(curves, fmin=0.01, fmax=0.01 + 0.002 * (bins - 1), df=0.002, backend="numpy")
+
+
+def growth(report):
+    sample_counts, bin_counts, times = (
+        (30, 300, 3000, 30_000, 300_000),
+        (10**3, 10**4, 10**5, 10**6),
+        {},
+    )
+    for samples in sample_counts:
+        for bins in bin_counts:
+            job = workloads.spectrum(samples, bins)
+            results = race(
+                {"nifty-ls": job.make_peer()} | {b: partial(job.ours, backend=b) for b in BACKENDS},
+                1.0,
+                4,
+            )
+            times[samples, bins] = {name: seconds for name, (seconds, _) in results.items()}
+    for backend in BACKENDS:
+        rows = [
+            [n, *(f"{times[n, m]['nifty-ls'] / times[n, m][backend]:.2f}" for m in bin_counts)]
+            for n in sample_counts
+        ]
+        report.table(
+            f"Times faster than nifty-ls, on {backend}",
+            ["N", *(f"M = {m:,}" for m in bin_counts)],
+            rows,
+        )
+    searches = [(1, 10**8), (300, 10**5), (3000, 10**5), (30_000, 10**5)]
+    costs = [in_new_process(_seeded_search, *size) for size in searches]
+    report.table(
+        "Searches of seeded series, N = 60",
+        ["Series", "M", "Seconds", "Peak MB"],
+        [[*size, f"{s:.3g}", f"{mb:.0f}"] for size, (s, mb) in zip(searches, costs, strict=True)],
+    )
+
+    cuts = [
+        ("N, at M = 1,000,000", {n: times[n, 10**6] for n in sample_counts}),
+        ("M, at N = 3,000", {m: times[3000, m] for m in bin_counts}),
+    ]
+    cuts.append(
+        (
+            "series, at M = 100,000",
+            {
+                size[0]: {"numpy": cost[0]}
+                for size, cost in zip(searches[1:], costs[1:], strict=True)
+            },
+        )
+    )
+    for axes, (label, cut) in zip(report.figure("performance", 3), cuts, strict=True):
+        for name in sorted(next(iter(cut.values())), reverse=True):
+            axes.loglog(
+                list(cut),
+                [own[name] for own in cut.values()],
+                "o-",
+                label=name if name == "nifty-ls" else f"schurcast, {name}",
+            )
+        axes.set(xlabel=label, ylabel="seconds")
+
+
+def _on_twins(job):
+    from unittest.mock import patch
+
+    with patch.dict("os.environ", SCHURCAST_NATIVE="0"):
+        return job(backend="numpy")
+
+
+def parallel(report):
+    from distributed import Client, LocalCluster
+
+    job = workloads.survey(1)
+    counts = sorted({1, CORES, *(2**k for k in range(CORES.bit_length()))})
+    results = race(
+        {f"Compiled, {n} thread(s)": partial(job.ours, backend="numpy", threads=n) for n in counts},
+        rounds=8,
+    )
+    results |= race({f"NumPy twins, {CORES} thread(s)": partial(_on_twins, job.ours)}, 0, 1)
+    for count in counts:
+        local = LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=50,
+        )
+        with local, Client(local) as client:
+            results |= race(
+                {f"Dask, {count} worker(s)": partial(job.ours, backend="numpy", executor=client)},
+                rounds=4,
+            )
+    if has_gpu():
+        results |= race({"GPU": partial(job.ours, backend="cupy")})
+    serial = next(iter(results.values()))[0]
+    report.table(
+        job.title,
+        ["On", "Seconds", "Speed-up", "Result"],
+        [
+            [name, f"{s:.3g}", f"{serial / s:.2f}", job.quality(r)]
+            for name, (s, r) in results.items()
+        ],
+    )
+
+    # Where logical cores share one core's vector units, no program doubles its speed.
+    script = "import numpy as n,time;a=n.ones((200,200));t=time.time();[a@a for _ in range(3000)];print(time.time()-t)"
+
+    def slowest_of(count):
+        runs = [
+            subprocess.Popen(
+                [sys.executable, "-c", script],
+                stdout=subprocess.PIPE,
+                env={"OPENBLAS_NUM_THREADS": "1"},
+            )
+            for _ in range(count)
+        ]
+        return max(float(run.communicate()[0]) for run in runs)
+
+    alone, together = (min(slowest_of(count) for _ in range(3)) for count in (1, CORES))
+    report.say(
+        f"{CORES} independent processes of matrix products do {CORES * alone / together:.2f} times the work of one on this machine."
+    )
+
+
+def transforms(report):
+    import finufft
+
+    rows = []
+    for samples, bins in ((60, 10**5), (3000, 10**6), (100_000, 10**6)):
+        t, y, _ = datasets.light_curve(samples)
+        values, grid = np.stack([y, y**2]), Grid(0.0, 0.002, bins)
+        phases, shifted = (
+            2 * np.pi * 0.002 * t,
+            values * np.exp(2j * np.pi * 0.002 * (bins // 2) * t),
+        )
+        backends = [native.NativeBackend(1, name) for name in native.instruction_sets()] + [
+            TwinBackend()
+        ]
+        runners = {
+            b.kernels: partial(b.grid_sums, t, t**0, values, grid) for b in reversed(backends)
+        }
+        runners |= {
+            f: partial(finufft.nufft1d1, phases, shifted, bins, eps=eps, upsampfac=f, nthreads=1)
+            for f, eps in ((1.25, 1e-9), (2.0, 1e-12))
+        }
+        results = race(runners)
+        rows.append([samples, bins, *(f"{1e3 * seconds:.3g}" for seconds, _ in results.values())])
+    header = [
+        name if isinstance(name, str) else f"FINUFFT, {'1e-9' if name < 2 else '1e-12'}"
+        for name in runners
+    ]
+    report.table(
+        "Two non-uniform transforms on one thread, in milliseconds", ["N", "M", *header], rows
+    )
+
+
+def startup(report):
+    def least(code):
+        return min(
+            timed(partial(subprocess.run, [sys.executable, "-c", code], check=True))[0]
+            for _ in range(9)
+        )
+
+    report.say(
+        f"`import schurcast` takes {least('import schurcast') - least('import numpy'):.3f} s more than `import numpy`, and loads no SciPy module."
+    )
+
+
+if __name__ == "__main__":
+    Report(
+        "performance",
+        __doc__,
+        {f.__name__: f for f in (targets, scanners, growth, parallel, transforms, startup)},
+    ).run()

@@ -28,12 +28,17 @@ def nifty(t, y, dy, fmin, fmax, bins, nterms=1, threads=1, **finufft):
     ).power
 
 
-def best_nifty(run, is_good=lambda result: True, threads=(1, CORES), precisions=(1e-9,)):
-    """The fastest settings whose result is good, or else the fastest. Plans are made beforehand."""
+def best_nifty(run, is_good=lambda result: True, is_survey=False):
+    """The fastest settings whose result is good, or else the fastest.
+
+    A survey has a star a thread and needs only peaks. It may also use FFTW's measured plans, which
+    are made beforehand; for one large spectrum they take minutes.
+    """
+    choices = {1, CORES}, [1e-9], [_FFTW_ESTIMATE]
+    if is_survey:
+        choices = {1}, [1e-9, 1e-6], [_FFTW_ESTIMATE, _FFTW_MEASURE]
     trials = []
-    for count, eps, factor, plan in product(
-        {*threads}, precisions, (1.25, 2.0), (_FFTW_ESTIMATE, _FFTW_MEASURE)
-    ):
+    for count, eps, plan, factor in product(*choices, (1.25, 2.0)):
         settings = {"threads": count, "eps": eps, "upsampfac": factor, "fftw": plan}
         is_bad = not is_good(run(**settings))
         first = timed(partial(run, **settings))[0]

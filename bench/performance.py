@@ -5,8 +5,8 @@ import sys
 from functools import partial
 
 import numpy as np
-from tests import reference
 
+import reference
 import schurcast as sc
 from schurcast.backend import Grid, native
 from schurcast.backend.twins import TwinBackend

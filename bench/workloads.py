@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from tests import reference
 
+import reference
 import schurcast as sc
 
 from . import datasets, peers
@@ -55,7 +55,7 @@ def survey(nterms):
         return partial(
             run,
             curves,
-            **peers.best_nifty(sample, lambda found: (found == expected).all(), (1,), (1e-9, 1e-6)),
+            **peers.best_nifty(sample, lambda found: (found == expected).all(), is_survey=True),
         )
 
     return Workload(

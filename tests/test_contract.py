@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reference
 import schurcast as sc
 
 BEST = [sc.Auto(), sc.Harmonic(), sc.Periodic(), sc.NullSpace(), sc.Esprit(), sc.Skeleton()]

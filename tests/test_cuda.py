@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import reference
-from conftest import ROOT, has_gpu, new_stand_in, require
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reference
 import schurcast as sc
+from conftest import ROOT, has_gpu, new_stand_in, require
 from schurcast.backend import cuda, selection, sources
 
 pytestmark = pytest.mark.cuda

@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-import reference
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
+import reference
 import schurcast as sc
 
 TONES = np.array([[0.31, 3.0, 0.4], [0.77, 1.2, -2.0], [0.34, 0.7, 1.0]])

@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import reference
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reference
 import schurcast as sc
 
 NAMES = ["auto", "harmonic", "periodic", "nullspace", "esprit", "skeleton"]

@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-import reference
-from conftest import ROOT
 from numpy.testing import assert_allclose
 
+import reference
 import schurcast as sc
+from conftest import ROOT
 
 AIRLINE = pd.read_csv(ROOT / "examples/airline.csv")["passengers"].to_numpy(float)
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reference
 from schurcast.backend import Evolution, Grid, Slice, to_host
 from schurcast.backend.checkup import TOLERANCE, largest_error
 from schurcast.backend.twins import TwinBackend

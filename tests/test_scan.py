@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import reference
 from astropy import units as u
 from astropy.time import Time
 from astropy.timeseries import LombScargle
@@ -10,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reference
 import schurcast as sc
 
 GRID = {"fmin": 0.02, "fmax": 1.5, "df": 0.01}

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import reference
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reference
 import schurcast as sc
 from schurcast.spectral import searching
 

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import reference
 import schurcast as sc
+from schurcast.spectral import shortlist
 from conftest import ROOT
 
 AIRLINE = pd.read_csv(ROOT / "examples/airline.csv")["passengers"].to_numpy(float)
@@ -25,6 +26,16 @@ def test_airline_as_published():
     model = sc.Harmonic.paper(step=1e-3, tol=0.01).fit(AIRLINE[:108])
     assert_allclose(model.omega, reference.literal_paper_fit(AIRLINE[:108], 1e-3, 0.01)[0])
     assert sc.metrics.mape(AIRLINE[108:], model.predict(36).mean) == pytest.approx(9.3474, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coarse_grid_picks_what_the_full_grid_picks(backend, monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    y = [AIRLINE, rng.normal(size=150), rng.normal(size=90).cumsum(), np.cos(3.1 * np.arange(70)) + rng.normal(0, 0.1, 70)][seed]
+    method = sc.Harmonic.paper(step=4e-4, max_components=20)
+    coarse = method.fit(y, backend=backend).omega
+    monkeypatch.setattr(shortlist, "_BINS_A_PEAK", 1e9)
+    assert_allclose(coarse, method.fit(y).omega)
 
 
 def test_factors_any_basis_and_the_refit():

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..backend import Array, Backend, Floats, Grid, to_host
 from ..errors import InputError
 from ..models.panel import Future
 from ..models.predictors import Predictor
-from ..spectral.state import SchurState
+from ..spectral.shortlist import Shortlist
 
 SMALLEST_COMPLEMENT = math.sqrt(np.finfo(float).eps)
 NAMED_BASIS: dict[str, Callable[[Floats], Floats]] = {
@@ -21,7 +22,7 @@ NAMED_BASIS: dict[str, Callable[[Floats], Floats]] = {
     "exponential": lambda u: np.exp(np.minimum(u, 700)),
 }
 # The running state ranks the grid, and the paper's formulas settle what it is unsure of.
-_CLOSE_CALL = 1e-7
+_CLOSE_CALL = 1e-6
 _MOST_CLOSE_CALLS = 8
 _ELEMENTS_A_CHUNK = 1 << 21
 
@@ -53,38 +54,50 @@ class Pseudoinverse:
     def orthogonal(self) -> Array:
         return self._rows[: len(self.d)]
 
-    def add(self, column: Array) -> bool:
-        """Adds a column if it meets the stability conditions b^2 s >= 0 and rho >= b^2 s."""
+    def add(self, columns: Array) -> list[bool]:
+        """Adds each column that meets the stability conditions b^2 s >= 0 and rho >= b^2 s."""
+        xp, earlier = self.backend.xp, len(self.d)
+        added = []
+        for shares, rest in zip(*self._orthogonalise(columns), strict=True):
+            late, rest = self._orthogonalise(rest[None], earlier)
+            facts = to_host(xp.concatenate([shares, late[0], rest @ rest[0], rest @ self.y]))
+            s = max(facts[-2], SMALLEST_COMPLEMENT)
+            b = facts[-1] / s
+            added.append(bool(0 <= b * b * s <= self.rho + 1e-13 * len(self.y)))
+            if added[-1]:
+                self._append(rest[0], -self.g @ facts[:-2], s, b)
+        return added
+
+    def _append(self, orthogonal: Array, g: Floats, s: float, b: float) -> None:
         xp, size = self.backend.xp, len(self.d)
-        shares, rest = self._orthogonalise(column[None])
-        facts = to_host(xp.concatenate([shares[0], rest @ rest[0], rest @ self.y]))
-        s = max(facts[-2], SMALLEST_COMPLEMENT)
-        b = facts[-1] / s
-        if not 0 <= b * b * s <= self.rho + 1e-13 * len(self.y):
-            return False
         if size == len(self._rows):
             self._rows = xp.concatenate([self._rows, xp.empty(self._rows.shape)])
-        self._rows[size] = rest[0]
-        g = -self.g @ facts[:-2]
+        self._rows[size] = orthogonal
         self.g = np.block([[self.g, g[:, None]], [np.zeros(size), 1.0]])
         self.d, self.a = np.append(self.d, s), np.append(self.a + g * b, b)
         self.rho = max(self.rho - b * b * s, 0.0)
-        return True
 
-    def reductions(self, omega: Array) -> Array:
+    def waves(self, omega: Floats) -> Array:
+        """The cosine and the sine of each frequency in turn: (2 frequencies, samples)."""
+        backend = self.backend
+        tones, units = backend.to_device(omega[:, None] / (2 * np.pi)), backend.to_device(np.array([[1], [1j]]))
+        time = backend.xp.arange(1.0, len(self.y) + 1)
+        return backend.xp.stack([backend.synthesize(time, tone, unit) for tone in tones for unit in units])
+
+    def reductions(self, omega: Floats) -> Array:
         """What adding the cosine and then the sine of each frequency would take off rho."""
-        xp = self.backend.xp
-        angle = omega[:, None] * xp.arange(1.0, len(self.y) + 1)
-        cosine, sine = (self._orthogonalise(wave(angle))[1] for wave in (xp.cos, xp.sin))
+        xp, rest = self.backend.xp, self._orthogonalise(self.waves(omega))[1]
+        cosine, sine = rest[::2], rest[1::2]
         first = xp.maximum((cosine**2).sum(axis=1), SMALLEST_COMPLEMENT)
         sine -= ((sine * cosine).sum(axis=1) / first)[:, None] * cosine
         second = xp.maximum((sine**2).sum(axis=1), SMALLEST_COMPLEMENT)
         return (cosine @ self.y) ** 2 / first + (sine @ self.y) ** 2 / second
 
-    def _orthogonalise(self, columns: Array) -> tuple[Array, Array]:
-        """D^-1 G' X' F and F + X g, for each row F."""
-        shares = columns @ self.orthogonal.T / self.backend.to_device(self.d)
-        return shares, columns - shares @ self.orthogonal
+    def _orthogonalise(self, columns: Array, first: int = 0) -> tuple[Array, Array]:
+        """D^-1 G' X' F and F + X g for each row F, over the model's columns from `first` on."""
+        rows = self.orthogonal[first:]
+        shares = columns @ rows.T / self.backend.to_device(self.d[first:])
+        return shares, columns - shares @ rows
 
 
 def search_frequencies(
@@ -95,7 +108,9 @@ def search_frequencies(
     grid = Grid(step / (2 * np.pi), step / (2 * np.pi), math.floor(np.pi / step + 1e-9))
     time, target = xp.arange(1.0, samples + 1), tol**2 * float(model.y @ model.y)
     # The state's phases count from the middle, which turns a pair but keeps the plane it spans.
-    state = SchurState(backend, time - (samples + 1) / 2, xp.full(samples, samples**-0.5), grid)
+    weight = xp.full(samples, samples**-0.5)
+    shortlist = Shortlist(backend, time - (samples + 1) / 2, weight, samples, grid)
+    state = shortlist.state
     state.reset_residual(xp.empty((0, samples)), model.y, 1.0)
     taken: list[int] = []
     columns, entered = [], 0
@@ -108,28 +123,28 @@ def search_frequencies(
         new = model.orthogonal[entered:] / backend.to_device(np.sqrt(model.d[entered:, None]))
         state.add_columns(new, new @ model.y, math.sqrt(model.rho))
         entered = len(model.d)
-        taken.append(_best_bin(model, state, step, taken))
+        if (best := _best_bin(model, shortlist, step, taken)) is None:
+            break
+        taken.append(best)
         omega = step * (taken[-1] + 1)
-        for phase, wave in enumerate((xp.cos, xp.sin)):
-            if model.add(wave(omega * time)):
-                columns.append((omega, phase))
+        added = model.add(model.waves(np.array([omega])))
+        columns += [(omega, phase) for phase in (0, 1) if added[phase]]
     return columns
 
 
-def _best_bin(model: Pseudoinverse, state: SchurState, step: float, taken: list[int]) -> int:
+def _best_bin(model: Pseudoinverse, shortlist: Shortlist, step: float, taken: list[int]) -> int | None:
+    """None if no frequency is left that would take anything off the residual."""
     xp = model.backend.xp
-    power = state.power.copy()
-    power[xp.asarray(np.array(taken, dtype=np.int64))] = 0.0
-    close = xp.flatnonzero(power > power.max() * (1 - _CLOSE_CALL))[:_MOST_CLOSE_CALLS]
-    rivals = xp.concatenate([close, xp.flatnonzero(power < 0)])
+    bins, power = shortlist.scores(math.sqrt(model.rho))
+    power = xp.where(xp.isin(bins, xp.asarray(np.array(taken, dtype=np.int64))), 0.0, power)
+    close = xp.flatnonzero(power > xp.maximum(power.max(), 0.0) * (1 - _CLOSE_CALL))[:_MOST_CLOSE_CALLS] if len(bins) else bins
+    rivals = to_host(bins[xp.concatenate([close, xp.flatnonzero(power < 0)])])
     if len(rivals) < 2:
-        return (
-            int(rivals[0]) if len(rivals) else next(k for k in range(len(power)) if k not in taken)
-        )
+        return int(rivals[0]) if len(rivals) else None
     size = max(1, _ELEMENTS_A_CHUNK // len(model.y))
     parts = [rivals[first : first + size] for first in range(0, len(rivals), size)]
     gains = xp.concatenate([model.reductions(step * (part + 1.0)) for part in parts])
-    return int(rivals[xp.argmax(gains)])
+    return int(rivals[int(xp.argmax(gains))])
 
 
 @dataclass(frozen=True)
@@ -183,8 +198,6 @@ def fit_expansion(
     size = float(abs(y).max()) or 1.0
     model = Pseudoinverse(backend, y / size)
     columns = backend.to_device(basis_columns(basis, np.arange(1, len(y) + 1) / len(y)))
-    kept = tuple(
-        function for function, column in zip(basis, columns, strict=True) if model.add(column)
-    )
+    kept = tuple(compress(basis, model.add(columns)))
     omega, is_sine = np.reshape(search_frequencies(model, step, tol, limit), (-1, 2)).T
     return Expansion(kept, omega, is_sine, model.a, model.g, model.d, size, len(y))

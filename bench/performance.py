@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tempfile
 from functools import partial
 
 import numpy as np
@@ -239,6 +240,29 @@ def transforms(report):
     )
 
 
+def reading(report):
+    import pandas as pd
+    import pyarrow as pa
+    import pyarrow.csv
+
+    rows, index, rng = [], np.arange(10**7), np.random.default_rng(0)
+    day, minute = np.divmod(index, 1440)
+    days = pd.date_range("2000", periods=day[-1] + 1).strftime("%d.%m.%Y ").to_numpy(str)
+    clocks = pd.date_range("2000", periods=1440, freq="min").strftime("%H:%M").to_numpy(str)
+    times = {
+        "Numbers": lambda: (index / 48 + rng.random(len(index)) / 100).round(6),
+        "ISO dates": lambda: np.datetime64("2000-01-01", "s") + 60 * index,
+        "Dates such as 31.12.2000 23:59": lambda: np.char.add(days[day], clocks[minute]),
+    }
+    for name, make in times.items():
+        with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+            table = pa.table({"t": make(), "y": rng.normal(size=len(index)).round(5)})
+            pyarrow.csv.write_csv(table, file.name, pyarrow.csv.WriteOptions(quoting_style="none"))
+            costs = (in_new_process(reader, file.name) for reader in (sc.read, pd.read_csv))
+            rows.append([name, *(f"{seconds:.1f} s, {peak:.0f} MB" for seconds, peak in costs)])
+    report.table("Reading ten million rows", ["Times", "schurcast.read", "pandas.read_csv"], rows)
+
+
 def startup(report):
     def least(code):
         return min(
@@ -247,7 +271,7 @@ def startup(report):
         )
 
     report.say(
-        f"`import schurcast` takes {least('import schurcast') - least('import numpy'):.3f} s more than `import numpy`, and loads no SciPy module."
+        f"`import schurcast` takes {least('import schurcast') - least('import numpy'):.3f} s more than `import numpy`."
     )
 
 
@@ -255,5 +279,5 @@ if __name__ == "__main__":
     Report(
         "performance",
         __doc__,
-        {f.__name__: f for f in (targets, scanners, growth, parallel, transforms, startup)},
+        {f.__name__: f for f in (targets, scanners, growth, parallel, transforms, reading, startup)},
     ).run()

@@ -31,7 +31,12 @@ def test_airline_as_published():
 @pytest.mark.parametrize("seed", range(4))
 def test_coarse_grid_picks_what_the_full_grid_picks(backend, monkeypatch, seed):
     rng = np.random.default_rng(seed)
-    y = [AIRLINE, rng.normal(size=150), rng.normal(size=90).cumsum(), np.cos(3.1 * np.arange(70)) + rng.normal(0, 0.1, 70)][seed]
+    y = [
+        AIRLINE,
+        rng.normal(size=150),
+        rng.normal(size=90).cumsum(),
+        np.cos(3.1 * np.arange(70)) + rng.normal(0, 0.1, 70),
+    ][seed]
     method = sc.Harmonic.paper(step=4e-4, max_components=20)
     coarse = method.fit(y, backend=backend).omega
     monkeypatch.setattr(shortlist, "_BINS_A_PEAK", 1e9)

@@ -70,6 +70,7 @@ def test_statsforecast():
 def test_import_loads_nothing_heavy():
     heavy = {"pandas", "cupy", "scipy", "matplotlib", "astropy", "distributed", "typer", "narwhals"}
     loaded = subprocess.check_output(
-        [sys.executable, "-c", "import sys; from schurcast import *; print(*sys.modules)"], text=True
+        [sys.executable, "-c", "import sys; from schurcast import *; print(*sys.modules)"],
+        text=True,
     )
     assert heavy.isdisjoint(loaded.split())

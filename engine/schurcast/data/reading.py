@@ -97,72 +97,54 @@ def _joined(tables: list["Table"], names: list[str], options: "Options") -> "Tab
 
 
 def interpret(table: "Table") -> Reading:
+    from .files.layouts import unfold
+
+    if len(table.frame) == 0:
+        raise InputError("It has no rows of data. Check that it is the right file, and whole.")
+    if table.frame.shape[1] > 1 and table.frame.select_dtypes("number").isna().all(axis=1).any():
+        table.frame = table.frame.dropna(how="all")
+    if (wide := unfold(table)) is None:
+        return _long(table)
+    notes = (f"Read as {wide.description}.", *table.options.notes)
+    return Reading(wide.t, wide.y, ids=wide.ids, unit="d" if hasattr(wide.t, "tz") else None, notes=notes)
+
+
+def _long(table: "Table") -> Reading:
     import pandas as pd
 
     from .files.cells import without_sentinels
-    from .files.layouts import unfold
     from .files.roles import assign_roles
 
-    options = table.options
-    if table.frame.shape[1] > 1 and table.frame[0].isna().any():
-        table.frame = table.frame.dropna(how="all")
-    if len(table.frame) == 0:
-        raise InputError("It has no rows of data. Check that it is the right file, and whole.")
-    if (wide := unfold(table)) is not None:
-        return Reading(
-            wide.t,
-            wide.y,
-            ids=wide.ids,
-            unit="d" if hasattr(wide.t, "tz") else None,
-            notes=(f"Read as {wide.description}.", *options.notes),
-        )
-    roles = assign_roles(table)
+    options, roles = table.options, assign_roles(table)
 
-    def numbers(column: int, ask: bool = False) -> Floats:
+    def numbers(column: int, ask: bool = False) -> Any:
         return without_sentinels(table.numbers(column), table.label(column), options, ask)
 
-    def cells(column: int | None) -> Any:
-        if column is None:
-            return None
-        own = table.frame[column]
-        return (
-            own.str.strip() if own.dtype.kind == "O" and isinstance(own.iloc[0], str) else own
-        ).to_numpy()
+    def labels(column: int | None) -> Any:
+        if column is None or table.frame[column].dtype.kind != "O":
+            return None if column is None else table.frame[column].to_numpy()
+        codes, cells = pd.factorize(table.frame[column])
+        return np.array([*(str(cell).strip() for cell in cells), None], dtype=object)[codes]
 
-    t, y, dy = (
-        roles.time.values,
-        numbers(roles.value, ask=True),
-        None if roles.error is None else numbers(roles.error),
-    )
+    t, y = roles.time.values, numbers(roles.value, ask=True)
+    dy = None if roles.error is None else numbers(roles.error)
     if dy is not None and (lacks := np.isnan(dy) & ~np.isnan(y)).any():
-        options.note(
-            f"Left out {lacks.sum():,} value(s) without an error (--error none keeps them)."
-        )
+        options.note(f"Left out {lacks.sum():,} value(s) without an error (--error none keeps them).")
         y = np.where(lacks, np.nan, y)
-    given = {
-        table.names[c] or f"column {c + 1}": numbers(c) if table.kinds[c] == "number" else cells(c)
-        for c in roles.given
-    }
-    columns = [t, y, dy, cells(roles.id), cells(roles.offsets), *given.values()]
-    if t is not None and (timeless := pd.isna(t)).any():
-        if count := (timeless & ~np.isnan(y)).sum():
-            options.note(f"Left out {count:,} value(s) without a time.")
-        columns = [None if column is None else column[~timeless] for column in columns]
-    t, y, dy, ids, offsets, *others = columns
     if np.isnan(y).all():
         raise InputError(f"{table.label(roles.value)} has no values. Name another with --value.")
-    name = table.names[roles.value]
-    return Reading(
-        t,
-        y,
-        dy,
-        ids,
-        dict(zip(given, others, strict=True)),
-        offsets,
-        roles.time.unit,
-        name,
-        (_account(table, roles, y), *options.notes),
-    )
+    kept: Any = slice(None)
+    if t is not None and (timeless := pd.isna(t)).any():
+        kept = ~timeless
+        if count := (timeless & ~np.isnan(y)).sum():
+            options.note(f"Left out {count:,} value(s) without a time.")
+    given = {
+        table.names[c] or f"column {c + 1}": (numbers if table.kinds[c] == "number" else labels)(c)[kept]
+        for c in roles.given
+    }
+    t, dy, ids, offsets = (None if c is None else c[kept] for c in (t, dy, labels(roles.id), labels(roles.offsets)))
+    notes = (_account(table, roles, y[kept]), *options.notes)
+    return Reading(t, y[kept], dy, ids, given, offsets, roles.time.unit, table.names[roles.value], notes)
 
 
 def _account(table: "Table", roles: Any, y: Floats) -> str:

@@ -17,7 +17,7 @@ from ..methods.nullspace import NullSpace
 from ..methods.periodic import Periodic
 from ..models.method import Method
 from ..models.panel import Future, Panel
-from ..models.predictors import Described, Mixture, Predictor, Sum
+from ..models.predictors import Cycle, Described, Mixture, Predictor, Sum, read_cycle
 from ..models.scaling import bounded
 
 # Each member's weight before the backtest: without a season, and for a short and a long series.
@@ -32,12 +32,14 @@ _PRIORS = {
     "nullspace_short": (0.0, 0.0, 1.0),
     "nullspace_seasonal": (0.0, 0.7, 1.2),
     "nullspace_changes": (0.7, 0.7, 0.0),
+    "mean_cycle": (0.0, 0.0, 2.0),
     "naive": (0.5, 0.0, 0.7),
 }
 _SHORT, _LONG = 130, 500  # samples
 _SHARPNESS = (0.3, 3.0)  # weights fall as the backtest's error to this power
 _ORIGIN_WEIGHTS = (1.0, 0.7)
 _MEDIAN_SHARE = 0.4
+_MOST_CYCLES = 52
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +114,7 @@ def _members(panel: Panel) -> dict[str, Method]:
         ),
         "nullspace_seasonal": NullSpace(lag=int(whole)),
         "nullspace_changes": NullSpace(lag=1),
+        "mean_cycle": _MeanCycle(longest),
         "naive": SeasonalNaive(longest),
     }
 
@@ -132,6 +135,25 @@ def _backtest_errors(panel: Panel, members: list[Method]) -> Array | None:
             misses = abs(forecasts - actual[:, None]) / (abs(forecasts) + size[:, None] + 1e-300)
             errors = weight * misses.mean(axis=2) + (1e-9 if errors is None else errors)
     return errors
+
+
+@dataclass(frozen=True)
+class _MeanCycle(Method):
+    """The mean at each phase, which is all that far steps of a steady series have in common."""
+
+    period: float
+
+    def _needs(self, seasons: tuple[float, ...]) -> tuple[int, str]:
+        return math.ceil(self.period), "one period"
+
+    def _fit(self, panel: Panel) -> Predictor:
+        cycles = min(int(panel.length / self.period), _MOST_CYCLES)
+        back = self.period * np.arange(1, cycles + 1)[:, None]
+        position = np.minimum(
+            panel.length + np.arange(math.ceil(self.period)) - back, panel.length - 1
+        )
+        values = read_cycle(panel.values, panel.length, position.ravel())
+        return Cycle(values.reshape(len(values), cycles, -1).mean(axis=1), float(self.period))
 
 
 def _with_regressors(member: Method) -> Method:

@@ -80,9 +80,14 @@ class Pseudoinverse:
     def waves(self, omega: Floats) -> Array:
         """The cosine and the sine of each frequency in turn: (2 frequencies, samples)."""
         backend = self.backend
-        tones, units = backend.to_device(omega[:, None] / (2 * np.pi)), backend.to_device(np.array([[1], [1j]]))
+        tones, units = (
+            backend.to_device(omega[:, None] / (2 * np.pi)),
+            backend.to_device(np.array([[1], [1j]])),
+        )
         time = backend.xp.arange(1.0, len(self.y) + 1)
-        return backend.xp.stack([backend.synthesize(time, tone, unit) for tone in tones for unit in units])
+        return backend.xp.stack(
+            [backend.synthesize(time, tone, unit) for tone in tones for unit in units]
+        )
 
     def reductions(self, omega: Floats) -> Array:
         """What adding the cosine and then the sine of each frequency would take off rho."""
@@ -132,12 +137,18 @@ def search_frequencies(
     return columns
 
 
-def _best_bin(model: Pseudoinverse, shortlist: Shortlist, step: float, taken: list[int]) -> int | None:
+def _best_bin(
+    model: Pseudoinverse, shortlist: Shortlist, step: float, taken: list[int]
+) -> int | None:
     """None if no frequency is left that would take anything off the residual."""
     xp = model.backend.xp
     bins, power = shortlist.scores(math.sqrt(model.rho))
     power = xp.where(xp.isin(bins, xp.asarray(np.array(taken, dtype=np.int64))), 0.0, power)
-    close = xp.flatnonzero(power > xp.maximum(power.max(), 0.0) * (1 - _CLOSE_CALL))[:_MOST_CLOSE_CALLS] if len(bins) else bins
+    close = (
+        xp.flatnonzero(power > xp.maximum(power.max(), 0.0) * (1 - _CLOSE_CALL))[:_MOST_CLOSE_CALLS]
+        if len(bins)
+        else bins
+    )
     rivals = to_host(bins[xp.concatenate([close, xp.flatnonzero(power < 0)])])
     if len(rivals) < 2:
         return int(rivals[0]) if len(rivals) else None

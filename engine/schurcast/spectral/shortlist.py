@@ -21,7 +21,9 @@ _COULD_WIN, _COULD_HIDE_A_WINNER = 0.6, 0.25
 class Shortlist:
     """`state` takes the model's columns. Times must be centred on zero."""
 
-    def __init__(self, backend: Backend, time: Array, weight: Array, span: float, grid: Grid) -> None:
+    def __init__(
+        self, backend: Backend, time: Array, weight: Array, span: float, grid: Grid
+    ) -> None:
         self.backend, self.grid = backend, grid
         stride = math.floor(1 / (_BINS_A_PEAK * span * grid.df))
         self.stride = stride if stride > 2 else 1
@@ -29,7 +31,9 @@ class Shortlist:
         if self.stride > 1:
             df = stride * grid.df
             coarse = Grid(grid.fmin - _REACH * df, df, grid.bins // stride + 2 * _REACH + 2)
-            distance = np.arange(-_REACH, _REACH + 1)[:, None] - (np.arange(stride) - stride // 2) / stride
+            distance = (
+                np.arange(-_REACH, _REACH + 1)[:, None] - (np.arange(stride) - stride // 2) / stride
+            )
             window = np.i0(_SHAPE * np.sqrt(1 - (distance / (_REACH + 0.5)) ** 2)) / np.i0(_SHAPE)
             self._taps = backend.to_device(np.sinc(distance) * window)
         self.state = SchurState(backend, time, weight, coarse)

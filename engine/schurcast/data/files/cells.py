@@ -90,6 +90,13 @@ def _kind_of_shape(cell: str) -> str:
     return "number" if _NUMBER.fullmatch(bare(cell)) else "text"
 
 
+def first_cell(column: Any) -> Any:
+    """Of a pandas column, the first that is not empty. A pass over all of it would take seconds."""
+    import pandas as pd
+
+    return next((cell for cell in column.array if not pd.isna(cell)), "")
+
+
 def usual_kind(cells: Iterable[str], missing: tuple[str, ...]) -> str:
     kinds = [kind(cell, missing) for cell in cells]
     return (

@@ -2,27 +2,20 @@
 
 import datetime
 import re
-from itertools import product
+from itertools import product, repeat
+from operator import getitem
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
 from ..calendar import find_lattice
-from .cells import CLOCK, MISSING
+from .cells import CLOCK, MISSING, first_cell
 from .options import Options
 
-_WEEKDAY = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? "
-_TIME_OF_DAY = r"(?:,? +|[T_])(?=\d\d?:\d\d)"
+_AROUND_THE_DAY = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)T$"
+_CELLS_A_CHUNK = 1 << 15
 _ORDERS = {3: ("Ymd", "dmY", "mdY"), 2: ("Ym", "mY"), 1: ("Y",)}
-
-
-def _text(column: Any) -> Any:
-    import pandas as pd
-
-    if column.dtype.kind in "fiu":
-        column = column.astype("Int64")
-    return pd.Series(column, dtype="string[python]").astype(object).str.strip().str.lstrip("'")
 
 
 def to_dates(column: Any, label: str, options: Options) -> Any:
@@ -31,15 +24,16 @@ def to_dates(column: Any, label: str, options: Options) -> Any:
 
     if column.dtype.kind == "M":
         return pd.DatetimeIndex(column)
-    first = column.iloc[column.notna().argmax()]
-    if options.date_format is None and re.match(r"\d{4}-\d\d(-\d\d|$)", str(first)):
-        dates = _iso(column, str(first))
-        if dates is not None and not (dates.isna() & column.notna()).any():
+    if column.dtype.kind in "fiu":
+        column = column.astype("Int64").astype(str)
+    if options.date_format is not None:
+        return _in_format(column.mask(column.isin([*MISSING, *options.missing])), options.date_format, label)
+    first = str(first_cell(column))
+    if re.match(r"\d{4}-\d\d(-\d\d|$)", first):
+        dates = _iso(column, first)
+        if dates is not None and column[dates.isna()].isna().all():
             return dates
-    codes, distinct = pd.factorize(column)
-    cells = _text(pd.Series(distinct))
-    cells = cells.mask(cells.str.lower().isin(MISSING) | cells.isin(options.missing))
-    return _spelt(cells, label, options).take(codes, allow_fill=True, fill_value=pd.NaT)
+    return _spelt(column, label, options)
 
 
 def _iso(column: Any, first: str) -> Any:
@@ -58,39 +52,54 @@ def _iso(column: Any, first: str) -> Any:
     return dates
 
 
-def _spelt(cells: Any, label: str, options: Options) -> Any:
+def _in_format(cells: Any, pattern: str, label: str) -> Any:
     import pandas as pd
 
-    known = cells.dropna()
-    if options.date_format is not None:
-        try:
-            dates = pd.to_datetime(
-                cells, format=options.date_format, errors="coerce", utc="%z" in options.date_format
-            )
-        except (ValueError, re.error) as error:
-            raise InputError(
-                f"--date-format {options.date_format!r} is no format ({error}); try '%d.%m.%Y'."
-            ) from None
-        _refuse_unread(cells, dates, label)
-        return pd.DatetimeIndex(dates)
-    parts = cells.str.replace(_WEEKDAY, "", regex=True).str.split(
-        _TIME_OF_DAY, n=1, regex=True, expand=True
-    )
-    codes, days = pd.factorize(parts[0])
+    try:
+        dates = pd.to_datetime(cells, format=pattern, errors="coerce", utc="%z" in pattern)
+    except (ValueError, re.error) as error:
+        raise InputError(f"--date-format {pattern!r} is no format ({error}); try '%d.%m.%Y'.") from None
+    _refuse_unread(cells, dates, label)
+    return pd.DatetimeIndex(dates)
+
+
+def _days_and_clocks(column: Any) -> tuple[Any, Any]:
+    """Each stamp cut before its hour, as two categoricals: there are few days, and few clocks."""
+    import pandas as pd
+
+    def coded(parts: Any) -> Any:
+        codes, distinct = pd.factorize(np.fromiter(parts, object))
+        return pd.Categorical.from_codes(codes, distinct, validate=False)
+
+    days, clocks = [], []
+    for first in range(0, len(column), _CELLS_A_CHUNK):
+        cells = list(map(str, column.iloc[first : first + _CELLS_A_CHUNK].tolist()))
+        colons = list(map(str.find, cells, repeat(":")))
+        ends = {colon: colon - 2 if colon > 2 else 99 for colon in set(colons)}
+        heads = {colon: slice(end) for colon, end in ends.items()}
+        tails = {colon: slice(end, None) for colon, end in ends.items()}
+        days.append(coded(map(getitem, cells, map(heads.__getitem__, colons))))
+        clocks.append(coded(map(getitem, cells, map(tails.__getitem__, colons))))
+    return pd.api.types.union_categoricals(days), pd.api.types.union_categoricals(clocks)
+
+
+def _spelt(column: Any, label: str, options: Options) -> Any:
+    import pandas as pd
+
+    stamps, clocks = _days_and_clocks(column)
+    cells = pd.Series(stamps.categories, dtype=object).str.strip(" ,_'").str.replace(_AROUND_THE_DAY, "", regex=True)
+    codes, days = pd.factorize(cells.mask(cells.str.lower().isin(MISSING) | cells.isin(options.missing)))
     readings = _readings(pd.Series(days), label, options)
-    clock = parts[1] if parts.shape[1] > 1 else None
-    candidates = [
-        reading.take(codes, allow_fill=True, fill_value=pd.NaT) for reading in readings.values()
-    ]
-    if clock is not None:
-        candidates = [with_clock(dates, clock.fillna("0:00"), label) for dates in candidates]
+    candidates = [dates.take(codes[stamps.codes], allow_fill=True, fill_value=pd.NaT) for dates in readings.values()]
+    if clocks.categories.tolist() != [""]:
+        candidates = [with_clock(dates, clocks, label) for dates in candidates]
     if len(candidates) == 1:
         return candidates[0]
     # Read in the wrong order, regular dates jump about.
     regular = [index for index, dates in enumerate(candidates) if _is_regular(dates)]
     if len(regular) != 1:
         raise InputError(
-            f"The dates in {label}, such as {known.iloc[len(known) // 2]!r}, are ambiguous. Give --dayfirst or "
+            f"The dates in {label}, such as {days[len(days) // 2]!r}, are ambiguous. Give --dayfirst or "
             "--monthfirst, or the whole format with --date-format."
         )
     order = "-".join(
@@ -205,7 +214,7 @@ def with_clock(dates: Any, clock: Any, label: str) -> Any:
     codes, cells = pd.factorize(clock)
     seconds, offsets = np.full((2, len(cells) + 1), np.nan)
     for index, cell in enumerate(
-        re.sub(r" ?(UTC|GMT)$| (?=[+-])", "", str(cell).strip()) for cell in cells
+        re.sub(r" ?(UTC|GMT)$| (?=[+-])", "", str(cell).strip() or "0:00") for cell in cells
     ):
         if not (match := CLOCK.fullmatch(cell)):
             raise InputError(
@@ -219,10 +228,8 @@ def with_clock(dates: Any, clock: Any, label: str) -> Any:
             hour = hour % 12 + 12 * ("p" in match[3].lower())
         seconds[index] = 3600 * hour + 60 * minute + second
         if match[4]:
-            offsets[index] = (
-                datetime.datetime.strptime(match[4].upper(), "%z").utcoffset().total_seconds()
-            )  # type: ignore[union-attr]
-    dates = dates + pd.to_timedelta((seconds - np.nan_to_num(offsets))[codes], unit="s").round("us")
+            offsets[index] = pd.Timestamp(f"2000-01-01T00:00{match[4].upper()}").utcoffset().total_seconds()
+    dates = dates + pd.to_timedelta(seconds - np.nan_to_num(offsets), unit="s").round("us")[codes]
     return dates if np.isnan(offsets).all() else dates.tz_localize("UTC")
 
 

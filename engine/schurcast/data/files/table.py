@@ -41,10 +41,10 @@ class Table:
     def kinds(self) -> list[str]:
         """What most of each column's cells hold."""
         plain = {"f": "number", "i": "number", "u": "number", "b": "number", "M": "date"}
-        columns = zip(self.frame.dtypes, self.frame.count(), strict=True)
+        counts = self.frame.select_dtypes(["number", "datetime", "datetimetz"]).count()
         return [
-            "missing" if count == 0 else plain.get(dtype.kind) or self._kind(self.frame[column])
-            for column, (dtype, count) in enumerate(columns)
+            "missing" if counts.get(column) == 0 else plain.get(dtype.kind) or self._kind(self.frame[column])
+            for column, dtype in enumerate(self.frame.dtypes)
         ]
 
     def _kind(self, column: Any) -> str:

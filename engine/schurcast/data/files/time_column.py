@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from .cells import CLOCK, MONTHS, without_sentinels
+from .cells import CLOCK, MONTHS, first_cell, without_sentinels
 from .dates import from_parts, in_zone, to_dates, with_clock
 from .options import NONE
 from .table import Table
@@ -140,8 +140,7 @@ def _ascends(values: Any) -> bool:
 
 
 def _is_clock(table: Table, column: int) -> bool:
-    cells = table.frame[column]
-    return bool(CLOCK.fullmatch(str(cells.iloc[cells.notna().argmax()]).strip()))
+    return bool(CLOCK.fullmatch(str(first_cell(table.frame[column])).strip()))
 
 
 def _part(table: Table, column: int) -> Any:

@@ -1,4 +1,4 @@
-"""Speed and accuracy beside the peers. Run from the top of the checkout: see docs/development.md."""
+"""Speed and accuracy beside the peers. docs/development.md has the commands."""
 
 import sys
 from pathlib import Path

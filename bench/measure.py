@@ -68,7 +68,8 @@ def machine():
         if has_gpu()
         else "no GPU"
     )
-    return f"{model[1] if model else platform.processor()}, {CORES} logical cores, {cpu_backend().kernels} kernels, {gpu}, Python {platform.python_version()}"
+    cpu = f"{model[1] if model else platform.processor()}, {CORES} logical cores"
+    return f"{cpu}, {cpu_backend().kernels} kernels, {gpu}, Python {platform.python_version()}"
 
 
 class Report:

@@ -14,7 +14,7 @@ from . import datasets, peers
 from .measure import CORES, Report
 
 PERIOD = [0.5, 0.7, 0.1, 0.9, 0.3, 0.2, 0.8]
-# n, the ARIMA order, the moving average's window; the RMSE of the method, ARIMA, MA, SES and compound.
+# n, ARIMA's order, MA's window, and the RMSE of the method, ARIMA, MA, SES and compound.
 SKELETON = {
     "Uniform noise": (7, (4, 1, 3), 2, (0.1776, 0.1307, 0.2602, 0.3482, 0.1290)),
     "Gaussian noise": (7, (5, 0, 3), 2, (0.1771, 0.1544, 0.2523, 0.3475, 0.1288)),

@@ -97,7 +97,7 @@ def prewhitening(t, y, columns, fmin, fmax, bins, limit, tol=0.0, **settings):
 
 
 def batched_determinants(window, trials=100, population=50, generations=40):
-    """Only the fitness of the genetic algorithm, in batched NumPy: less than any whole one takes."""
+    """Only the fitness of the genetic algorithm, which is less than any whole one takes."""
     corrections = np.random.default_rng(0).uniform(-0.2, 0.2, (trials * population, len(window)))
     for _ in range(generations + 1):
         hankel = sliding_window_view(window - corrections, len(window) // 2 + 1, axis=1)

@@ -189,7 +189,10 @@ def parallel(report):
     )
 
     # Where logical cores share one core's vector units, no program doubles its speed.
-    script = "import numpy as n,time;a=n.ones((200,200));t=time.time();[a@a for _ in range(3000)];print(time.time()-t)"
+    script = (
+        "import numpy, timeit; a = numpy.ones((200, 200)); "
+        "print(timeit.timeit(lambda: a @ a, number=3000))"
+    )
 
     def slowest_of(count):
         runs = [
@@ -204,7 +207,8 @@ def parallel(report):
 
     alone, together = (min(slowest_of(count) for _ in range(3)) for count in (1, CORES))
     report.say(
-        f"{CORES} independent processes of matrix products do {CORES * alone / together:.2f} times the work of one on this machine."
+        f"{CORES} independent processes of matrix products do {CORES * alone / together:.2f} "
+        "times the work of one on this machine."
     )
 
 
@@ -271,7 +275,8 @@ def startup(report):
         )
 
     report.say(
-        f"`import schurcast` takes {least('import schurcast') - least('import numpy'):.3f} s more than `import numpy`."
+        f"`import schurcast` takes {least('import schurcast') - least('import numpy'):.3f} s "
+        "more than `import numpy`."
     )
 
 
@@ -279,5 +284,8 @@ if __name__ == "__main__":
     Report(
         "performance",
         __doc__,
-        {f.__name__: f for f in (targets, scanners, growth, parallel, transforms, reading, startup)},
+        {
+            f.__name__: f
+            for f in (targets, scanners, growth, parallel, transforms, reading, startup)
+        },
     ).run()

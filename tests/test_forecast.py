@@ -161,6 +161,11 @@ def test_any_start_and_length(days, length, frequency):
     assert ahead["ds"].tolist() == index[length:].tolist()
 
 
+def test_a_gap_in_a_numbered_index_is_a_gap():
+    series = pd.Series(np.resize(PATTERN, 70)).drop([30, 66])
+    assert_allclose(sc.forecast(series, 7).mean, PATTERN, atol=0.05)
+
+
 def test_jittered_stamps_are_one_step_apart():
     seconds = 60 * np.arange(91) + np.random.default_rng(0).uniform(-3, 3, 91)
     series = pd.Series(np.resize(PATTERN, 91), pd.to_datetime(seconds, unit="s"))
@@ -208,7 +213,7 @@ def test_regressors_in_frames():
     )
     assert sc.metrics.rmse(later["y"], ahead.mean.ravel()) < 0.9
     model = sc.Auto().fit(past, given="price", season_length=12)
-    assert_allclose(model.predict(12, future=later).mean, ahead.mean)
+    assert_allclose(model.predict(12, future=frame).mean, ahead.mean)
     assert_allclose(
         sc.backtest(frame, 12, windows=1, given="price", season_length=12).mean[:, 0], ahead.mean
     )

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import reference
 import schurcast as sc
-from schurcast.spectral import shortlist
 from conftest import ROOT
+from schurcast.spectral import shortlist
 
 AIRLINE = pd.read_csv(ROOT / "examples/airline.csv")["passengers"].to_numpy(float)
 

@@ -64,7 +64,7 @@ def envelope(values: Floats) -> Any:
     if len(values) <= 2 * _COLUMNS:
         return np.arange(len(values))
     size = math.ceil(len(values) / _COLUMNS)
-    picked = [0, len(values) - 1]
+    picked: list[Any] = [0, len(values) - 1]
     for first in range(0, len(values), size):
         run = values[first : first + size]
         picked += (

@@ -57,7 +57,8 @@ def save(result: Fit | Model, path: Any) -> None:
 
     if not isinstance(result, Fit | Model):
         raise InputError(
-            f"A {type(result).__name__} cannot be saved; write its to_frame(), or save a Fit or a Model."
+            f"A {type(result).__name__} cannot be saved; write its to_frame(), or save a Fit or "
+            "a Model."
         )
     if isinstance(result, Model):
         result = replace(result, backend="numpy", _threads=None, _stays_on_device=False)

@@ -1,4 +1,4 @@
-"""Launches every kernel through the product, for a sanitizer to watch. An argument plants a fault."""
+"""Launches every kernel for a sanitizer to watch. An argument plants a fault."""
 
 import sys
 

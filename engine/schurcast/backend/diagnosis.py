@@ -33,7 +33,7 @@ def examine_backends() -> Iterator[Finding]:
     try:
         candidates += [NativeBackend(1, name) for name in instruction_sets()]
     except ImportError as error:
-        remedy = "Install a C++17 compiler and reinstall schurcast; the slower NumPy twins run until then."
+        remedy = "For full speed, install a C++17 compiler and reinstall schurcast."
         yield Finding("numpy (compiled)", "missing", f"{error}. {remedy}")
     reason = " because SCHURCAST_NATIVE=0" if os.environ.get("SCHURCAST_NATIVE") == "0" else ""
     for backend in reversed(candidates):

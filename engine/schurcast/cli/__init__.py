@@ -69,7 +69,8 @@ def run(arguments: list[str] | None = None) -> int:
         if os.environ.get("SCHURCAST_DEBUG"):
             raise
         say(
-            f"error: An unexpected {type(error).__name__}: {error}. Please report it, with the output under SCHURCAST_DEBUG=1."
+            f"error: An unexpected {type(error).__name__}: {error}. Please report it, with the "
+            "output under SCHURCAST_DEBUG=1."
         )
     return 1
 

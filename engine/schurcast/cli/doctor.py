@@ -31,10 +31,12 @@ def run() -> None:
       schurcast doctor
     """
     print(
-        f"schurcast {__version__}, Python {platform.python_version()}, NumPy {_version('numpy')}, SciPy {_version('scipy')}"
+        f"schurcast {__version__}, Python {platform.python_version()}, NumPy "
+        f"{_version('numpy')}, SciPy {_version('scipy')}"
     )
     print(
-        f"{platform.system()} on {platform.machine()}, {available_cores()} core(s), {available_memory() / 2**30:.1f} GiB\n"
+        f"{platform.system()} on {platform.machine()}, {available_cores()} core(s), "
+        f"{available_memory() / 2**30:.1f} GiB\n"
     )
     findings = list(examine_backends())
     for name, verdict, detail in findings:

@@ -70,7 +70,8 @@ def run(
     report(fit, fit.frequency, fit.alias, fit._data.span, unit, model)
     is_cut_short = len(fit) - len(fixed or ()) >= max_components
     say(
-        f"Found {len(fit)} sinusoid(s){', the limit of --max-components' * is_cut_short}. The epoch is {fit.epoch}."
+        f"Found {len(fit)} sinusoid(s){', the limit of --max-components' * is_cut_short}. The "
+        f"epoch is {fit.epoch}."
     )
     deliver(with_periods(fit.to_frame(), unit), target.output)
     if save is not None:

@@ -58,7 +58,8 @@ def run(
         model = load(source.files[0])
         if not isinstance(model, Model):
             raise InputError(
-                f"{source.files[0]} holds a fit of extract, and no forecasting model. Open it with schurcast.load."
+                f"{source.files[0]} holds a fit of extract, and no forecasting model. Open it "
+                "with schurcast.load."
             )
         ahead = _future(future, source, list(model._given_names or ()))
         result, is_single = (
@@ -99,13 +100,15 @@ def run(
 def _future(path: str | None, source: Input, names: list[str]) -> Any:
     if bool(names) != (path is not None):
         raise InputError(
-            "--given names the regressors and --future holds their values ahead; give both, or neither."
+            "--given names the regressors and --future holds their values ahead; give both, or "
+            "neither."
         )
     if path is None:
         return None
     options = source.options(names)
     options.value, options.error = names[0], "none"
-    return read_files(path, options).to_frame()
+    reading = read_files(path, options)
+    return reading.to_frame().drop(columns=["ds"] * (reading.t is None))
 
 
 def count_series(reading: Reading) -> int | None:
@@ -133,11 +136,13 @@ def _report_calendar(result: Forecast, reading: Reading) -> None:
     repeated = len(reading.t) - len(np.unique(getattr(reading.t, "asi8", reading.t)))
     if series.uneven_time is not None:
         say(
-            f"The times are uneven; the forecast goes on in their median step, {series.calendar.step:.6g}."
+            "The times are uneven; the forecast goes on in their median step, "
+            f"{series.calendar.step:.6g}."
         )
     elif (gaps := int(np.isnan(series.values).sum())) or repeated:
         say(
-            f"Of {len(series.values):,} steps, {gaps:,} had no value and were filled; {repeated:,} repeated time(s) were averaged."
+            f"Of {len(series.values):,} steps, {gaps:,} had no value and were filled; "
+            f"{repeated:,} repeated time(s) were averaged."
         )
 
 

@@ -34,7 +34,8 @@ class Journal:
             )
         elif not resume and self.state_path.exists() and self.rows_path.exists():
             raise InputError(
-                f"{self.rows_path} holds an unfinished run. Give --resume, or delete it to start again."
+                f"{self.rows_path} holds an unfinished run. Give --resume, or delete it to start "
+                "again."
             )
 
     def _restore(self) -> None:
@@ -57,8 +58,8 @@ class Journal:
         if changed:
             name = changed[0]
             raise InputError(
-                f"Cannot resume: --{name.replace('_', '-')} was {earlier[name]}, and is now {self.settings[name]}. "
-                "Give the same settings, or another --output."
+                f"Cannot resume: --{name.replace('_', '-')} was {earlier[name]}, and is now "
+                f"{self.settings[name]}. Give the same settings, or another --output."
             )
         if self.rows_path.exists() and self.rows_path.stat().st_size >= size:
             self.position, self._size = position, size

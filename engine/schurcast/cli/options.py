@@ -153,7 +153,8 @@ class Output:
         ):
             if any(path.resolve() == other.resolve() for other in taken):
                 raise InputError(
-                    f"{path} is an input or another output, and would be overwritten. Choose another path."
+                    f"{path} is an input or another output, and would be overwritten. Choose "
+                    "another path."
                 )
             taken.append(path)
 
@@ -243,7 +244,8 @@ class Forecasting:
             return make(**settings)
         except TypeError as error:
             raise InputError(
-                f"--setting does not fit {self.method} ({error}). It takes: {', '.join(known) or 'nothing'}."
+                f"--setting does not fit {self.method} ({error}). It takes: "
+                f"{', '.join(known) or 'nothing'}."
             ) from None
 
     def arguments(self, reading: Reading) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def run(
 ) -> None:
     """Find the best peaks of many series: one a file, or several in a long file.
 
-    With --output, rows go to OUTPUT.partial as they are found, and a run that was stopped can be resumed.
+    With --output, rows go to OUTPUT.partial as they are found, and a stopped run can resume.
 
     \b
     Examples:
@@ -76,7 +76,8 @@ def run(
     if journal and journal.is_complete:
         if next(iter(survey), None) is not None:
             raise InputError(
-                f"{journal.output} is complete, and there are new files. Drop --resume to search them all."
+                f"{journal.output} is complete, and there are new files. Drop --resume to search "
+                "them all."
             )
         return
 
@@ -145,7 +146,8 @@ class _Sink:
             self.kept = [self.journal.rows()] if self.keeps_best else []
             self.journal.finish()
             say(
-                f"Wrote the peaks of {self.journal.position.series:,} series to {self.journal.output}."
+                f"Wrote the peaks of {self.journal.position.series:,} series to "
+                f"{self.journal.output}."
             )
         elif sys.stdout.isatty():
             show(
@@ -154,10 +156,12 @@ class _Sink:
                 )
             )
             say(
-                f"Searched from {min(f['fmin'].min() for f in self.kept):.6g} to {max(f['fmax'].max() for f in self.kept):.6g} cycles per unit of time."
+                f"Searched from {min(f['fmin'].min() for f in self.kept):.6g} to "
+                f"{max(f['fmax'].max() for f in self.kept):.6g} cycles per unit of time."
             )
         if self.failed:
             say(
-                f"warning: {self.failed:,} of {self.count:,} series could not be searched; see their status. The first: {self.first_failure}"
+                f"warning: {self.failed:,} of {self.count:,} series could not be searched; see "
+                f"their status. The first: {self.first_failure}"
             )
         return pd.concat(self.kept).query("rank == 1") if self.keeps_best else None

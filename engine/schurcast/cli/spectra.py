@@ -15,7 +15,8 @@ Given = Annotated[
     list[str] | None,
     text(
         "WHAT",
-        "Fitted with the mean: linear, quadratic, cubic, or a column (of labels: an offset each), or none.",
+        "Fitted with the mean: linear, quadratic, cubic, or a column (of labels: an offset "
+        "each), or none.",
     ),
 ]
 
@@ -26,7 +27,8 @@ def read_one(source: Input, given: list[str] | None) -> tuple[Reading, list[Any]
     reading = source.read([name for name in given or () if name not in TRENDS])
     if reading.ids is not None and (count := len(set(reading.ids.tolist()))) > 1:
         raise InputError(
-            f"The data hold {count:,} series. Use schurcast search, or --id none to take them as one."
+            f"The data hold {count:,} series. Use schurcast search, or --id none to take them as "
+            "one."
         )
     columns = list(reading.given.values())
     if reading.offsets is not None:
@@ -48,7 +50,8 @@ def report(
     result: Any, frequency: Any, alias: Any, span: float, unit: str | None, given: list[Any]
 ) -> None:
     say(
-        f"Searched {result.fmin:.6g} to {result.fmax:.6g} {frequency_unit(unit)}, on {result.backend}."
+        f"Searched {result.fmin:.6g} to {result.fmax:.6g} {frequency_unit(unit)}, on "
+        f"{result.backend}."
     )
     if (
         len(frequency)
@@ -56,9 +59,11 @@ def report(
         and not any(isinstance(part, str) for part in given)
     ):
         say(
-            "The first frequency is slower than the data can show, so it is a trend: try --given linear or --given quadratic."
+            "The first frequency is slower than the data can show, so it is a trend: try --given "
+            "linear or --given quadratic."
         )
     if not np.isnan(alias).all():
         say(
-            "A frequency with an alias lies above the Nyquist frequency; its twin below fits nearly as well."
+            "A frequency with an alias lies above the Nyquist frequency; its twin below fits "
+            "nearly as well."
         )

@@ -71,7 +71,8 @@ class Survey:
                 yield curve
         if not is_verified:
             raise InputError(
-                "Cannot resume: the input files have changed. Give the same files, or another --output."
+                "Cannot resume: the input files have changed. Give the same files, or another "
+                "--output."
             )
         if count == 0:
             raise InputError(

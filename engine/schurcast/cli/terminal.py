@@ -83,7 +83,7 @@ def deliver(frame: Any, output: Path | None) -> None:
 @contextmanager
 def progress(doing: str, total: int | None = None) -> Iterator[Callable[[float], None]]:
     counts = [MofNCompleteColumn()] if total is not None else []
-    columns = "{task.description}", BarColumn(), *counts, TimeElapsedColumn()
+    columns: tuple[Any, ...] = "{task.description}", BarColumn(), *counts, TimeElapsedColumn()
     console = Console(stderr=True)
     with Progress(
         *columns,

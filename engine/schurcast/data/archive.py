@@ -22,7 +22,7 @@ FORMAT, VERSION = "schurcast", 1
 _MANIFEST = "schurcast.json"
 
 
-def write_archive(root: Any, path: Any, classes: Mapping[str, type]) -> None:
+def write_archive(root: Any, path: Any, classes: Mapping[str, Any]) -> None:
     arrays: list[Any] = []
 
     def encoded(value: Any) -> Any:
@@ -77,8 +77,8 @@ def read_archive(path: Any, classes: Mapping[str, type]) -> Any:
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format"] != FORMAT or manifest["version"] != VERSION:
                 raise InputError(
-                    f"{path} has the format version {manifest['version']}, and this schurcast reads "
-                    f"version {VERSION}. Upgrade schurcast."
+                    f"{path} has the format version {manifest['version']}, and this schurcast "
+                    f"reads version {VERSION}. Upgrade schurcast."
                 )
             return _decoded(manifest["content"], archive, classes)
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
@@ -108,6 +108,6 @@ def _decoded(node: Any, archive: zipfile.ZipFile, classes: Mapping[str, type]) -
         return list(_decoded(node["list"], archive, classes))
     values = {
         name: _decoded(item, archive, classes)
-        for name, item in node.get("dict", node.get("fields")).items()
+        for name, item in node["dict" if "dict" in node else "fields"].items()
     }
     return values if "dict" in node else classes[node["class"]](**values)

@@ -12,7 +12,11 @@ from ..errors import InputError
 
 
 def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= value <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         span = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
         raise InputError(f"{name} is {value!r}; give a whole number {span}.")
     return int(value)

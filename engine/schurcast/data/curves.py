@@ -78,7 +78,8 @@ def _split(content: Any) -> Iterator[Any]:
     if not _is_curve(content) or getattr(content[1], "ndim", 1) != 2 or content[1].shape[1] == 1:
         yield content
         return
-    t, y, dy = (*content, None)[:3]
+    t, y, *rest = content
+    dy: Any = rest[0] if rest else None
     for row in range(len(y)):
         yield t, y[row], dy[row] if getattr(dy, "ndim", 1) == 2 and len(dy) == len(y) else dy
 

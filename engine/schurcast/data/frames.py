@@ -20,7 +20,7 @@ class LongFrame:
         import narwhals as nw
 
         frame = nw.from_native(data)
-        self.frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        self.frame: Any = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
         self.library = str(self.frame.implementation)
         self.id_col = self.find(id_col, ["unique_id", "id"], "id_col", required=False)
 
@@ -32,8 +32,8 @@ class LongFrame:
         found = next((c for c in ([name] if name is not None else usual) if c in columns), None)
         if found is None and (required or name is not None):
             raise InputError(
-                f"The frame has no column {name or usual[0]!r}, only {', '.join(map(str, columns))}."
-                f" Name the right one with {option}=."
+                f"The frame has no column {name or usual[0]!r}, only "
+                f"{', '.join(map(str, columns))}. Name the right one with {option}=."
             )
         return found
 

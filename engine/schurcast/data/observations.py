@@ -49,8 +49,8 @@ class Observations:
         if phase_error <= _TOLERATED_PHASE_ERROR:
             return None
         return (
-            f"t came as float32, whose rounding shifts phases by up to {phase_error:.2g} rad at the "
-            f"frequency {fmax:g}. Load the times as float64."
+            f"t came as float32, whose rounding shifts phases by up to {phase_error:.2g} rad at "
+            f"the frequency {fmax:g}. Load the times as float64."
         )
 
     def warn_of_precision(self, fmax: float) -> None:

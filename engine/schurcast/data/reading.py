@@ -43,7 +43,7 @@ class Reading:
         return "\n  ".join([f"Reading({len(self.y):,} rows)", *self.notes])
 
     def to_frame(self) -> "pd.DataFrame":
-        """A long frame of `ds` and `y`, with `unique_id`, `dy` and the given columns if there are any."""
+        """A long frame of `ds` and `y`, with any `unique_id`, `dy` and given columns."""
         import pandas as pd
 
         columns = {"unique_id": self.ids, "ds": self.t, "y": self.y, "dy": self.dy}
@@ -77,7 +77,8 @@ def _joined(tables: list["Table"], names: list[str], options: "Options") -> "Tab
             first.mission_epoch,
         ):
             raise InputError(
-                f"{name} has other columns than {names[0]}, so they are not one series. Give them one at a time, or to search."
+                f"{name} has other columns than {names[0]}, so they are not one series. Give "
+                "them one at a time, or to search."
             )
     if first.mission_epoch is not None:
         options.note(
@@ -106,7 +107,9 @@ def interpret(table: "Table") -> Reading:
     if (wide := unfold(table)) is None:
         return _long(table)
     notes = (f"Read as {wide.description}.", *table.options.notes)
-    return Reading(wide.t, wide.y, ids=wide.ids, unit="d" if hasattr(wide.t, "tz") else None, notes=notes)
+    return Reading(
+        wide.t, wide.y, ids=wide.ids, unit="d" if hasattr(wide.t, "tz") else None, notes=notes
+    )
 
 
 def _long(table: "Table") -> Reading:
@@ -129,7 +132,9 @@ def _long(table: "Table") -> Reading:
     t, y = roles.time.values, numbers(roles.value, ask=True)
     dy = None if roles.error is None else numbers(roles.error)
     if dy is not None and (lacks := np.isnan(dy) & ~np.isnan(y)).any():
-        options.note(f"Left out {lacks.sum():,} value(s) without an error (--error none keeps them).")
+        options.note(
+            f"Left out {lacks.sum():,} value(s) without an error (--error none keeps them)."
+        )
         y = np.where(lacks, np.nan, y)
     if np.isnan(y).all():
         raise InputError(f"{table.label(roles.value)} has no values. Name another with --value.")
@@ -139,12 +144,18 @@ def _long(table: "Table") -> Reading:
         if count := (timeless & ~np.isnan(y)).sum():
             options.note(f"Left out {count:,} value(s) without a time.")
     given = {
-        table.names[c] or f"column {c + 1}": (numbers if table.kinds[c] == "number" else labels)(c)[kept]
+        table.names[c] or f"column {c + 1}": (numbers if table.kinds[c] == "number" else labels)(c)[
+            kept
+        ]
         for c in roles.given
     }
-    t, dy, ids, offsets = (None if c is None else c[kept] for c in (t, dy, labels(roles.id), labels(roles.offsets)))
+    t, dy, ids, offsets = (
+        None if c is None else c[kept] for c in (t, dy, labels(roles.id), labels(roles.offsets))
+    )
     notes = (_account(table, roles, y[kept]), *options.notes)
-    return Reading(t, y[kept], dy, ids, given, offsets, roles.time.unit, table.names[roles.value], notes)
+    return Reading(
+        t, y[kept], dy, ids, given, offsets, roles.time.unit, table.names[roles.value], notes
+    )
 
 
 def _account(table: "Table", roles: Any, y: Floats) -> str:
@@ -167,7 +178,8 @@ def _account(table: "Table", roles: Any, y: Floats) -> str:
     ]
     missing = int(np.isnan(y).sum())
     tail = f"; not used: {table.listed(unused)}" if unused else ""
-    return f"{len(y):,} rows{f', {missing:,} without a value' if missing else ''}: {', '.join(parts)}{tail}."
+    gaps = f", {missing:,} without a value" if missing else ""
+    return f"{len(y):,} rows{gaps}: {', '.join(parts)}{tail}."
 
 
 def read_files(paths: Any, options: "Options") -> Reading:

@@ -56,7 +56,8 @@ class _Times:
     """A column of times, decoded once for all the series in it."""
 
     def __init__(self, t: Any, name: str) -> None:
-        self.name, self.wall, self.resolution, self.zone = name, None, None, None
+        self.name, self.resolution, self.zone = name, None, None
+        self.wall: Any = None
         self._lattices: dict[bytes, Lattice] = {}
         t = to_host(t) if on_device(t) else getattr(t, "datetime64", t)
         if (dates := as_dates(t, name)) is None:
@@ -81,8 +82,8 @@ class _Times:
         ticks, first, which = np.unique(self.ticks[rows], return_index=True, return_inverse=True)
         if len(which) > 1 and len(ticks) <= len(which) / 2:
             raise InputError(
-                f"The {len(which)} rows have only {len(ticks)} distinct times. If they hold several "
-                "series, name the column that tells them apart (id_col=, or --id)."
+                f"The {len(which)} rows have only {len(ticks)} distinct times. If they hold "
+                "several series, name the column that tells them apart (id_col=, or --id)."
             )
         if len(self._lattices) > _CALENDARS_REMEMBERED:
             self._lattices.clear()
@@ -120,7 +121,7 @@ def regressor_values(values: Any, name: str, rows: int | None = None) -> Floats:
     return block
 
 
-def _series(name: Any, y: Any, times: _Times | None, rows: Any, given: Any, future: Any) -> Series:
+def _series(name: Any, y: Any, times: _Times | None, rows: Any, given: Any) -> Series:
     values = np.array(to_host(as_vector(y, "y")))
     refuse_where(np.isinf(values), values, "y", "use NaN for a missing value")
     if np.isnan(values).all():
@@ -128,9 +129,8 @@ def _series(name: Any, y: Any, times: _Times | None, rows: Any, given: Any, futu
             f"The series has no values among its {len(values)} samples; give at least one."
         )
     given = None if given is None else regressor_values(given, "given", len(values))
-    future = None if future is None else regressor_values(future, "future")
     if times is None:
-        return Series(name, values, Calendar.counting(len(values)), None, given, future)
+        return Series(name, values, Calendar.counting(len(values)), None, given)
     if rows is None and len(times.ticks) != len(values):
         raise InputError(
             f"t has {len(times.ticks)} values and y has {len(values)}; give one of each a sample."
@@ -140,7 +140,7 @@ def _series(name: Any, y: Any, times: _Times | None, rows: Any, given: Any, futu
     if lattice.places is None:
         uneven_time, places = np.unique(places - places.max(), return_inverse=True)
     given = None if given is None else np.column_stack([_means(places, c) for c in given.T])
-    return Series(name, _means(places, values), calendar, uneven_time, given, future)
+    return Series(name, _means(places, values), calendar, uneven_time, given)
 
 
 def _own_times(y: Any) -> Any:
@@ -154,13 +154,12 @@ def _own_times(y: Any) -> Any:
         except InputError:
             return None
     if index.dtype.kind in "iufm":
-        is_regular = index.is_monotonic_increasing and index.is_unique
-        return (
-            index
-            if is_regular
-            and (index.dtype.kind != "i" or np.ptp(np.diff(index)) == 0 if len(index) > 1 else True)
-            else None
+        steps = np.diff(index)
+        # Rows that were picked from a larger table keep labels that ascend, but not steadily.
+        is_steady = (
+            index.dtype.kind in "fm" or len(steps) == 0 or (steps == steps.min()).mean() >= 0.7
         )
+        return index if index.is_monotonic_increasing and index.is_unique and is_steady else None
     return index if index.inferred_type in ("datetime64", "datetime", "date", "period") else None
 
 
@@ -175,7 +174,8 @@ class SeriesSource:
         future: Any = None,
         columns: Columns = Columns(),  # noqa: B008
     ) -> None:
-        self.given, self.future, self.given_names = given, future, _names(given)
+        self.given, self.given_names = given, _names(given)
+        self._futures = Futures(future, self.given_names, columns)
         self.on_device = on_device(data) or (
             isinstance(data, list | tuple) and any(map(on_device, data[:1]))
         )
@@ -213,7 +213,7 @@ class SeriesSource:
     def __iter__(self) -> Iterator[Series]:
         for name, arguments in self._items:
             try:
-                yield _series(name, *arguments())
+                yield self._futures.added_to(_series(name, *arguments()))
             except InputError as error:
                 if self.is_single:
                     raise
@@ -226,7 +226,7 @@ class SeriesSource:
                 times = self._shared_times
                 if times is None and (index := _own_times(y)) is not None:
                     times = _Times(index, "The index")
-                return y, times, None, self.given, self.future
+                return y, times, None, self.given
 
             yield name, arguments
 
@@ -241,13 +241,10 @@ class SeriesSource:
         only = frame.frame.columns if len(frame.frame.columns) == 1 else []
         value_col = frame.find(columns.value, ["y", *only], "value_col")
         values = as_floats(frame.numbers(value_col), str(value_col))
-        given, futures = (
-            frame_regressors(frame, self.given),
-            future_regressors(self.future, self.given, columns),
-        )
+        given = frame_regressors(frame, self.given)
         for name, rows in frame.groups():
             own = None if given is None else given[rows]
-            arguments = values[rows], times, rows, own, futures.get(name, futures.get(None))
+            arguments = values[rows], times, rows, own
             yield name, lambda arguments=arguments: arguments
 
 
@@ -282,18 +279,33 @@ def frame_regressors(frame: LongFrame, given: Any) -> Floats | None:
     return None if given is None else regressor_values(given, "given", len(frame.frame))
 
 
-def future_regressors(future: Any, given: Any, columns: Columns) -> dict[Any, Any]:
-    """By the series' name, or under None for all."""
-    if not is_frame(future) or _names(given) is None:
-        return {None: future}
-    frame = LongFrame(future, columns.id if columns.id in future.columns else None)
-    block = frame_regressors(frame, given)
-    assert block is not None
-    time_col = frame.find(None, [columns.time or "ds", "t", "time"], "time_col", required=False)
-    order = (
-        np.arange(len(block)) if time_col is None else _Times(frame.times(time_col), time_col).ticks
-    )
-    return {
-        name if frame.id_col else None: block[rows[np.argsort(order[rows], kind="stable")]]
-        for name, rows in frame.groups()
-    }
+class Futures:
+    """The regressors' values ahead: one array for all series, or a frame's rows after each one."""
+
+    def __init__(self, future: Any, names: tuple[str, ...] | None, columns: Columns) -> None:
+        self._times: _Times | None = None
+        self._rows: dict[Any, Any] = {None: slice(None)}
+        if not is_frame(future) or names is None:
+            self._values = None if future is None else regressor_values(future, "future")
+            return
+        frame = LongFrame(future, columns.id if columns.id in future.columns else None)
+        self._values = frame_regressors(frame, names)
+        self._rows = {name if frame.id_col else None: rows for name, rows in frame.groups()}
+        if column := frame.find(
+            None, [columns.time or "ds", "t", "time"], "time_col", required=False
+        ):
+            self._times = _Times(frame.times(column), column)
+
+    def added_to(self, series: Series) -> Series:
+        rows, times, calendar = (
+            self._rows.get(series.name, self._rows.get(None)),
+            self._times,
+            series.calendar,
+        )
+        if self._values is None or rows is None:
+            return series
+        if times is not None and (times.wall is None) == (calendar.resolution is None):
+            ticks = (times.wall if calendar.on_wall_clock else times.ticks)[rows]
+            order = np.argsort(ticks, kind="stable")
+            rows = rows[order[ticks[order] > calendar.last + calendar.rule.mean_step / 4]]
+        return replace(series, future=self._values[rows])

@@ -162,7 +162,7 @@ def _with_regressors(member: Method) -> Method:
 
 @dataclass(frozen=True)
 class _Adjusted(Method):
-    """A method on the series less the regressors' effect, which the harmonic regression measures."""
+    """A method on the series less the regressors' effect, as Harmonic measures it."""
 
     inner: Method
 

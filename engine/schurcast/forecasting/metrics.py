@@ -53,7 +53,7 @@ def smape(actual: Any, forecast: Any) -> Any:
 
 
 def naive_error(history: Any, season_length: float = 1) -> Any:
-    """The seasonal naive forecast's mean absolute error in the history: the scale of MASE and MSIS."""
+    """The mean absolute change over one season: the scale of MASE and MSIS."""
     (history,) = _floats(history)
     lag = round(season_length) if history.shape[-1] > round(season_length) else 1
     changes = np.abs(history[..., lag:] - history[..., :-lag])

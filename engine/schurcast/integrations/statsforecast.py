@@ -66,7 +66,8 @@ class Schurcast:
     ) -> dict[str, Floats]:
         if fitted:
             raise InputError(
-                "schurcast gives no in-sample fitted values; drop fitted=True, or use cross_validation."
+                "schurcast gives no in-sample fitted values; drop fitted=True, or use "
+                "cross_validation."
             )
         regressors = {"given": X, "future": X_future} if self.uses_exog and X is not None else {}
         result = forecast(

@@ -19,7 +19,7 @@ def lagged_products(values: Array, lags: int) -> Array:
 
 
 def hankel_gram(values: Array, width: int) -> Array:
-    """H H' for the Hankel matrix H of `width` rows, in O(N log N + width^2): (series, width, width).
+    """H H' for the Hankel matrix H, (series, width, width), in O(N log N + width^2).
 
     Along a diagonal, each entry is the last less one product at the start and plus one at the end.
     """

@@ -63,7 +63,10 @@ class SeasonalNaive(Method):
             values = panel.backend.xp.concatenate([bridge, values], axis=1)
         last = Cycle(values[:, -size:], period)
         return Cycle(
-            last.ahead(Future(np.arange(1, size + 1) + size - period, panel.backend)), period
+            last.ahead(
+                Future(np.arange(size, dtype=np.float64) + (size + 1 - period), panel.backend)
+            ),
+            period,
         )
 
 

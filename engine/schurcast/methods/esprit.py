@@ -1,4 +1,4 @@
-"""Damped sinusoids from the shift invariance of the signal subspace (Roy, Paulraj and Kailath 1986)."""
+"""Damped sinusoids from the shift invariance of the signal subspace: ESPRIT."""
 
 from dataclasses import dataclass
 from numbers import Integral

@@ -73,7 +73,7 @@ class AlgebraicProgression:
 
     @classmethod
     def fit(cls, sequence: Any, rank: int | None = None) -> "AlgebraicProgression":
-        """The progression through a sequence, or of a given rank through its first 2 * rank values."""
+        """The progression through a sequence, or through its first 2 * `rank` values."""
         values = _sequence(sequence)
         used = values
         if rank is None:
@@ -122,7 +122,9 @@ def _distinct_roots(polynomial: Floats) -> tuple[NDArray[Any], NDArray[np.int64]
     return means, counts
 
 
-def _terms(roots: NDArray[Any], multiplicities: NDArray[np.int64], index: Floats) -> NDArray[Any]:
+def _terms(
+    roots: NDArray[Any], multiplicities: NDArray[np.int64], index: NDArray[Any]
+) -> NDArray[Any]:
     columns = []
     for root, multiplicity in zip(roots, multiplicities, strict=True):
         binomial = np.ones(len(index))

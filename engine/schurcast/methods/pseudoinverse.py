@@ -108,7 +108,7 @@ class Pseudoinverse:
 def search_frequencies(
     model: Pseudoinverse, step: float, tol: float, limit: int
 ) -> list[tuple[float, int]]:
-    """Adds the best frequency of the grid until |r| / |y| < tol: each, and its phase (0 for cosine)."""
+    """Adds the best frequency until |r| / |y| < tol. Each column's omega, and 1 for a sine."""
     backend, xp, samples = model.backend, model.backend.xp, len(model.y)
     grid = Grid(step / (2 * np.pi), step / (2 * np.pi), math.floor(np.pi / step + 1e-9))
     time, target = xp.arange(1.0, samples + 1), tol**2 * float(model.y @ model.y)

@@ -98,7 +98,7 @@ class Skeleton(Method):
     def paper(
         cls, n: int | None = None, seed: int = 0, *, optimiser: str = "genetic", **settings: Any
     ) -> "Skeleton":
-        """The genetic algorithm or a swarm, on the last 2 n + 1 values, with the paper's settings."""
+        """The genetic algorithm or a swarm, on the last 2 n + 1 values, as published."""
         settings.setdefault("b", 1.0 if optimiser == "genetic" else 0.5)
         return cls(n, optimiser=optimiser, seed=seed, **settings)
 
@@ -161,7 +161,9 @@ class Skeleton(Method):
         origins = [origin for origin in origins if origin >= max(3, length // 2 + 1)]
         seasons = {round(season) for season in panel.seasons}
         ranks = sorted({*_RANKS, *(s + 1 for s in seasons if s < _MOST_ROWS // 2)})
-        candidates = [(_cadzow, rank) for rank in ranks if 3 * rank <= origins[-1]]
+        candidates: list[tuple[Any, int]] = [
+            (_cadzow, rank) for rank in ranks if 3 * rank <= origins[-1]
+        ]
         cycles = sorted({*range(1, _LONGEST_CYCLE + 1), *seasons})
         candidates += [(_nearest_cycle, n) for n in cycles if n <= origins[-1] and 2 * n <= length]
         errors = xp.zeros((len(panel.values), len(candidates)))
@@ -191,8 +193,8 @@ def _with_exact(values: Array, most: int, otherwise: Predictor, nonnegative: boo
             row[most - len(recurrence) :] = recurrence
     is_exact = np.array([[recurrence is not None] for recurrence in found])
     floor = np.where((host.min(axis=1, keepdims=True) >= 0) & nonnegative, 0.0, -np.inf)
-    recurrence = Recurrence(xp.asarray(coefficients), values[:, -most:])
-    return Exact(recurrence, xp.asarray(is_exact), xp.asarray(floor), otherwise)
+    continued = Recurrence(xp.asarray(coefficients), values[:, -most:])
+    return Exact(continued, xp.asarray(is_exact), xp.asarray(floor), otherwise)
 
 
 def _nearest_cycle(values: Array, n: int) -> Predictor:

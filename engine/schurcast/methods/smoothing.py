@@ -16,7 +16,7 @@ from ..models.predictors import Trend
 
 _LONGEST = 256  # samples
 _GAINS = (0.02, 0.07, 0.15, 0.25, 0.4, 0.6, 0.8, 1.0)
-# The slope's gain over the level's, its damping, and the spread of the first slope over the noise's.
+# The slope's gain over the level's, its damping, and the first slope's spread over the noise's.
 _TRENDS = ((0.0, 0.995, 0.05), (0.0, 0.995, 0.2), (0.0, 0.995, 5.0), (0.05, 0.9, 0.3))
 _TEMPERATURE = 2.0  # above 1, the average is broader than the likelihood alone would make it
 

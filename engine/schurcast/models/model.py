@@ -15,7 +15,7 @@ from ..backend import (
     to_host,
 )
 from ..data.checks import as_vector, refuse_where
-from ..data.series import Columns, Series, SeriesSource, future_regressors, regressor_values
+from ..data.series import Columns, Futures, Series, SeriesSource
 from ..errors import InputError
 from .groups import Fitted, Group, fit_groups
 from .method import Method
@@ -67,18 +67,8 @@ class Model:
         """The next `h` steps, with intervals at each `level`. `future`: the regressors there."""
         horizon, levels, backend = parse_horizon(h), parse_levels(level), self._backend()
         check_result_fits(len(self._series), horizon, levels)
-        futures, roster, batch = (
-            future_regressors(future, self._given_names, Columns()),
-            Roster(),
-            [],
-        )
-        for series in self._series:
-            own = futures.get(series.name, futures.get(None))
-            batch.append(
-                roster.add(
-                    replace(series, future=None if own is None else regressor_values(own, "future"))
-                )
-            )
+        futures, roster = Futures(future, self._given_names, Columns()), Roster()
+        batch = [roster.add(futures.added_to(series)) for series in self._series]
         fitted = Fitted(list(self._groups), list(self._status))
         answers = answer(batch, fitted, horizon, levels, backend, self._is_single)
         xp = backend.xp if self._stays_on_device else np
@@ -100,7 +90,8 @@ class Model:
         refuse_where(~np.isfinite(values), values, "y", "a refit needs every value")
         if len(values) != group.values.shape[1] or group.lag:
             raise InputError(
-                f"y has {len(values)} values; a refit needs {group.values.shape[1]}, at the same times."
+                f"y has {len(values)} values; a refit needs {group.values.shape[1]}, at the same "
+                "times."
             )
         predictor = replace(group.predictor, rows=(expansion.refitted(values),))  # type: ignore[type-var]
         group = replace(
@@ -122,7 +113,7 @@ class Model:
         facts: dict[str, list[Any]] = {"status": list(self._status)}
         for group in self._groups:
             weights = group.weights()
-            details = group.predictor.details() | {
+            details: dict[str, Any] = group.predictor.details() | {
                 "season_length": [group.seasons] * len(group.rows)
             }
             if weights:

@@ -169,7 +169,7 @@ class Forecast:
         return pd.DataFrame(head | {name: values[rows].ravel() for name, values in columns.items()})
 
     def plot(self, path: Any = None, *, title: str | None = None) -> Any:
-        """Draws the history, the forecast and its bands, of at most 12 series. Returns the figure."""
+        """Draws the history, forecast and bands of at most 12 series. Returns the figure."""
         from ..plotting import plot_forecast
 
         return plot_forecast(self, path, title)

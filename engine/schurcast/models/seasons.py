@@ -74,7 +74,7 @@ def _whitened(values: Floats) -> Floats:
     values = _without_line(values)
     if len(values) < 2 or values.std() < 1e-13:
         return np.empty(0)
-    rest = values[1:] - max(0.0, values[1:] @ values[:-1] / (values @ values)) * values[:-1]
+    rest = values[1:] - max(0.0, float(values[1:] @ values[:-1] / (values @ values))) * values[:-1]
     return np.clip((rest - rest.mean()) / (rest.std() or 1.0), -8, 8)
 
 

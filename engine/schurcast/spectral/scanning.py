@@ -169,8 +169,8 @@ def _listed_frequencies(frequency: Any, data: Observations) -> Array:
 def check_spectrum_fits(bins: int, bytes_a_bin: int, alternative: str) -> None:
     if bins * bytes_a_bin > 0.8 * available_memory():
         raise TooLargeError(
-            f"A spectrum of {bins:,} frequencies needs {bins * bytes_a_bin / 1e9:,.1f} GB, and this "
-            f"machine has {available_memory() / 1e9:.1f} GB. {alternative}"
+            f"A spectrum of {bins:,} frequencies needs {bins * bytes_a_bin / 1e9:,.1f} GB, and "
+            f"this machine has {available_memory() / 1e9:.1f} GB. {alternative}"
         )
 
 

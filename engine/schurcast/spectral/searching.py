@@ -336,7 +336,7 @@ def search(
         for column in fields(Search)
         if column.name != "backend"
     ]
-    result = Search(*arrays, backend=parts[-1].backend)  # type: ignore[misc]
+    result = Search(*arrays, backend=parts[-1].backend)  # type: ignore[misc, arg-type]
     failed = np.flatnonzero(result.status != OK)
     if len(failed):
         warnings.warn(

@@ -48,10 +48,20 @@ _ONES = str.maketrans("0123456789", "1111111111")
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d\.\d\d(\d\d)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _DATE = re.compile(
-    r"(?:[^\W\d_]{2,9}\.?,? )?(?:\d{1,4}([-/. ])\d{1,2}\1 ?\d{1,4}|\d{4}[-/]\d\d?|\d\d?[-/]\d{2,4}|\d{8}T\d+|\d{4}[-/ ]?[QMW]\d\d?(?:-\d)?|Q\d[-/ ]?\d{2,4}"
-    r"|(?:\d{1,4}(?:st|nd|rd|th|\.)?[-/ ]?)?[^\W\d_]{3,9}\.?[-/ ,]{0,2}'?\d{1,4}(?:st|nd|rd|th)?(?:[-/ ,]{1,2}\d{2,4})?|\d{4}[-/ ][^\W\d_]{3,9})"
-    r"\.?(?:(?:,? +|[T_])\d\d?:\d\d[\d:.,]* ?(?:[AP]M)? ?(?:Z|UTC|GMT|[+-]\d\d:?\d{0,2})?|Z|T\d\d)?",
-    re.I,
+    r"""
+    (?: [^\W\d_]{2,9} \.? ,? [ ] )?                             # a weekday
+    (?: \d{1,4} ([-/. ]) \d{1,2} \1 [ ]? \d{1,4}                # three numbers
+      | \d{4} [-/] \d\d? | \d\d? [-/] \d{2,4}                   # a month and its year
+      | \d{4} [-/ ]? [QMW] \d\d? (?:-\d)? | Q\d [-/ ]? \d{2,4}  # a quarter, month or week
+      | (?: \d{1,4} (?:st|nd|rd|th|\.)? [-/ ]? )?               # a month's name among numbers
+        [^\W\d_]{3,9} \.? [-/ ,]{0,2} '? \d{1,4} (?:st|nd|rd|th)? (?: [-/ ,]{1,2} \d{2,4} )?
+      | \d{4} [-/ ] [^\W\d_]{3,9}
+    ) \.?
+    (?: (?: ,?[ ]+ | [T_] ) \d\d?:\d\d [\d:.,]*                 # a time of day
+        [ ]? (?:[AP]M)? [ ]? (?: Z | UTC | GMT | [+-]\d\d:?\d{0,2} )?
+    )?
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
 CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?(Z|[+-]\d\d:?\d\d)?", re.I)
 _SENTINEL = re.compile(
@@ -120,12 +130,14 @@ def decimal_mark(cells: Iterable[str], options: Options, point_is_usual: bool) -
             marks[{".": ",", ",": "."}[found[0]] if is_grouping else found[-1]] = cell
     if len(marks) == 2:
         raise InputError(
-            f"It has both {marks['.']} and {marks[',']}. Use one decimal mark, and name it with --decimal."
+            f"It has both {marks['.']} and {marks[',']}. Use one decimal mark, and name it with "
+            "--decimal."
         )
-    if not marks and (cell := unsure.get(",") or (None if point_is_usual else unsure.get("."))):
+    doubtful = unsure.get(",") or (None if point_is_usual else unsure.get("."))
+    if doubtful and not marks:
         raise InputError(
-            f"The number {cell} is ambiguous: its mark may be a decimal mark, or group thousands. "
-            "Name the decimal mark with --decimal . or --decimal ,"
+            f"The number {doubtful} is ambiguous: its mark may be a decimal mark, or group "
+            "thousands. Name the decimal mark with --decimal . or --decimal ,"
         )
     return next(iter(marks), ".")
 
@@ -149,8 +161,9 @@ def to_numbers(column: Any, label: str, decimal: str, options: Options) -> Float
             )
             if what != "number" or not is_grouped or grouping in fraction or decimal in fraction:
                 raise InputError(
-                    f"{label} holds {cell!r} in data row {np.argmax(codes == index) + 1}, which is not a number "
-                    f"with the decimal mark {decimal!r}. Correct it, or see --missing and --decimal."
+                    f"{label} holds {cell!r} in data row {np.argmax(codes == index) + 1}, which "
+                    f"is not a number with the decimal mark {decimal!r}. Correct it, or see "
+                    "--missing and --decimal."
                 )
             numbers[index] = float(
                 f"{whole.replace(grouping, '')}{'.' * len(mark)}{fraction}".lower().replace(
@@ -187,7 +200,8 @@ def without_sentinels(values: Floats, label: str, options: Options, ask: bool = 
             is_plain_code and (is_only_negative or (count > 1 and distance > 0.25))
         ):
             options.note(
-                f"{label}: {extreme:g} was taken as missing, {count} time(s) (--missing none keeps it)."
+                f"{label}: {extreme:g} was taken as missing, {count} time(s) (--missing none "
+                "keeps it)."
             )
             values = np.where(hits, np.nan, values)
         elif (
@@ -198,6 +212,7 @@ def without_sentinels(values: Floats, label: str, options: Options, ask: bool = 
         ):
             raise InputError(
                 f"{label} holds {extreme:g} in {count} rows, apart from all its other values. Give "
-                f"--missing={extreme:g} if it marks missing values, or --missing none if it is data."
+                f"--missing={extreme:g} if it marks missing values, or --missing none if it is "
+                "data."
             )
     return values

@@ -1,4 +1,4 @@
-"""Dates in any spelling. One format must fit a whole column, and two that fit must be told apart."""
+"""Dates in any spelling. One format must fit a whole column, and no other one may."""
 
 import datetime
 import re
@@ -27,7 +27,9 @@ def to_dates(column: Any, label: str, options: Options) -> Any:
     if column.dtype.kind in "fiu":
         column = column.astype("Int64").astype(str)
     if options.date_format is not None:
-        return _in_format(column.mask(column.isin([*MISSING, *options.missing])), options.date_format, label)
+        return _in_format(
+            column.mask(column.isin([*MISSING, *options.missing])), options.date_format, label
+        )
     first = str(first_cell(column))
     if re.match(r"\d{4}-\d\d(-\d\d|$)", first):
         dates = _iso(column, first)
@@ -58,7 +60,9 @@ def _in_format(cells: Any, pattern: str, label: str) -> Any:
     try:
         dates = pd.to_datetime(cells, format=pattern, errors="coerce", utc="%z" in pattern)
     except (ValueError, re.error) as error:
-        raise InputError(f"--date-format {pattern!r} is no format ({error}); try '%d.%m.%Y'.") from None
+        raise InputError(
+            f"--date-format {pattern!r} is no format ({error}); try '%d.%m.%Y'."
+        ) from None
     _refuse_unread(cells, dates, label)
     return pd.DatetimeIndex(dates)
 
@@ -87,10 +91,19 @@ def _spelt(column: Any, label: str, options: Options) -> Any:
     import pandas as pd
 
     stamps, clocks = _days_and_clocks(column)
-    cells = pd.Series(stamps.categories, dtype=object).str.strip(" ,_'").str.replace(_AROUND_THE_DAY, "", regex=True)
-    codes, days = pd.factorize(cells.mask(cells.str.lower().isin(MISSING) | cells.isin(options.missing)))
+    cells = (
+        pd.Series(stamps.categories, dtype=object)
+        .str.strip(" ,_'")
+        .str.replace(_AROUND_THE_DAY, "", regex=True)
+    )
+    codes, days = pd.factorize(
+        cells.mask(cells.str.lower().isin(MISSING) | cells.isin(options.missing))
+    )
     readings = _readings(pd.Series(days), label, options)
-    candidates = [dates.take(codes[stamps.codes], allow_fill=True, fill_value=pd.NaT) for dates in readings.values()]
+    candidates = [
+        dates.take(codes[stamps.codes], allow_fill=True, fill_value=pd.NaT)
+        for dates in readings.values()
+    ]
     if clocks.categories.tolist() != [""]:
         candidates = [with_clock(dates, clocks, label) for dates in candidates]
     if len(candidates) == 1:
@@ -99,14 +112,15 @@ def _spelt(column: Any, label: str, options: Options) -> Any:
     regular = [index for index, dates in enumerate(candidates) if _is_regular(dates)]
     if len(regular) != 1:
         raise InputError(
-            f"The dates in {label}, such as {days[len(days) // 2]!r}, are ambiguous. Give --dayfirst or "
-            "--monthfirst, or the whole format with --date-format."
+            f"The dates in {label}, such as {days[len(days) // 2]!r}, are ambiguous. Give "
+            "--dayfirst or --monthfirst, or the whole format with --date-format."
         )
     order = "-".join(
         {"d": "day", "m": "month", "Y": "year"}[part] for part in list(readings)[regular[0]]
     )
     options.note(
-        f"{label}: dates were read as {order}, the only order in which they are regular (see --dayfirst)."
+        f"{label}: dates were read as {order}, the only order in which they are regular (see "
+        "--dayfirst)."
     )
     return candidates[regular[0]]
 
@@ -165,8 +179,8 @@ def _readings(days: Any, label: str, options: Options) -> dict[str, Any]:
 def _refuse_unread(cells: Any, dates: Any, label: str) -> None:
     if (unread := cells[dates.isna() & cells.notna()]).size:
         raise InputError(
-            f"{label} holds {unread.iloc[0]!r}, which is no date in a format that fits the whole column. "
-            "Correct it, or give the format with --date-format, such as '%d.%m.%Y'."
+            f"{label} holds {unread.iloc[0]!r}, which is no date in a format that fits the whole "
+            "column. Correct it, or give the format with --date-format, such as '%d.%m.%Y'."
         )
 
 
@@ -179,7 +193,8 @@ def _in_century(dates: Any, label: str, options: Options) -> Any:
     start = options.first_year or next_year - since.max() - 99
     if options.first_year is None:
         options.note(
-            f"{label}: two-digit years were taken to end by {next_year} (--first-year changes that)."
+            f"{label}: two-digit years were taken to end by {next_year} (--first-year changes "
+            "that)."
         )
     return from_parts(
         {"year": start + (first - start) % 100 + since, "month": dates.month, "day": dates.day},
@@ -203,7 +218,8 @@ def from_parts(parts: dict[str, Any], label: str) -> Any:
         )
     except (ValueError, OverflowError) as error:
         raise InputError(
-            f"{label} make no dates ({str(error).splitlines()[0]}). Name the time's column with --time."
+            f"{label} make no dates ({str(error).splitlines()[0]}). Name the time's column with "
+            "--time."
         ) from None
 
 
@@ -218,7 +234,8 @@ def with_clock(dates: Any, clock: Any, label: str) -> Any:
     ):
         if not (match := CLOCK.fullmatch(cell)):
             raise InputError(
-                f"{label} holds {cell!r}, which is no time of day. Correct it, or give --date-format."
+                f"{label} holds {cell!r}, which is no time of day. Correct it, or give "
+                "--date-format."
             )
         hour, minute, second = [
             *map(float, re.split(r"[^\d:.]", cell.replace(",", "."))[0].split(":")),
@@ -228,7 +245,9 @@ def with_clock(dates: Any, clock: Any, label: str) -> Any:
             hour = hour % 12 + 12 * ("p" in match[3].lower())
         seconds[index] = 3600 * hour + 60 * minute + second
         if match[4]:
-            offsets[index] = pd.Timestamp(f"2000-01-01T00:00{match[4].upper()}").utcoffset().total_seconds()
+            offsets[index] = (
+                pd.Timestamp(f"2000-01-01T00:00{match[4].upper()}").utcoffset().total_seconds()
+            )
     dates = dates + pd.to_timedelta(seconds - np.nan_to_num(offsets), unit="s").round("us")[codes]
     return dates if np.isnan(offsets).all() else dates.tz_localize("UTC")
 

@@ -66,7 +66,8 @@ def _encoding(stream: IO[bytes], head: bytes, options: Options) -> str:
     if (sample := _first_bytes_beyond_utf8(stream)) is None:
         return "utf-8"
     options.note(
-        f"The text is not UTF-8; it was read as {(encoding := _legacy_encoding(sample))} (--encoding changes that)."
+        f"The text is not UTF-8; it was read as {(encoding := _legacy_encoding(sample))} "
+        "(--encoding changes that)."
     )
     return encoding
 

@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -66,7 +67,7 @@ def _spreadsheet(stream: IO[bytes], options: Options) -> Table:
         .map(lambda cell: " ".join(cell.split()) if isinstance(cell, str) else cell)
         .to_csv(sep="\t", header=False, index=False)
     )
-    own = Options(**vars(options) | {"delimiter": "\t"})
+    own = replace(options, delimiter="\t")
     table = read_text(io.BytesIO(text.encode()), own)
     table.options = options
     return table
@@ -90,7 +91,8 @@ def _npy(stream: IO[bytes], options: Options) -> Table:
     shape, _, dtype = read_header(stream)
     if dtype.hasobject or dtype.kind == "c" or len(shape) not in (1, 2):
         raise InputError(
-            f"It holds an array of {dtype} with the shape {shape}; save real numbers in one or two dimensions."
+            f"It holds an array of {dtype} with the shape {shape}; save real numbers in one or "
+            "two dimensions."
         )
     if np.prod(shape, dtype=float) * dtype.itemsize > size_of(stream):
         raise EOFError("its array is incomplete")
@@ -149,7 +151,8 @@ def _fits(stream: IO[bytes], options: Options) -> Table:
         and (flagged := table.frame[quality] != 0).any()
     ):
         options.note(
-            f"Left out {flagged.sum():,} rows whose {names[quality]} is not 0 (--keep-flagged keeps them)."
+            f"Left out {flagged.sum():,} rows whose {names[quality]} is not 0 (--keep-flagged "
+            "keeps them)."
         )
         table.frame = table.frame[~flagged]
     return table
@@ -181,6 +184,7 @@ def read_table(source: Source, options: Options) -> Table:
                 except Exception as error:  # these libraries share no base class for a bad file
                     cause = next(iter(str(error).splitlines()), type(error).__name__)
                     raise InputError(
-                        f"It is a truncated or damaged {name} file ({cause}). Download or save it again."
+                        f"It is a truncated or damaged {name} file ({cause}). Download or save "
+                        "it again."
                     ) from None
         return read_text(stream, options)

@@ -59,8 +59,9 @@ def _guess(table: Table) -> str | None:
         )
         if are_alike and not (np.diff(block[:, 0]) >= 0).all():
             raise InputError(
-                f"Its {len(kinds)} columns hold like numbers, and no time. Give --layout wrapped for "
-                "one series that is read across, --layout rows or columns for a series each, or --value."
+                f"Its {len(kinds)} columns hold like numbers, and no time. Give --layout wrapped "
+                "for one series that is read across, --layout rows or columns for a series each, "
+                "or --value."
             )
     return None
 

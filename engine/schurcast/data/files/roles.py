@@ -117,7 +117,8 @@ def assign_roles(table: Table) -> Roles:
         elif pd.Index(time.values).duplicated().mean() > 0.3:
             if len(labels) > 1:
                 raise InputError(
-                    f"Its times repeat, so it holds several series. Say with --id which of the {table.listed(labels)} names them."
+                    "Its times repeat, so it holds several series. Say with --id which of the "
+                    f"{table.listed(labels)} names them."
                 )
             id = labels[0]
     return Roles(time, value, error, id, given, offsets)
@@ -136,7 +137,8 @@ def _could_be_errors(values: Any, errors: Any) -> bool:
 def _find_value(table: Table, candidates: list[int], time: Time) -> int:
     if not candidates:
         raise InputError(
-            f"It has no column of values besides the time, among the {table.listed(range(len(table.names)))}. Name it with --value."
+            "It has no column of values besides the time, among the "
+            f"{table.listed(range(len(table.names)))}. Name it with --value."
         )
     for name in _VALUE:
         if len(matches := [column for column in candidates if _name(table, column) == name]) == 1:

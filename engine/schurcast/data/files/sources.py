@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path, PurePath
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any, NamedTuple
@@ -20,6 +21,7 @@ MAX_BYTES = 4 << 30
 _IN_MEMORY = 32 << 20
 _CHUNK = 1 << 20
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_DOCUMENT_PARTS = {"[Content_Types].xml", "mimetype"}  # a zip file with these is no archive
 _DAMAGE = (
     EOFError,
     zlib.error,
@@ -120,39 +122,30 @@ def _members(source: Source) -> Iterator[Source]:
         except (OSError, *_DAMAGE):  # reading it will say what is wrong
             yield source
             return
-        if (
-            archive is not None
-            and "[Content_Types].xml" not in archive.namelist()
-            and "mimetype" not in archive.namelist()
-        ):
+        if archive is not None and _DOCUMENT_PARTS.isdisjoint(archive.namelist()):
             for entry in sorted(archive.infolist(), key=lambda entry: entry.filename):
+                if entry.flag_bits & 1:
+                    raise InputError("It needs a password; unpack it first.")
                 if not entry.is_dir() and _is_data(entry.filename):
-                    check_size(entry.file_size, entry.filename)
-                    if entry.flag_bits & 1:
-                        raise InputError(f"{source.name} needs a password; unpack it first.")
-                    yield Source(
-                        entry.filename,
-                        lambda entry=entry: _copied(archive.open(entry)),
-                        True,
-                        entry.file_size,
-                    )  # type: ignore[misc]
+                    yield _member(entry.filename, entry.file_size, partial(archive.open, entry))
         elif head[257:262] == b"ustar":
             tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r|"))
             for member in tar:
                 if member.isfile() and _is_data(member.name):
-                    check_size(member.size, member.name)
-                    yield Source(
-                        member.name,
-                        lambda member=member: _copied(tar.extractfile(member)),
-                        True,
-                        member.size,
-                    )  # type: ignore[misc, arg-type]
+                    yield _member(member.name, member.size, partial(tar.extractfile, member))
         else:
             yield source
 
 
-def _size(path: Path) -> int:
-    return path.stat().st_size if path.is_file() else 0
+def _member(name: str, size: int, opened: Callable[[], Any]) -> Source:
+    check_size(size, name)
+    return Source(name, lambda: _copied(opened()), True, size)
+
+
+def _file(name: str, path: Path, is_member: bool) -> Source:
+    return Source(
+        name, lambda: path.open("rb"), is_member, path.stat().st_size if path.is_file() else 0
+    )
 
 
 def _folder(path: Path) -> Iterator[Source]:
@@ -160,9 +153,7 @@ def _folder(path: Path) -> Iterator[Source]:
         folders.sort()
         for file in sorted(files):
             if _is_data(name := (Path(root) / file).relative_to(path).as_posix()):
-                yield Source(
-                    name, lambda name=name: (path / name).open("rb"), True, _size(path / name)
-                )  # type: ignore[misc]
+                yield _file(name, path / name, True)
 
 
 def sources(paths: Any) -> Iterator[Source]:
@@ -173,13 +164,13 @@ def sources(paths: Any) -> Iterator[Source]:
             name = (
                 "standard input" if stream is not path else str(getattr(path, "name", "the stream"))
             )
-            yield Source(name, lambda stream=stream: _copied(stream))  # type: ignore[misc]
+            yield Source(name, partial(_copied, stream))
         elif not isinstance(path, str | os.PathLike):
             raise InputError(f"{path!r} is no file; give a path, an open file, or a list of them.")
         elif (path := Path(path).expanduser()).is_dir():
             yield from _folder(path)
         else:
-            source = Source(str(path), lambda path=path: path.open("rb"), False, _size(path))  # type: ignore[misc]
+            source = _file(str(path), path, False)
             try:
                 with readable():
                     yield from _members(source) if path.is_file() else [source]

@@ -43,7 +43,9 @@ class Table:
         plain = {"f": "number", "i": "number", "u": "number", "b": "number", "M": "date"}
         counts = self.frame.select_dtypes(["number", "datetime", "datetimetz"]).count()
         return [
-            "missing" if counts.get(column) == 0 else plain.get(dtype.kind) or self._kind(self.frame[column])
+            "missing"
+            if counts.get(column) == 0
+            else plain.get(dtype.kind) or self._kind(self.frame[column])
             for column, dtype in enumerate(self.frame.dtypes)
         ]
 
@@ -78,7 +80,8 @@ class Table:
             if len(matches) == 1:
                 return matches[0]
         raise InputError(
-            f"{option} {text} matches no single column. There are {self.listed(range(len(folded)))}."
+            f"{option} {text} matches no single column. There are "
+            f"{self.listed(range(len(folded)))}."
         )
 
     def listed(self, columns: Any) -> str:

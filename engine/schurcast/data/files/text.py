@@ -132,15 +132,15 @@ def _refuse_cut_row(lines: list[str], delimiter: str) -> None:
     )
     if is_short or has_lost_digits or lines[-1].count('"') % 2:
         raise InputError(
-            f"It seems truncated: its last line is {lines[-1][:60]!r}. Get the whole file or delete "
-            "that line; if the line is right, end it with a line break."
+            f"It seems truncated: its last line is {lines[-1][:60]!r}. Get the whole file or "
+            "delete that line; if the line is right, end it with a line break."
         )
 
 
 def _month_table(
     lines: list[str], stream: IO[bytes], delimiter: str, options: Options
 ) -> Table | None:
-    """A table with a year a row and a month a column. Its cells may touch, so they go by position."""
+    """A year a row and a month a column. Cells may touch, and then they go by position."""
     import pandas as pd
 
     pattern = r"(?i)\b" + r"[a-z]*\W+".join(MONTHS) + r"[a-z]*"
@@ -198,7 +198,8 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
     ]
     if titles:
         options.note(
-            f"Left out {len(titles)} line(s) before the data, from {lines[titles[0]].strip()[:50]!r} on."
+            f"Left out {len(titles)} line(s) before the data, from "
+            f"{lines[titles[0]].strip()[:50]!r} on."
         )
     stop = _footer_start(stream, offsets[shape.start], shape, delimiter, options)
     sample = [
@@ -219,7 +220,8 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
         width = max(width, len(header))
     if width > _MOST_COLUMNS:
         raise InputError(
-            f"It has {width:,} columns, and the limit is {_MOST_COLUMNS:,}; put one sample on a line."
+            f"It has {width:,} columns, and the limit is {_MOST_COLUMNS:,}; put one sample on a "
+            "line."
         )
     as_text = [k for k in range(min(width, 8)) if _is_text(k, shape, sample, header)]
     cells = (
@@ -288,7 +290,8 @@ def _parse(
             else str(error).strip()
         )
         raise InputError(
-            f"Its rows do not fit together ({cause}). Mend that row, or see --delimiter, --decimal and --skip-rows."
+            f"Its rows do not fit together ({cause}). Mend that row, or see --delimiter, "
+            "--decimal and --skip-rows."
         ) from None
 
 

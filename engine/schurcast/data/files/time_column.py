@@ -197,7 +197,8 @@ def _decode(table: Table, columns: list[int]) -> Time:
         seconds = (with_clock(pd.to_datetime(np.zeros(len(cells))), cells, label).asi8) / 1e9
         if (np.diff(seconds) < 0).any():
             raise InputError(
-                f"{label} has times of day that start again, and no dates. Add the dates, or give --time none."
+                f"{label} has times of day that start again, and no dates. Add the dates, or "
+                "give --time none."
             )
         return Time(seconds, columns, "s")
     if (

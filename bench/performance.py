@@ -231,12 +231,12 @@ def transforms(report):
         }
         runners |= {
             f: partial(finufft.nufft1d1, phases, shifted, bins, eps=eps, upsampfac=f, nthreads=1)
-            for f, eps in ((1.25, 1e-9), (2.0, 1e-12))
+            for f, eps in ((1.25, 1e-9), (2.0, 1e-10))
         }
         results = race(runners)
         rows.append([samples, bins, *(f"{1e3 * seconds:.3g}" for seconds, _ in results.values())])
     header = [
-        name if isinstance(name, str) else f"FINUFFT, {'1e-9' if name < 2 else '1e-12'}"
+        name if isinstance(name, str) else f"FINUFFT, {'1e-9' if name < 2 else '1e-10'}"
         for name in runners
     ]
     report.table(

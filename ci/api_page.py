@@ -34,12 +34,18 @@ def prose(item):
 
 def entry(name, item):
     is_called = not inspect.isclass(item) or issubclass(item, Method | Schurcast)
-    signature = textwrap.wrap(call(name, item), 96, initial_indent="    ", subsequent_indent=" " * 8) if is_called else []
+    signature = (
+        textwrap.wrap(call(name, item), 96, initial_indent="    ", subsequent_indent=" " * 8)
+        if is_called
+        else []
+    )
     members = []
     for own in vars(item) if inspect.isclass(item) else ():
-        if not own.startswith("_") and inspect.isroutine(member := getattr(item, own)):
+        if not own.startswith("_") and callable(member := getattr(item, own)):
             members.append(f"- `.{call(own, member)}` {' '.join(prose(member).split())}".strip())
-    return "\n\n".join(filter(None, [f"### {name}", "\n".join(signature), prose(item), "\n".join(members)]))
+    return "\n\n".join(
+        filter(None, [f"### {name}", "\n".join(signature), prose(item), "\n".join(members)])
+    )
 
 
 def page():
@@ -47,9 +53,14 @@ def page():
     for title, names in SECTIONS.items():
         parts += [f"## {title}", *(entry(name, getattr(sc, name)) for name in names.split())]
         if title == "Methods":
-            parts += [entry("method.fit", Method.fit), entry("integrations.statsforecast.Schurcast", Schurcast)]
+            parts += [
+                entry("method.fit", Method.fit),
+                entry("integrations.statsforecast.Schurcast", Schurcast),
+            ]
     functions = (getattr(sc.metrics, name) for name in sc.metrics.__all__)
-    listed = "\n".join(f"- `{call('metrics.' + f.__name__, f)}` {prose(f)}".strip() for f in functions)
+    listed = "\n".join(
+        f"- `{call('metrics.' + f.__name__, f)}` {prose(f)}".strip() for f in functions
+    )
     return "\n\n".join([*parts, "## Metrics", prose(sc.metrics), listed])
 
 

@@ -4,6 +4,13 @@
 
 using namespace schurcast;
 
+template <int Size, class Gene>
+__device__ inline double fitness_of_one(Gene gene, const double* sequence, const double* weights,
+                                        int genes, double penalty) {
+  const auto any = [](double flag) { return flag > 0.0; };
+  return skeleton_fitness<Size, double>(gene, sequence, weights, genes, penalty, any);
+}
+
 // sequences (series, genes); corrections (series, count, genes); fitness (series, count)
 template <int Size>
 __device__ inline void fitness_of_all(const double* sequences, Index series, const double* weights,
@@ -12,7 +19,7 @@ __device__ inline void fitness_of_all(const double* sequences, Index series, con
   for (Index i = thread_in_grid(); i < series * count; i += threads_in_grid()) {
     const auto gene = [&](int k) { return corrections[i * genes + k]; };
     const double* sequence = sequences + i / count * genes;
-    fitness[i] = skeleton_fitness<Size, double>(gene, sequence, weights, genes, penalty);
+    fitness[i] = fitness_of_one<Size>(gene, sequence, weights, genes, penalty);
   }
 }
 
@@ -34,12 +41,17 @@ __device__ inline void run_trials(const double* sequences, Index series, const d
       for (int i = threadIdx.x; i < size; i += BLOCK) {
         const Key key = derive(shared, i);
         if (generation == 0) {
-          for (int k = 0; k < genes; ++k) population[k * size + i] = random_gene(rules, uniform(key, k));
+          for (int k = 0; k < genes; ++k) {
+            population[k * size + i] = random_gene(rules, uniform(key, k));
+          }
           continue;
         }
         const Mating mating(rules, derive(shared, i & ~1), genes);
-        const double* own = parents + choose_parent(totals, size, key);
-        const double* mate = parents + choose_parent(totals, size, derive(shared, i ^ 1));
+        const Key couple[2] = {key, derive(shared, i ^ 1)};
+        double targets[2];
+        int chosen[2];
+        choose_parents(totals, size, couple, 2, targets, chosen);
+        const double *own = parents + chosen[0], *mate = parents + chosen[1];
         for (int k = 0; k < genes; ++k) {
           population[k * size + i] =
               mating.gene<double>(rules, k, uniform(key, k), own[k * size], mate[k * size]);
@@ -49,7 +61,7 @@ __device__ inline void run_trials(const double* sequences, Index series, const d
       Peak fittest{-1.0, 0};
       for (int i = threadIdx.x; i < size; i += BLOCK) {
         const auto gene = [&](int k) { return population[k * size + i]; };
-        totals[i] = skeleton_fitness<Size, double>(gene, sequence, weights, genes, rules.penalty);
+        totals[i] = fitness_of_one<Size>(gene, sequence, weights, genes, rules.penalty);
         if (totals[i] > fittest.power) fittest = {totals[i], i};
       }
       fittest = block_best(fittest);

@@ -8,6 +8,7 @@ namespace schurcast {
 
 constexpr int MAX_MINOR = 33;  // rows of the Hankel minor, n + 1
 constexpr int MAX_POPULATION = 1024;
+constexpr double MAX_GROWTH = 1e5;  // keeps a determinant good to about 1e-9
 
 template <class V>
 SC_INLINE V magnitude(V x) {
@@ -54,14 +55,49 @@ SC_INLINE V hankel_determinant(Value value, int run_time_size) {
   return magnitude(product);
 }
 
+// The same in O(size^2), by Chebyshev's recurrence for the rows of the triangular factor:
+// row[k + 1][l] = row[k][l + 1] - alpha row[k][l] - beta row[k - 1][l]. It cannot pivot, and
+// `growth` says by what factor that may have raised its rounding error.
+template <int Size, class V, class Value>
+SC_INLINE V unpivoted_determinant(Value value, int run_time_size, V& growth) {
+  constexpr int CAPACITY = 2 * (Size ? Size : MAX_MINOR);
+  const int size = Size ? Size : run_time_size, last = 2 * size - 2;
+  V rows[2][CAPACITY];
+  SC_UNROLL
+  for (int l = 0; l <= last; ++l) rows[0][l] = value(l), rows[1][l] = V{};
+  V product = rows[0][0], earlier_inverse{}, earlier_ratio{};
+  growth = V{};
+  SC_UNROLL
+  for (int k = 0; k + 1 < size; ++k) {
+    V *row = rows[k % 2], *other = rows[1 - k % 2];
+    const V inverse = 1.0 / row[k], ratio = row[k + 1] * inverse;
+    const V alpha = ratio - earlier_ratio, beta = row[k] * earlier_inverse;
+    SC_UNROLL
+    for (int l = k + 1; l < last - k; ++l) other[l] = row[l + 1] - beta * other[l] - alpha * row[l];
+    product *= other[k + 1];
+    growth += alpha * alpha + magnitude(beta);
+    earlier_inverse = inverse, earlier_ratio = ratio;
+  }
+  return magnitude(product);
+}
+
 // Equation 18: 1 / (penalty |det H(x - e)| + sum(weights |e|)) for corrections e = gene(k).
-template <int Size, class V, class Gene>
-SC_INLINE V skeleton_fitness(Gene gene, const double* sequence, const double* weights, int genes,
-                             double penalty) {
-  V cost = splat<V>(1e-300);
+// any(x) says whether x is positive in some lane.
+template <int Size, class V, class Gene, class Any>
+SC_INLINE V skeleton_fitness(Gene gene, const double* sequence, const double* weights,
+                             int run_time_genes, double penalty, Any any) {
+  const int genes = Size ? 2 * Size - 1 : run_time_genes;
+  V cost = splat<V>(1e-300), growth;
+  SC_UNROLL
   for (int k = 0; k < genes; ++k) cost += weights[k] * magnitude(gene(k));
   const auto corrected = [&](int k) { return sequence[k] - gene(k); };
-  return 1.0 / (cost + penalty * hankel_determinant<Size, V>(corrected, genes / 2 + 1));
+  V determinant = unpivoted_determinant<Size, V>(corrected, genes / 2 + 1, growth);
+  const V is_doubtful = growth < MAX_GROWTH ? V{} : splat<V>(1.0);
+  if (any(is_doubtful)) {
+    const V pivoted = hankel_determinant<Size, V>(corrected, genes / 2 + 1);
+    determinant = is_doubtful > 0.0 ? pivoted : determinant;
+  }
+  return 1.0 / (cost + penalty * determinant);
 }
 
 struct Evolution {
@@ -108,13 +144,18 @@ SC_INLINE V random_gene(const Evolution& rules, V draw) {
 }
 
 // Roulette: the first individual whose running total of fitness is above the draw's share.
-SC_INLINE int choose_parent(const double* totals, int population, Key individual) {
-  const double target = uniform(individual, -1) * totals[population - 1];
-  int first = 0;
-  for (int length = population; length > 1; length -= length / 2) {
-    first += totals[first + length / 2 - 1] <= target ? length / 2 : 0;
+// The bisections of `count` individuals run in lockstep, which hides the latency of each.
+SC_INLINE void choose_parents(const double* totals, int population, const Key* individuals,
+                              int count, double* targets, int* parents) {
+  for (int i = 0; i < count; ++i) {
+    targets[i] = uniform(individuals[i], -1) * totals[population - 1];
+    parents[i] = 0;
   }
-  return first;
+  for (int length = population; length > 1; length -= length / 2) {
+    for (int i = 0; i < count; ++i) {
+      parents[i] += (totals[parents[i] + length / 2 - 1] <= targets[i]) * (length / 2);
+    }
+  }
 }
 
 // Beta-crossover (equation 25) and mutation. `pair` is the key of the couple's first individual.

@@ -107,6 +107,8 @@ def test_skeleton_fitness(kernels, n, count):
     rng = np.random.default_rng(n)
     sequences, weights = rng.random((2, 2 * n + 1)), rng.random(2 * n + 1)
     corrections = rng.uniform(-0.2, 0.2, (2, count, 2 * n + 1))
+    corrections[0, ::3, 0] = sequences[0, 0]  # a first pivot of zero, and one of nearly zero
+    corrections[1, ::5, 0] = sequences[1, 0] - 1e-9
     index = np.add.outer(np.arange(n + 1), np.arange(n + 1))
     determinants = np.linalg.det((sequences[:, None] - corrections)[..., index])
     on_device = [kernels.to_device(array) for array in (sequences, weights, corrections)]

@@ -9,8 +9,9 @@ namespace schurcast {
 
 // corrections (count, genes) -> fitness (count,)
 template <int Size>
-void fitness_of_size(const double* sequence, const double* weights, int genes, double penalty,
-                     const double* corrections, Index count, double* fitness) {
+void fitness_of_size(const double* sequence, const double* weights, int run_time_genes,
+                     double penalty, const double* corrections, Index count, double* fitness) {
+  const int genes = Size ? 2 * Size - 1 : run_time_genes;
   for (Index first = 0; first < count; first += LANES) {
     const double* own[LANES];
     for (int i = 0; i < LANES; ++i) own[i] = corrections + std::min(first + i, count - 1) * genes;
@@ -22,8 +23,9 @@ void fitness_of_size(const double* sequence, const double* weights, int genes, d
       lanes[k] = gathered;
     }
     const auto gene = [&](int k) { return lanes[k]; };
+    const auto any = [](Vector flags) { return any_above(flags, 0.0); };
     Lanes::store(fitness, first, count,
-                 skeleton_fitness<Size, Vector>(gene, sequence, weights, genes, penalty));
+                 skeleton_fitness<Size, Vector>(gene, sequence, weights, genes, penalty, any));
   }
 }
 
@@ -44,13 +46,21 @@ inline void population_fitness(const double* sequences, Index series, const doub
   });
 }
 
-// A gene a lane. What overhangs the child is overwritten by the next one.
-SC_INLINE void breed(const Evolution& rules, const Mating& mating, Key key, int genes,
+// A gene a lane, here and in breed. What overhangs an individual is overwritten by the next one.
+SC_INLINE void draw_genes(const Key* keys, int size, int genes, double* draws) {
+  for (int i = 0; i < size; ++i) {
+    for (int k = 0; k < genes; k += LANES) {
+      const Vector draw = to_unit(to_vector(random_bits(keys[i], lane_numbers() + unsigned(k))));
+      std::memcpy(draws + i * genes + k, &draw, sizeof draw);
+    }
+  }
+}
+
+SC_INLINE void breed(const Evolution& rules, const Mating& mating, const double* draws, int genes,
                      const double* own, const double* mate, double* child) {
-  for (int k = 0; k < genes; k += LANES) {
-    const Bits index = lane_numbers() + unsigned(k);
-    const Vector draw = to_unit(to_vector(random_bits(key, index)));
-    const Vector gene = mating.gene(rules, to_vector(index), draw, load(own + k), load(mate + k));
+  Vector index = to_vector(lane_numbers());
+  for (int k = 0; k < genes; k += LANES, index += double(LANES)) {
+    const Vector gene = mating.gene(rules, index, load(draws + k), load(own + k), load(mate + k));
     std::memcpy(child + k, &gene, sizeof gene);
   }
 }
@@ -58,7 +68,7 @@ SC_INLINE void breed(const Evolution& rules, const Mating& mating, Key key, int 
 inline void run_trial(const double* sequence, const double* weights, int genes,
                       const Evolution rules, Index trial, double* best) {
   const int size = int(rules.population);
-  std::vector<double> parents(size * genes + LANES), children(parents), totals(size);
+  std::vector<double> parents(size * genes + LANES), children(parents), draws(parents), totals(size);
   double best_fitness = -1;
   for (int i = 0; i < size; ++i) {
     const Key key = derive(generation_key(rules, trial, 0), i);
@@ -75,15 +85,17 @@ inline void run_trial(const double* sequence, const double* weights, int genes,
     if (generation > rules.generations) return;
     for (int i = 1; i < size; ++i) totals[i] += totals[i - 1];
     const Key shared = generation_key(rules, trial, generation);
-    const double* chosen[MAX_POPULATION];
-    for (int i = 0; i < size; ++i) {
-      chosen[i] = parents.data() + genes * choose_parent(totals.data(), size, derive(shared, i));
-    }
+    Key keys[MAX_POPULATION];
+    double targets[MAX_POPULATION];
+    int chosen[MAX_POPULATION];
+    for (int i = 0; i < size; ++i) keys[i] = derive(shared, i);
+    choose_parents(totals.data(), size, keys, size, targets, chosen);
+    draw_genes(keys, size, genes, draws.data());
     for (int pair = 0; pair < size; pair += 2) {
-      const Mating mating(rules, derive(shared, pair), genes);
+      const Mating mating(rules, keys[pair], genes);
       for (int i = pair; i < pair + 2; ++i) {
-        breed(rules, mating, derive(shared, i), genes, chosen[i], chosen[i ^ 1],
-              children.data() + i * genes);
+        breed(rules, mating, &draws[i * genes], genes, &parents[chosen[i] * genes],
+              &parents[chosen[i ^ 1] * genes], &children[i * genes]);
       }
     }
     parents.swap(children);

@@ -29,8 +29,12 @@ SC_INLINE Bits lane_numbers() {
 }
 // Of values below 2^31.
 SC_INLINE Vector to_vector(Bits bits) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return _mm256_cvtepi32_pd(__m128i(bits));  // GCC would convert each half on its own
+#else
   typedef int Signed __attribute__((vector_size(4 * LANES)));
   return __builtin_convertvector(Signed(bits), Vector);
+#endif
 }
 SC_INLINE double lane(const Vector& vector, int index) { return vector[index]; }
 SC_INLINE void set_lane(Vector& vector, int index, double value) { vector[index] = value; }

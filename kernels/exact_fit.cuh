@@ -1,4 +1,4 @@
-// The least-squares fit of one candidate by explicit orthogonalisation: slow, and stable everywhere.
+// The least-squares fit of one candidate by explicit orthogonalisation: slow, and always stable.
 #pragma once
 
 #include "schur.cuh"

@@ -1,5 +1,5 @@
 // The score of one candidate frequency from its trigonometric sums. docs/mathematics.md derives it.
-// Weights are scaled to sum(w^2) = 1 and residuals to unit length, so a drop in chi-square is a power.
+// With sum(w^2) = 1 and residuals of unit length, a drop in chi-square is a power.
 #pragma once
 
 #include "portable.cuh"

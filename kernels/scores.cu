@@ -58,13 +58,15 @@ SC_KERNEL refit(const Index* offsets, const double* time, const double* rows, In
   const Batch batch{offsets, time, rows, samples, int(columns), int(copies)};
   const Index total = blocks * copies * bins;
   for (Index base = blockIdx.x * span; base < total; base += gridDim.x * span) {
-    const bool mine = threadIdx.x < span && base + threadIdx.x < total && scores[base + threadIdx.x] < 0;
+    const bool mine =
+        threadIdx.x < span && base + threadIdx.x < total && scores[base + threadIdx.x] < 0;
     unsure[threadIdx.x] = mine;
     if (!__syncthreads_or(mine)) continue;
     for (Index i = base; i < base + span; ++i) {
       if (!unsure[i - base]) continue;
       const Index block = i / (copies * bins), copy = i / bins % copies;
-      const double tone = frequency[(block * frequency_copies + copy % frequency_copies) * bins + i % bins];
+      const double tone =
+          frequency[(block * frequency_copies + copy % frequency_copies) * bins + i % bins];
       const Score<double> score = exact_fit(Threads{}, batch.series(sampling[block], copy), tone,
                                             terms, work + blockIdx.x * work_stride);
       if (threadIdx.x == 0) scores[i] = reported(score, amplitude);

@@ -17,7 +17,9 @@ SC_INLINE V spread_weight(Coefficient coefficient, V fraction) {
   const V z = 2.0 * fraction - 1.0;
   V weight = coefficient(0);
   SC_UNROLL
-  for (int power = 1; power < SPREAD_COEFFICIENTS; ++power) weight = weight * z + coefficient(power);
+  for (int power = 1; power < SPREAD_COEFFICIENTS; ++power) {
+    weight = weight * z + coefficient(power);
+  }
   return weight;
 }
 

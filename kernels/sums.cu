@@ -1,5 +1,6 @@
 // Trigonometric sums: spreading for the FFT, direct sums, and their adjoint.
-// Samplings lie end to end: offsets (samplings + 1,), time and weight (samples,), rows (.., samples).
+// Samplings lie end to end:
+// offsets (samplings + 1,), time and weight (samples,), rows (.., samples).
 #include "block.cuh"
 #include "spreading.cuh"
 
@@ -73,7 +74,8 @@ SC_KERNEL spread(const Index* offsets, const double* time, const double* weight,
           const Place sample = place(base + own);
           starts[own] = int(sample.cell - SPREAD_BEFORE - origin);
           fractions[own] = sample.fraction;
-          const auto shift = phasor(harmonic_turns(centre[block] * time[at], harmonic)) * weight[at];
+          const auto shift =
+              phasor(harmonic_turns(centre[block] * time[at], harmonic)) * weight[at];
           SC_UNROLL
           for (int r = 0; r < ROWS; ++r) {
             const bool exists = first_row + r < row_count;

@@ -1,4 +1,4 @@
-// The Python face of the CPU kernels. backend/native.py allocates every output and is the only caller.
+// The Python face of the CPU kernels. Its one caller, backend/native.py, allocates every output.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 
@@ -33,8 +33,8 @@ struct Tables {
   Doubles correction;
 
   Plan plan() const {
-    return {Index(twiddles.size() / 4), Index(cells.size()), polynomial.data(), as_complex(twiddles),
-            cells.data(), bins.data(), correction.data()};
+    return {Index(twiddles.size() / 4), Index(cells.size()), polynomial.data(),
+            as_complex(twiddles), cells.data(), bins.data(), correction.data()};
   }
 };
 
@@ -123,7 +123,8 @@ NB_MODULE(SCHURCAST_MODULE, module) {
 
   module.def("evolve", [](Doubles sequences, Doubles weights, Index trials, Index population,
                           Index generations, Index seed, double penalty, double bound,
-                          double crossover, double mutation, double beta, Output best, int threads) {
+                          double crossover, double mutation, double beta, Output best,
+                          int threads) {
     nb::gil_scoped_release release;
     const Evolution rules{trials, population, generations, seed,
                           penalty, bound, crossover, mutation, beta};

@@ -18,14 +18,16 @@ inline Index items_a_task(Index pairs_an_item) {
 inline void exact_scores(const Batch& batch, Index series_count, const double* frequencies,
                          Index count, int terms, bool amplitude, double* scores, int threads) {
   const Index mean_length = batch.samples * batch.copies / std::max<Index>(1, series_count);
-  run_ranges(series_count * count, items_a_task(mean_length), threads, [&](Index first, Index stop) {
+  const Index piece = items_a_task(mean_length);
+  run_ranges(series_count * count, piece, threads, [&](Index first, Index stop) {
     std::vector<double> work;
     for (Index i = first; i < stop; ++i) {
       scores[i] = 0;
       if (frequencies[i] != frequencies[i]) continue;
       const Series series = batch.series(i / count / batch.copies, i / count % batch.copies);
       work.resize(2 * terms * series.length);
-      scores[i] = reported(exact_fit(Lanes{}, series, frequencies[i], terms, work.data()), amplitude);
+      scores[i] =
+          reported(exact_fit(Lanes{}, series, frequencies[i], terms, work.data()), amplitude);
     }
   });
 }
@@ -71,7 +73,8 @@ inline void direct_sums(const double* time, const double* weight, Index length, 
       Stretch stretch(time, start, length);
       for (Index r = 0; r < row_count; ++r) {
         for (Index i = 0, at = start; i < stretch.count; ++i, at += LANES) {
-          values(r)[i] = Lanes::load(weight, at, length) * Lanes::load(rows + r * length, at, length);
+          values(r)[i] =
+              Lanes::load(weight, at, length) * Lanes::load(rows + r * length, at, length);
         }
       }
       Complex<double>* total = totals.data();
@@ -91,7 +94,8 @@ inline void synthesize(const double* time, Index length, const double* frequenci
                        const Complex<double>* coefficients, Index count, double* values,
                        int threads) {
   constexpr Index SAMPLES = Stretch::VECTORS * LANES;
-  run_ranges(length, SAMPLES * items_a_task(SAMPLES * count), threads, [&](Index first, Index stop) {
+  const Index piece = SAMPLES * items_a_task(SAMPLES * count);
+  run_ranges(length, piece, threads, [&](Index first, Index stop) {
     for (Index start = first; start < stop; start += SAMPLES) {
       Stretch stretch(time, start, length);
       Vector totals[Stretch::VECTORS] = {};

@@ -68,7 +68,8 @@ SC_INLINE void breed(const Evolution& rules, const Mating& mating, const double*
 inline void run_trial(const double* sequence, const double* weights, int genes,
                       const Evolution rules, Index trial, double* best) {
   const int size = int(rules.population);
-  std::vector<double> parents(size * genes + LANES), children(parents), draws(parents), totals(size);
+  std::vector<double> parents(size * genes + LANES), children(parents), draws(parents);
+  std::vector<double> totals(size);
   double best_fitness = -1;
   for (int i = 0; i < size; ++i) {
     const Key key = derive(generation_key(rules, trial, 0), i);

@@ -1,5 +1,5 @@
 // One FFT a SIMD lane, in place, with a positive exponent and its output in bit-reversed order.
-// A library FFT would cost a transposition on each side and a reordering that the score does not need.
+// A library FFT would cost two transpositions, and a reordering that the score does not need.
 #pragma once
 
 #include "simd.hpp"

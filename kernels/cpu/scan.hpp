@@ -139,7 +139,8 @@ class TileScanner {
 // Threads that find no piece of their own share the transforms of a tile.
 template <class Visit>
 void scan_pieces(const ScanJob& job, int threads, Visit visit) {
-  const int threads_a_piece = int(std::max<Index>(1, threads / std::max<Index>(1, job.piece_count)));
+  const int threads_a_piece =
+      int(std::max<Index>(1, threads / std::max<Index>(1, job.piece_count)));
   run_workers(job.piece_count, threads, [&] {
     return [&, scanner = TileScanner(job, threads_a_piece)](Index i) mutable { visit(scanner, i); };
   });
@@ -173,7 +174,9 @@ inline void grid_peaks(const ScanJob& job, Index keep, double* powers, Index* bi
           if (peak.bin >= piece.stop || !outranks(peak, best[keep - 1])) continue;
           if (!is_peak(lane(scores[k - 1], i), peak.power, lane(scores[k + 1], i))) continue;
           Index place = keep - 1;
-          for (; place > 0 && outranks(peak, best[place - 1]); --place) best[place] = best[place - 1];
+          for (; place > 0 && outranks(peak, best[place - 1]); --place) {
+            best[place] = best[place - 1];
+          }
           best[place] = peak;
         }
       }

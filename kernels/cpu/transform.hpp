@@ -71,7 +71,9 @@ SC_INLINE void add_to_cells(Cell* cells, const Cell* values, const Weights* weig
       for (int j = 0; j < HELD; ++j) held[j] = held[j] + values[i] * weights[i].cell[first + j];
     } while (++i < count);
     SC_UNROLL
-    for (int j = 0; j < HELD; ++j) cells[first + j].re = held[j].re, cells[first + j].im = held[j].im;
+    for (int j = 0; j < HELD; ++j) {
+      cells[first + j].re = held[j].re, cells[first + j].im = held[j].im;
+    }
   }
 }
 
@@ -95,14 +97,17 @@ void transform(const Plan& plan, const Tile& tile, int harmonic, const double* c
     double fractions[RUN] = {};
     Index starts[RUN];
     int group_ends[RUN], groups = 0;
-    fill_phasors(shifts, count, [&](Index i) { return harmonic_turns(centre * time[i], harmonic); });
+    fill_phasors(shifts, count,
+                 [&](Index i) { return harmonic_turns(centre * time[i], harmonic); });
     for (int i = 0; i < count; ++i) {
       const double x = harmonic_turns(tile.df * time[i], harmonic) * double(plan.size);
       const double cell = nearest_integer(x - 0.5);
       starts[i] = (Index(cell) - SPREAD_BEFORE) & (plan.size - 1);
       fractions[i] = x - cell;
     }
-    for (int i = 0; i < count; i += WEIGHED_TOGETHER) fill_weights(plan, fractions + i, weights + i);
+    for (int i = 0; i < count; i += WEIGHED_TOGETHER) {
+      fill_weights(plan, fractions + i, weights + i);
+    }
     for (int i = 0; i < count; ++i) {
       group_ends[groups] = i + 1;
       groups += i + 1 == count || starts[i + 1] != starts[i];

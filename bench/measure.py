@@ -118,10 +118,17 @@ class Report:
         """Yields the axes, one by one, and saves the figure after the last."""
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(min(4.2 * columns, 13), 3.4), layout="constrained")
+        figure = Figure(figsize=(min(2 + 4 * columns, 13), 3.6), layout="constrained")
         for axes in figure.subplots(1, columns, squeeze=False)[0]:
             yield axes
             axes.spines[["top", "right"]].set_visible(False)
             if axes.get_legend_handles_labels()[0]:
-                axes.legend(frameon=False, fontsize="small")
+                axes.legend(
+                    frameon=False,
+                    fontsize="small",
+                    ncols=2 if columns == 1 else 3,
+                    loc="upper center",
+                    bbox_to_anchor=(0.5, -0.18),
+                    columnspacing=1,
+                )
         figure.savefig(self.options.output / f"{name}.png", dpi=90)

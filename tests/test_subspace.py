@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
+from scipy.signal import firwin
 
 import schurcast as sc
 
@@ -76,3 +77,11 @@ def test_long_series_take_less_memory_than_their_hankel_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 60 * len(y)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_published_form_foretells_the_next_sample_of_filtered_noise(seed):
+    noise = np.random.default_rng(seed).normal(size=700)
+    y = np.convolve(noise, firwin(61, 0.4), "valid")
+    ahead = sc.NullSpace.paper(150).fit(y[:-30]).predict(30).mean
+    assert abs(ahead[0] - y[-30]) < 0.15 * y.std()

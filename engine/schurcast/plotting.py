@@ -123,15 +123,8 @@ def _label_peaks(axes: Any, frequency: Floats, height: Floats, unit: str | None)
         if f > 0 and all(
             abs(place[0] - x) > 0.09 or abs(place[1] - other) > 0.08 for x, other in labelled
         ):
-            side = -1 if place[0] > 0.9 else 1
-            style = {
-                "textcoords": "offset points",
-                "ha": "left" if side > 0 else "right",
-                "parse_math": False,
-            }
-            axes.annotate(
-                natural_period(1 / f, unit), (f, y), (5 * side, 2), fontsize="small", **style
-            )
+            style = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
+            axes.annotate(natural_period(1 / f, unit), (f, y), (5, 2), **style)
             labelled.append(place)
     axes.set_xlabel(f"frequency ({frequency_unit(unit)})", parse_math=False)
 
@@ -216,8 +209,13 @@ def plot_fit(fit: Fit, path: Any, title: str | None, unit: str | None = None) ->
     _points(axes["c"], time[near], (waves + residual)[near], stamps)
     axes["c"].plot(stamps(dense), fit._waves(dense), color=_MODEL, lw=0.9)
     axes["c"].set_title("Close up, without the mean or trend", loc="left", fontsize="medium")
-    if data.axis.kind != "date":
-        axes["c"].locator_params(axis="x", nbins=5)
+    if data.axis.kind == "date":
+        from matplotlib.dates import AutoDateLocator
+
+        axes["c"].xaxis.set_major_locator(AutoDateLocator(minticks=3, maxticks=7))
+    else:
+        axes["c"].locator_params(axis="x", nbins=4)
+        axes["c"].ticklabel_format(axis="x", useOffset=False)
     phase = np.linspace(0, 1, 200)
 
     def wave(turns: Floats) -> Floats:

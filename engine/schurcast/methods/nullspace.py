@@ -94,10 +94,8 @@ class HardNullSpace(_WindowSolver):
         if self.is_fixed:
             return solutions[-1]
         runs = windows(solutions.T, self.averaged)
-        means = runs.mean(axis=2)
-        # Relative, because solutions all tend to zero as the null space takes in the signal too.
-        scatter = runs.var(axis=2).sum(axis=0) / ((means**2).sum(axis=0) + 1e-300)
-        return means[:, xp.argmin(xp.where(xp.isnan(scatter), np.inf, scatter))]
+        scatter = runs.var(axis=2).sum(axis=0)
+        return runs.mean(axis=2)[:, xp.argmin(xp.where(xp.isnan(scatter), np.inf, scatter))]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,7 +173,8 @@ class NullSpace(Method):
         )
 
     def _fit_hard(self, values: Array, rows: int) -> Predictor:
-        largest = self.null_size or rows - 1
+        # Solutions all tend to zero, and so agree, once the null space takes in the signal too.
+        largest = self.null_size or (rows + 1) // 2
         vectors = [hankel_svd(series, rows)[1].T[::-1][:largest] for series in values]
         averaged = max(2, min(self.sizes, rows // 4))
         stacked = namespace(values).stack(vectors)

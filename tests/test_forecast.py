@@ -269,6 +269,14 @@ def test_intervals_cover_what_they_say(method, process):
     assert 91 < scores["coverage_95"] < 99.5
 
 
+def test_members_that_the_backtest_rejects_do_not_widen_the_intervals():
+    t = np.arange(900)
+    noise = 0.01 * np.random.default_rng(0).normal(size=(6, 900))
+    batch = 20 + 0.01 * t + 3 * np.sin(2 * np.pi * t / 24) + noise
+    result = sc.forecast(batch, 48, season_length=[24, 168], level=95)
+    assert (result.upper[95] - result.lower[95]).mean() < 0.1
+
+
 @pytest.mark.parametrize("method", NAMES)
 def test_backtest_does_not_look_ahead(method):
     y = np.where(np.isin(np.arange(132), [50, 107, 113]), np.nan, Y)

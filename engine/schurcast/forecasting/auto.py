@@ -61,8 +61,9 @@ class Auto(Method):
     def _needs(self, seasons: tuple[float, ...]) -> tuple[int, str]:
         return Periodic()._needs(seasons) if seasons else (3, "a level and a slope")
 
-    def _for_calibration(self) -> Method:
-        return replace(self, backtest=False)
+    def _for_calibration(self, length: int) -> Method:
+        """A short series' weights stay near their priors, which take a third of the time."""
+        return self if length > _SHORT else replace(self, backtest=False)
 
     def _fit(self, panel: Panel) -> Predictor:
         xp, series = panel.backend.xp, len(panel.values)
@@ -76,6 +77,8 @@ class Auto(Method):
         for name, member in _members(panel).items():
             plain, short, long = _PRIORS[name]
             prior = short + maturity * (long - short) if panel.seasons else plain
+            if name == "mean_cycle" and not self.backtest:
+                continue  # far off on a trend, which only a backtest would show
             if prior > 0 and member._needs(panel.seasons)[0] <= panel.length:
                 members[name] = member if panel.given is None else _with_regressors(member)
                 priors.append(prior)

@@ -65,7 +65,9 @@ def bands(
     values, horizon = to_host(panel.values), mean.shape[1]
     bend = _Bend(values)
     known = np.where(is_filled, np.nan, bend.apply(values))
-    errors, tested = _past_errors(method._for_calibration(), panel, bend, known, horizon)
+    errors, tested = _past_errors(
+        method._for_calibration(panel.length), panel, bend, known, horizon
+    )
     spread = _spread(np.abs(errors) ** _POWER, horizon) / _GAUSSIAN_SIZE
     spread *= _history_factors(bend.apply(values), panel, tested, horizon)
     spread *= _T_SCALE * (1 + _DOUBT * min(max(horizon, _LEAST_REACH) / tested, 3))

@@ -64,8 +64,8 @@ class Method(ABC):
         """Seasons among the settings, which take the place of a search for them."""
         return ()
 
-    def _for_calibration(self) -> "Method":
-        """The method whose past errors stand for this one's."""
+    def _for_calibration(self, length: int) -> "Method":
+        """The method whose past errors stand for this one's, on a series of this length."""
         return self
 
     @abstractmethod

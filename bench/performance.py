@@ -13,7 +13,7 @@ from schurcast.backend import Grid, native
 from schurcast.backend.twins import TwinBackend
 
 from . import datasets, peers, workloads
-from .measure import CORES, Report, has_gpu, in_new_process, race, timed
+from .measure import CORES, Report, has_gpu, in_new_process, race
 
 BACKENDS = ["numpy", *["cupy"] * has_gpu()]
 
@@ -160,7 +160,7 @@ def parallel(report):
     counts = sorted({1, CORES, *(2**k for k in range(CORES.bit_length()))})
     results = race(
         {f"Compiled, {n} thread(s)": partial(job.ours, backend="numpy", threads=n) for n in counts},
-        rounds=8,
+        rounds=15,
     )
     results |= race({f"NumPy twins, {CORES} thread(s)": partial(_on_twins, job.ours)}, 0, 1)
     for count in counts:
@@ -186,6 +186,14 @@ def parallel(report):
             [name, f"{s:.3g}", f"{serial / s:.2f}", job.quality(r)]
             for name, (s, r) in results.items()
         ],
+    )
+
+    # A shared machine's speed drifts, which neighbouring runs feel alike and best times do not.
+    on = {n: partial(job.ours, backend="numpy", threads=n) for n in (1, CORES)}
+    ratios = [timed(on[1])[0] / timed(on[CORES])[0] for _ in range(21)]
+    report.say(
+        "In 21 pairs of runs, {} threads are a median {:.2f} times as fast as one (quartiles "
+        "{:.2f} and {:.2f}).".format(CORES, *np.percentile(ratios, [50, 25, 75]))
     )
 
     # Where logical cores share one core's vector units, no program doubles its speed.
@@ -262,22 +270,25 @@ def reading(report):
         with tempfile.NamedTemporaryFile(suffix=".csv") as file:
             table = pa.table({"t": make(), "y": rng.normal(size=len(index)).round(5)})
             pyarrow.csv.write_csv(table, file.name, pyarrow.csv.WriteOptions(quoting_style="none"))
-            costs = (in_new_process(reader, file.name) for reader in (sc.read, pd.read_csv))
+            readers = (sc.read, pd.read_csv)
+            turns = [[in_new_process(reader, file.name) for reader in readers] for _ in range(2)]
+            costs = np.min(turns, axis=0)
             rows.append([name, *(f"{seconds:.1f} s, {peak:.0f} MB" for seconds, peak in costs)])
     report.table("Reading ten million rows", ["Times", "schurcast.read", "pandas.read_csv"], rows)
 
 
 def startup(report):
-    def least(code):
-        return min(
-            timed(partial(subprocess.run, [sys.executable, "-c", code], check=True))[0]
-            for _ in range(9)
-        )
-
-    report.say(
-        f"`import schurcast` takes {least('import schurcast') - least('import numpy'):.3f} s "
-        "more than `import numpy`."
+    codes = (
+        "import numpy",
+        "import schurcast",
+        "import numpy, scipy.fft, scipy.linalg",
+        "from schurcast import extract, forecast, scan",
     )
+    runs = {
+        code: partial(subprocess.run, [sys.executable, "-c", code], check=True) for code in codes
+    }
+    rows = [[f"`{code}`", f"{seconds:.2f}"] for code, (seconds, _) in race(runs, rounds=9).items()]
+    report.table("Starting Python", ["Code", "Seconds"], rows)
 
 
 if __name__ == "__main__":

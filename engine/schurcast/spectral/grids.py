@@ -41,15 +41,17 @@ def find_cadence(time: Array) -> Cadence:
     one_visit = span / max(2e6, 20 * len(time))
     distinct = gaps[gaps > one_visit]
     gaps = distinct if 20 * len(distinct) >= len(gaps) else gaps[gaps > 0]
-    close = float(gaps[len(gaps) // 20])
-    for step in (float(gaps[len(gaps) // 2]), close, float(gaps[0])):
-        multiples = xp.maximum(xp.rint(gaps / step), 1)
-        if float(abs(gaps / step - multiples).max()) < 1e-4:
-            step = float(gaps.sum() / multiples.sum())
-            return Cadence(0.5 / step, True, True)
-        single = abs(gaps / step - 1) < 0.25
-        if float(single.mean()) >= 0.7 and close > 0.7 * step:
-            return Cadence(0.5 / float(gaps[single].mean()), True, False)
+    least, close, median, most = (float(gaps[k]) for k in (0, len(gaps) // 20, len(gaps) // 2, -1))
+    # Single gaps are tried before all of them, as a survey of uneven series comes here often.
+    for step in (median, close, least):
+        if all(abs(math.remainder(gap / step, 1)) < 1e-4 for gap in (least, median, most)):
+            multiples = xp.maximum(xp.rint(gaps / step), 1)
+            if float(abs(gaps / step - multiples).max()) < 1e-4:
+                return Cadence(0.5 / float(gaps.sum() / multiples.sum()), True, True)
+        if close > 0.7 * step and median < 1.25 * step:
+            single = abs(gaps / step - 1) < 0.25
+            if float(single.mean()) >= 0.7:
+                return Cadence(0.5 / float(gaps[single].mean()), True, False)
     # Uneven times resolve far more than their mean spacing does, even without close pairs.
     return Cadence(0.5 / min(max(close, one_visit), span / (5 * len(time))), False, False)
 

@@ -13,7 +13,7 @@ from schurcast.backend import Grid, native
 from schurcast.backend.twins import TwinBackend
 
 from . import datasets, peers, workloads
-from .measure import CORES, Report, has_gpu, in_new_process, race
+from .measure import CORES, Report, has_gpu, in_new_process, race, timed
 
 BACKENDS = ["numpy", *["cupy"] * has_gpu()]
 

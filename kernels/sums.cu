@@ -145,16 +145,19 @@ SC_KERNEL direct_sums(const Index* offsets, const double* time, const double* we
   }
 }
 
-// values (samples,) = sum over f of re cos(2 pi f t) + im sin(2 pi f t). All the threads of a warp
-// read the same frequency, which is one broadcast.
+// values (rows, samples) = sum over f of re cos(2 pi f t) + im sin(2 pi f t), for one or two rows
+// of coefficients. All the threads of a warp read the same frequency, which is one broadcast.
 SC_KERNEL synthesize(const double* time, Index samples, const double* frequency,
-                     const Complex<double>* coefficients, Index count, double* values) {
+                     const Complex<double>* coefficients, Index count, Index rows, double* values) {
+  const Complex<double>* last_row = coefficients + (rows - 1) * count;
   for (Index i = thread_in_grid(); i < samples; i += threads_in_grid()) {
-    double total = 0;
+    double first = 0, last = 0;
     for (Index f = 0; f < count; ++f) {
       const auto wave = phasor(frequency[f] * time[i]);
-      total += wave.re * coefficients[f].re + wave.im * coefficients[f].im;
+      first += wave.re * coefficients[f].re + wave.im * coefficients[f].im;
+      last += wave.re * last_row[f].re + wave.im * last_row[f].im;
     }
-    values[i] = total;
+    values[i] = first;
+    if (rows > 1) values[samples + i] = last;
   }
 }

@@ -153,7 +153,9 @@ def test_argument_of_the_wrong_type_is_caught(stand_in, monkeypatch):
     with pytest.raises(LaunchError, match="float32"):
         backend.synthesize(time.astype(np.float32), frequency, frequency.astype(complex))
     with pytest.raises(LaunchError, match="float64, but the kernel takes int64"):
-        backend._launch("synthesize", 1, time, 150.0, frequency, frequency.astype(complex), 1, time)
+        backend._launch(
+            "synthesize", 1, time, 150.0, frequency, frequency.astype(complex), 1, 1, time
+        )
 
 
 def sanitized(sanitizer, fault=""):
@@ -166,8 +168,10 @@ def sanitized(sanitizer, fault=""):
     environment = os.environ | {
         "LD_PRELOAD": path,
         "EMULATOR_SANITIZER": sanitizer,
-        "ASAN_OPTIONS": "detect_leaks=0",
-        "TSAN_OPTIONS": "halt_on_error=1",
+        "ASAN_OPTIONS": "detect_leaks=0 intercept_tls_get_addr=0",
+        # The interceptor of thread-local storage guesses a block's size, and for some heap layouts
+        # guesses terabytes. The emulator's own memory is checked without it.
+        "TSAN_OPTIONS": "halt_on_error=1 intercept_tls_get_addr=0",
         "OPENBLAS_NUM_THREADS": "1",
     }
     # Sanitizers need fixed address ranges, which a kernel's randomisation may have given away.

@@ -49,9 +49,10 @@ def test_direct_sums_and_synthesis(kernels, samples, count):
     sums = kernels.direct_sums(*map(kernels.to_device, (time, weight, values, frequency)))
     expected = reference.trigonometric_sums(time, weight * values, frequency)
     assert_allclose(to_host(sums), expected, atol=1e-10)
-    waves = kernels.synthesize(*map(kernels.to_device, (time, frequency, expected[0])))
-    phasors = np.exp(2j * np.pi * np.outer(time, frequency))
-    assert_allclose(to_host(waves), (phasors @ expected[0].conj()).real, atol=1e-8)
+    phasors = np.exp(2j * np.pi * np.outer(frequency, time))
+    for coefficients in (expected[0], expected[:2]):
+        waves = kernels.synthesize(*map(kernels.to_device, (time, frequency, coefficients)))
+        assert_allclose(to_host(waves), (coefficients.conj() @ phasors).real, atol=1e-8)
 
 
 @pytest.mark.parametrize("nterms", [1, 2, 3, 4, 5])

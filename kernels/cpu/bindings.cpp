@@ -103,8 +103,9 @@ NB_MODULE(SCHURCAST_MODULE, module) {
   module.def("synthesize", [](Doubles time, Doubles frequencies, Doubles coefficients,
                               Output values, int threads) {
     nb::gil_scoped_release release;
-    synthesize(time.data(), time.size(), frequencies.data(), as_complex(coefficients),
-               frequencies.size(), values.data(), threads);
+    const auto function = values.size() > time.size() ? synthesize<2> : synthesize<1>;
+    function(time.data(), time.size(), frequencies.data(), as_complex(coefficients),
+             frequencies.size(), values.data(), threads);
   });
 
   module.def("update_and_score", [](Output state, Doubles sums, Doubles projections, double scale,

@@ -89,25 +89,29 @@ inline void direct_sums(const double* time, const double* weight, Index length, 
   });
 }
 
-// values (length,) = sum over f of re cos(2 pi f t) + im sin(2 pi f t)
-inline void synthesize(const double* time, Index length, const double* frequencies,
-                       const Complex<double>* coefficients, Index count, double* values,
-                       int threads) {
+// values (Rows, length) = sum over f of re cos(2 pi f t) + im sin(2 pi f t)
+template <int Rows>
+void synthesize(const double* time, Index length, const double* frequencies,
+                const Complex<double>* coefficients, Index count, double* values, int threads) {
   constexpr Index SAMPLES = Stretch::VECTORS * LANES;
   const Index piece = SAMPLES * items_a_task(SAMPLES * count);
   run_ranges(length, piece, threads, [&](Index first, Index stop) {
     for (Index start = first; start < stop; start += SAMPLES) {
       Stretch stretch(time, start, length);
-      Vector totals[Stretch::VECTORS] = {};
+      Vector totals[Rows][Stretch::VECTORS] = {};
       for (Index f = 0; f < count; ++f) {
         stretch.tune(frequencies[f]);
-        const Complex<double> coefficient = coefficients[f];
-        for (Index i = 0; i < stretch.count; ++i) {
-          totals[i] += stretch.waves[i].re * coefficient.re + stretch.waves[i].im * coefficient.im;
+        for (int r = 0; r < Rows; ++r) {
+          const Complex<double> own = coefficients[r * count + f];
+          for (Index i = 0; i < stretch.count; ++i) {
+            totals[r][i] += stretch.waves[i].re * own.re + stretch.waves[i].im * own.im;
+          }
         }
       }
-      for (Index i = 0; i < stretch.count; ++i) {
-        Lanes::store(values, start + i * LANES, length, totals[i]);
+      for (int r = 0; r < Rows; ++r) {
+        for (Index i = 0; i < stretch.count; ++i) {
+          Lanes::store(values + r * length, start + i * LANES, length, totals[r][i]);
+        }
       }
     }
   });

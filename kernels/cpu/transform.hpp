@@ -153,15 +153,16 @@ inline void add_row(std::vector<Pass>& passes, int harmonic, const double* row, 
 // sums (row_count, bins) = sum(weight * rows * exp(2 pi i harmonic (fmin + bin * df) t))
 inline void grid_sums(const Plan& plan, Tile whole, const double* rows, Index row_count,
                       int harmonic, Index bins, Complex<double>* sums, int threads) {
-  const Index span = LANES * plan.block, tiles = (bins + span - 1) / span;
+  const Index tiles = (bins + LANES * plan.block - 1) / (LANES * plan.block);
+  const Index step = (bins + tiles * LANES - 1) / std::max<Index>(1, tiles * LANES);  // even shares
   std::vector<int> place(plan.block);
   for (Index j = 0; j < plan.block; ++j) place[plan.bins[j]] = int(j);
   const Index together = tiles < threads ? 1 + (row_count > threads) : Pass::MOST;
   run_workers(tiles * ((row_count + together - 1) / together), threads, [&] {
     return [&, scratch = Scratch<Cell>(together * plan.mesh_stride())](Index task) {
       Tile tile = whole;
-      tile.first_bin = task % tiles * span;
-      tile.lane_step = plan.block;
+      tile.first_bin = task % tiles * LANES * step;
+      tile.lane_step = step;
       const Index first_row = task / tiles * together;
       Pass pass{harmonic, int(std::min(together, row_count - first_row)), {}, {}};
       for (int r = 0; r < pass.count; ++r) {
@@ -171,12 +172,12 @@ inline void grid_sums(const Plan& plan, Tile whole, const double* rows, Index ro
       pass.run(plan, tile);
       for (int r = 0; r < pass.count; ++r) {
         Complex<double>* target = sums + (first_row + r) * bins;
-        for (Index k = 0; k < std::min(plan.block, bins - tile.first_bin); ++k) {
+        for (Index k = 0; k < std::min(step, bins - tile.first_bin); ++k) {
           // Bit-reversed cells defeat the processor's own prefetching.
           prefetch(pass.meshes[r] + plan.cells[place[std::min(k + 12, plan.block - 1)]]);
           const Cell sum = pass.meshes[r][plan.cells[place[k]]] * plan.correction[place[k]];
           for (int i = 0; i < LANES; ++i) {
-            const Index bin = tile.first_bin + i * plan.block + k;
+            const Index bin = tile.first_bin + i * step + k;
             if (bin < bins) target[bin] = {lane(sum.re, i), lane(sum.im, i)};
           }
         }

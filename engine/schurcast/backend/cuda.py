@@ -1,5 +1,6 @@
 """CuPy arrays with our RawKernels. Nothing here waits for the device."""
 
+import math
 from functools import cache
 from typing import Any
 
@@ -47,8 +48,17 @@ class CudaBackend(StagedBackend):
         return self.xp.ascontiguousarray(self.xp.asarray(values))
 
     def synthesize(self, time: Array, frequency: Array, coefficients: Array) -> Array:
-        values = self.xp.empty(len(time))
-        arguments = time, len(time), frequency, coefficients, len(frequency), values
+        rows = coefficients.shape[:-1]
+        values = self.xp.empty((*rows, len(time)))
+        arguments = (
+            time,
+            len(time),
+            frequency,
+            coefficients,
+            len(frequency),
+            math.prod(rows),
+            values,
+        )
         self._launch("synthesize", _pieces(len(time), _BLOCK), *arguments)
         return values
 

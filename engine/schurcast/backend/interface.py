@@ -59,7 +59,10 @@ class Backend(ABC):
 
     @abstractmethod
     def synthesize(self, time: Array, frequency: Array, coefficients: Array) -> Array:
-        """The sum over f of re * cos(2 pi f time) + im * sin(2 pi f time), (samples,)."""
+        """The sum over f of re * cos(2 pi f time) + im * sin(2 pi f time).
+
+        coefficients: (frequencies,), which gives (samples,), or two rows, which give two.
+        """
 
     @abstractmethod
     def update_and_score(

@@ -25,10 +25,10 @@ _SEQUENCES_A_CALL = 16
 _BINS_A_PIECE = 1 << 15
 _SCRATCH_BYTES = 64 << 20
 
-# Cycles for one row of one tile, set by timing every mesh size for 30 to 10^5 samples on a Xeon.
+# Cycles for one row of one tile, from timing meshes for 30 to 10^5 samples on a Xeon and an EPYC.
 _SPREAD_CYCLES = 70
 _FFT_CYCLES = 3.0
-_CACHE_PENALTIES = ((1 << 18, 1.0), (1 << 20, 1.5), (1 << 23, 2.2), (math.inf, 4.0))
+_CACHE_PENALTIES = ((1 << 18, 1.0), (1 << 20, 1.5), (1 << 21, 2.2), (1 << 23, 3.3), (math.inf, 6.0))
 
 
 @cache
@@ -140,7 +140,7 @@ class NativeBackend(Backend):
         return sums
 
     def synthesize(self, time: Array, frequency: Array, coefficients: Array) -> Array:
-        values = np.empty(len(time))
+        values = np.empty((*coefficients.shape[:-1], len(time)))
         self._module.synthesize(time, frequency, coefficients.view(float), values, self.threads)
         return values
 

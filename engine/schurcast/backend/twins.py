@@ -86,11 +86,11 @@ class TwinBackend(StagedBackend):
     kernels = "twins"
 
     def synthesize(self, time: Array, frequency: Array, coefficients: Array) -> Array:
-        values = np.zeros(len(time))
+        values = np.zeros((*coefficients.shape[:-1], len(time)))
         for part in _chunks(len(frequency), len(time)):
             angle = 2 * np.pi * _turns(frequency[part], time)
-            values += coefficients[part].real @ np.cos(angle)
-            values += coefficients[part].imag @ np.sin(angle)
+            values += coefficients[..., part].real @ np.cos(angle)
+            values += coefficients[..., part].imag @ np.sin(angle)
         return values
 
     def update_and_score(

@@ -37,19 +37,22 @@ class Design:
         return to_host(backend.xp.stack(sums))
 
     def waves(self, frequency: Array, coefficients: Array) -> Array:
-        """The weighted sum of sinusoids, less its part in the basis."""
+        """The weighted sum of sinusoids, less its part in the basis; a row for each of several."""
         backend = self.backend
         waves = backend.synthesize(self.time, *map(backend.to_device, (frequency, coefficients)))
         waves *= self.basis[0]
-        waves -= self.basis.dot(waves).dot(self.basis)
+        waves -= waves.dot(self.basis.T).dot(self.basis)
         return waves
 
     def window_sums(self, frequency: Floats) -> NDArray[np.complex128]:
         """The sums of the weights themselves, (3, frequencies); many come from a table."""
         grid = self._table_grid
         position = (np.abs(frequency) - grid.fmin) / grid.df
+        is_worth_it = (
+            "_table" in vars(self) or len(frequency) * len(self.time) >= _PAIRS_WORTH_A_TABLE
+        )
         if (
-            len(frequency) * len(self.time) < _PAIRS_WORTH_A_TABLE
+            not is_worth_it
             or grid.bins > _LARGEST_TABLE
             or position.max() >= grid.bins - len(_NODES)
         ):

@@ -224,11 +224,11 @@ class GreedySearch:
         recipes = xp.eye(size)
         recipes[:-2, :-2] = earlier
         new = recipes[-2:]
-        pair = xp.stack([design.waves(tones[-1:], own[-2:].view(complex)) for own in new])
+        pair = design.waves(tones[-1:], xp.ascontiguousarray(new[:, -2:]).view(complex))
         if size > 2:
             products = backend.direct_sums(design.time, design.basis[0], pair, tones[:-1])
             new[:, :-2] = -(products.view(float) @ earlier.T) @ earlier
-            pair = xp.stack([design.waves(tones, own.view(complex)) for own in new])
+            pair = design.waves(tones, new.view(complex))
         _normalise(pair[0], new[0])
         share = pair[0] @ pair[1]
         pair[1] -= share * pair[0]

@@ -213,6 +213,24 @@ def test_times_of_day_offsets_and_zones():
     )
 
 
+@given(st.lists(st.integers(0, 10**7), min_size=3, max_size=40, unique=True), st.integers(1, 9))
+def test_stamps_of_any_width_come_back_across_chunks(minutes, chunk):
+    stamps = pd.Timestamp("2001") + pd.to_timedelta(sorted(minutes), unit="min")
+    rows = (f"{t.day} {t.month_name()} {t.year} {t.hour}:{t.minute:02},1.5\n" for t in stamps)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("schurcast.data.files.dates._CELLS_A_CHUNK", chunk)
+        assert_array_equal(read("time,y\n" + "".join(rows)).t, stamps.to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("cell", "shown"), [("30 März 2001", "30 März 2001"), ("30.03.2001" + " " * 99 + "x", "long")]
+)
+def test_one_cell_that_is_no_date_is_named(cell, shown):
+    cells = [f"{day}.03.2001" for day in range(10, 30)] + [cell, "31.03.2001"]
+    with pytest.raises(sc.InputError, match=shown):
+        read("date,y\n" + "".join(f"{cell},1.5\n" for cell in cells))
+
+
 def test_roles_are_found_and_reported():
     reading = read(
         "id,mjd,mag,mag_err,airmass\n"

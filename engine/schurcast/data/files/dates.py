@@ -2,11 +2,11 @@
 
 import datetime
 import re
-from itertools import product, repeat
-from operator import getitem
+from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import InputError
 from ..calendar import find_lattice
@@ -15,6 +15,7 @@ from .options import Options
 
 _AROUND_THE_DAY = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)T$"
 _CELLS_A_CHUNK = 1 << 15
+_LONGEST_STAMP = 96  # bytes
 _ORDERS = {3: ("Ymd", "dmY", "mdY"), 2: ("Ym", "mY"), 1: ("Y",)}
 
 
@@ -67,30 +68,57 @@ def _in_format(cells: Any, pattern: str, label: str) -> Any:
     return pd.DatetimeIndex(dates)
 
 
-def _days_and_clocks(column: Any) -> tuple[Any, Any]:
+def _as_bytes(cells: Any, label: str) -> NDArray[np.bytes_]:
+    try:
+        stamps = cells.astype(f"S{_LONGEST_STAMP}")
+    except UnicodeEncodeError:
+        stamps = np.array([str(cell).encode() for cell in cells], f"S{_LONGEST_STAMP}")
+    lengths = np.strings.str_len(stamps)
+    if lengths.max() == _LONGEST_STAMP:
+        raise InputError(
+            f"{label} holds a long text that is no date, from {str(cells[lengths.argmax()])[:40]!r}"
+            " on. Correct it, or name the time's column with --time."
+        )
+    return stamps.astype(f"S{max(-(-lengths.max() // 8) * 8, 8)}")
+
+
+def _categorical(chars: NDArray[np.uint8]) -> Any:
+    """Rows of NUL-padded text, hashed eight bytes at a time so that no row becomes an object."""
+    import pandas as pd
+
+    codes = np.zeros(len(chars), np.int64)
+    for word in chars.view(np.uint64).T:
+        if (word != word[0]).any():
+            own = pd.factorize(word)[0]
+            codes = pd.factorize(codes * len(chars) + own)[0] if codes.any() else own
+    rows = np.empty(codes.max() + 1, np.int64)
+    rows[codes] = np.arange(len(chars))
+    padded = chars[rows].view(f"S{chars.shape[1]}").ravel().tolist()
+    texts = [text.lstrip(b"\0").decode(errors="replace") for text in padded]
+    merged, distinct = pd.factorize(np.array(texts, object))
+    return pd.Categorical.from_codes(merged[codes], distinct, validate=False)
+
+
+def _days_and_clocks(column: Any, label: str) -> tuple[Any, Any]:
     """Each stamp cut before its hour, as two categoricals: there are few days, and few clocks."""
     import pandas as pd
 
-    def coded(parts: Any) -> Any:
-        codes, distinct = pd.factorize(np.fromiter(parts, object))
-        return pd.Categorical.from_codes(codes, distinct, validate=False)
-
     days, clocks = [], []
     for first in range(0, len(column), _CELLS_A_CHUNK):
-        cells = list(map(str, column.iloc[first : first + _CELLS_A_CHUNK].tolist()))
-        colons = list(map(str.find, cells, repeat(":")))
-        ends = {colon: colon - 2 if colon > 2 else 99 for colon in set(colons)}
-        heads = {colon: slice(end) for colon, end in ends.items()}
-        tails = {colon: slice(end, None) for colon, end in ends.items()}
-        days.append(coded(map(getitem, cells, map(heads.__getitem__, colons))))
-        clocks.append(coded(map(getitem, cells, map(tails.__getitem__, colons))))
+        stamps = _as_bytes(column.iloc[first : first + _CELLS_A_CHUNK].to_numpy(object), label)
+        colons, width = np.strings.find(stamps, b":"), stamps.itemsize
+        chars = stamps.view(np.uint8).reshape(-1, width)
+        masks = np.tri(width + 1, width, -1, np.uint8)  # row k keeps the first k bytes
+        day = chars * masks.take(np.where(colons > 2, colons - 2, width), axis=0)
+        days.append(_categorical(day))
+        clocks.append(_categorical(chars - day))
     return pd.api.types.union_categoricals(days), pd.api.types.union_categoricals(clocks)
 
 
 def _spelt(column: Any, label: str, options: Options) -> Any:
     import pandas as pd
 
-    stamps, clocks = _days_and_clocks(column)
+    stamps, clocks = _days_and_clocks(column, label)
     cells = (
         pd.Series(stamps.categories, dtype=object)
         .str.strip(" ,_'")

@@ -161,7 +161,7 @@ def nullspace(report):
     for axes in report.figure("nullspace", 1):
         for name, median in zip(names, np.median(errors, axis=0), strict=True):
             axes.semilogy(np.arange(1, 31), median, label=name)
-        axes.set(xlabel="step", ylabel="median error over the standard deviation")
+        axes.set(xlabel="step", ylabel="median error, in std")
 
 
 def _skeleton_series(name):

@@ -14,7 +14,7 @@ from .cells import CLOCK, MISSING, first_cell
 from .options import Options
 
 _AROUND_THE_DAY = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)T$"
-_CELLS_A_CHUNK = 1 << 15
+_CELLS_A_CHUNK = 1 << 17
 _LONGEST_STAMP = 96  # bytes
 _ORDERS = {3: ("Ymd", "dmY", "mdY"), 2: ("Ym", "mY"), 1: ("Y",)}
 

@@ -201,6 +201,11 @@ def test_sentinel_is_never_fitted_in_silence():
     assert read(text, missing="none").y[2] == -99.99
 
 
+def test_times_of_day_alone_are_seconds():
+    times = read("time,y\n10:00:00,1.5\n10:00:30.5,2.5\n10:02:00,1.25\n").t
+    assert times.tolist() == [36000, 36030.5, 36120]
+
+
 def test_times_of_day_offsets_and_zones():
     stamps = pd.date_range("2024-10-26", periods=60, freq="h", tz="Europe/Paris")
     frame = pd.DataFrame(

@@ -23,7 +23,7 @@ def answers(result):
         ).tolist()
     future = np.ones(3) if result.method.name == "Auto" else None
     frame = result.predict(3, future=future).to_frame()
-    return [*frame["forecast"], *(getattr(stamp, "dayofyear", stamp) for stamp in frame["ds"])]
+    return [*frame["forecast"], *(getattr(stamp, "day_of_year", stamp) for stamp in frame["ds"])]
 
 
 @pytest.mark.parametrize("name", EXPECTED)

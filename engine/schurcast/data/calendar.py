@@ -258,6 +258,7 @@ class Calendar:
         elif self.zone is not None:
             dates = dates.tz_localize("UTC").tz_convert(self.zone)
         try:
-            return dates.as_unit(self.resolution, round_ok=False)
-        except ValueError:  # beyond the year 2262, or between two of the unit's ticks
+            converted = dates.as_unit(self.resolution)
+        except ValueError:  # beyond the year 2262
             return dates
+        return converted if (converted == dates).all() else dates

@@ -261,6 +261,9 @@ def _parse(
     import pandas as pd
 
     missing = [*MISSING, *map(str.upper, MISSING), "NaN", "None", "Null", *options.missing]
+    # Before pandas 3.1 the default parser can miss the last digit, and the exact one is slow.
+    is_inexact = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    precision = {"float_precision": "round_trip"} if is_small and is_inexact else {}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -278,9 +281,8 @@ def _parse(
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=width > 1,
-                # The default parser can be wrong in the last digit, and the exact one is slow.
-                float_precision="round_trip" if is_small else None,
                 encoding_errors="replace",
+                **precision,
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         found = re.search(r"Expected (\d+) fields in line (\d+), saw (\d+)", str(error))

@@ -194,7 +194,8 @@ def _decode(table: Table, columns: list[int]) -> Time:
     options, first, label = table.options, columns[0], table.listed(columns)
     cells = table.frame[first]
     if _is_clock(table, first):
-        seconds = (with_clock(pd.to_datetime(np.zeros(len(cells))), cells, label).asi8) / 1e9
+        midnight = pd.DatetimeIndex(np.zeros(len(cells), "M8[us]"))
+        seconds = with_clock(midnight, cells, label).as_unit("us").asi8 / 1e6
         if (np.diff(seconds) < 0).any():
             raise InputError(
                 f"{label} has times of day that start again, and no dates. Add the dates, or "

@@ -26,6 +26,12 @@ def has_gpu():
     return True
 
 
+def two_digits(number):
+    """A timing on a shared machine holds no third."""
+    rounded = float(f"{number:.2g}")
+    return f"{rounded:,.0f}" if rounded >= 10 else f"{rounded:#.2g}"
+
+
 def timed(work):
     start = time.perf_counter()
     result = work()

@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from scipy.signal import find_peaks, firwin
@@ -13,6 +14,7 @@ from schurcast.backend import single_threaded_blas
 from . import datasets, peers
 from .measure import CORES, Report
 
+CUTOFFS = ((0.005, 0.03), (0.03, 0.1), (0.1, 0.6))  # of the Nyquist frequency
 PERIOD = [0.5, 0.7, 0.1, 0.9, 0.3, 0.2, 0.8]
 # n, ARIMA's order, MA's window, and the RMSE of the method, ARIMA, MA, SES and compound.
 SKELETON = {
@@ -124,44 +126,44 @@ def periodic(report):
         _draw(axes, "Example 4.6", y, forecasts, 400)
 
 
-def _filtered_noise_trial(seed):
-    """The errors of each method over 30 steps, in standard deviations of the signal."""
+def _filtered_noise_trial(cutoffs, seed):
+    """The errors of each method over 30 steps, and the signal's standard deviation."""
     rng = np.random.default_rng(seed)
-    taps = firwin(int(rng.integers(200, 701)), rng.uniform(0.1, 0.6))
+    taps = firwin(int(rng.integers(200, 701)), rng.uniform(*cutoffs))
     y = np.convolve(rng.normal(size=int(rng.integers(2000, 2501)) + 29 + len(taps)), taps, "valid")
     forecasts = [
         method.fit(y[:-30], season_length=1).predict(30).mean
         for method in (sc.NullSpace.paper(), sc.Esprit.paper())
     ]
-    return (
-        np.abs(np.array([*forecasts, peers.autoregression(y[:-30], 599, 30)]) - y[-30:]) / y.std()
-    )
+    return np.abs(np.array([*forecasts, peers.autoregression(y[:-30], 599, 30)]) - y[-30:]), y.std()
 
 
 def nullspace(report):
-    with single_threaded_blas(), ThreadPoolExecutor(CORES) as pool:
-        errors = np.array(list(pool.map(_filtered_noise_trial, range(report.options.signals))))
     names, steps = ("NullSpace.paper", "Esprit.paper", "Least-squares AR(599)"), [0, 9, 19, 29]
     rows = [
-        ["Published: null space", "0.00097", "0.0064", "0.0128", "0.0149"],
-        ["Published: ESPRIT", "0.0052", "0.0737", "0.1933", "0.4215"],
+        ["Published", "", "Null space", "0.00097", "0.0064", "0.0128", "0.0149"],
+        ["Published", "", "ESPRIT", "0.0052", "0.0737", "0.1933", "0.4215"],
     ]
-    for name, own in zip(names, errors.transpose(1, 2, 0), strict=True):
-        rows.append(
-            [
-                name,
-                *(f"{np.sqrt(np.mean(own[k] ** 2)):.2g} ({np.median(own[k]):.2g})" for k in steps),
-            ]
-        )
+    for axes, cutoffs in zip(report.figure("nullspace", len(CUTOFFS)), CUTOFFS, strict=True):
+        with single_threaded_blas(), ThreadPoolExecutor(CORES) as pool:
+            trials = pool.map(
+                partial(_filtered_noise_trial, cutoffs), range(report.options.signals)
+            )
+            errors, deviations = map(np.array, zip(*trials, strict=True))
+        band = "{:g} to {:g}".format(*cutoffs)
+        for name, rmse in zip(names, np.sqrt(np.mean(errors**2, axis=0)), strict=True):
+            rows.append(
+                [band, f"{deviations.mean():.2g}", name, *(f"{e:.2g}" for e in rmse[steps])]
+            )
+            axes.semilogy(
+                np.arange(1, 31), rmse, label=name.split(" (")[0].replace("Least-squares ", "")
+            )
+        axes.set(xlabel="step", ylabel="RMSE", title=f"cut-offs of {band}")
     report.table(
-        f"Filtered noise, {len(errors)} signals: RMSE (median error)",
-        ["Method", *(f"Step {k + 1}" for k in steps)],
+        f"Filtered noise, {report.options.signals} signals per range: RMSE in the signal's units",
+        ["Cut-off over Nyquist", "Signal's deviation", "Method", *(f"Step {k + 1}" for k in steps)],
         rows,
     )
-    for axes in report.figure("nullspace", 1):
-        for name, median in zip(names, np.median(errors, axis=0), strict=True):
-            axes.semilogy(np.arange(1, 31), median, label=name)
-        axes.set(xlabel="step", ylabel="median error, in std")
 
 
 def _skeleton_series(name):
@@ -245,7 +247,7 @@ def skeleton(report):
 
 def add_options(parser):
     parser.add_argument(
-        "--signals", type=int, default=200, help="for the null space; its paper used 4000"
+        "--signals", type=int, default=30, help="for the null space; its paper used 4000"
     )
 
 

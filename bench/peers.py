@@ -1,8 +1,10 @@
 """What people would run without schurcast, each at its best."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, lru_cache, partial
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,9 +14,27 @@ from .measure import CORES, timed
 _FFTW_MEASURE, _FFTW_ESTIMATE = 0, 64
 
 
+@cache
+def _reuse_plans():
+    """nifty-ls plans its transforms anew in every call. Each thread may keep its last few."""
+    import finufft
+    import nifty_ls.finufft
+    import nifty_ls.finufft_chi2
+
+    local = threading.local()
+
+    def plan(**settings):
+        if not hasattr(local, "plan"):
+            local.plan = lru_cache(4)(finufft.Plan)
+        return local.plan(**settings)
+
+    nifty_ls.finufft.finufft = nifty_ls.finufft_chi2.finufft = SimpleNamespace(Plan=plan)
+
+
 def nifty(t, y, dy, fmin, fmax, bins, nterms=1, threads=1, **finufft):
     import nifty_ls
 
+    _reuse_plans()
     return nifty_ls.lombscargle(
         t,
         y,
@@ -79,21 +99,40 @@ def scipy(t, y, dy, fmin, fmax, bins):
     )
 
 
-def prewhitening(t, y, columns, fmin, fmax, bins, limit, tol=0.0, **settings):
-    """Scan the residual, add its highest peak, refit. The frequencies, and |residual| / |y|."""
-    found, design = [], np.column_stack(columns)
-    while True:
-        residual = y - design @ np.linalg.lstsq(design, y)[0]
-        if (left := np.linalg.norm(residual) / np.linalg.norm(y)) < tol or len(found) == limit:
-            return np.array(found), left
-        found.append(
-            fmin
-            + (fmax - fmin)
-            / (bins - 1)
-            * np.nanargmax(nifty(t, residual, None, fmin, fmax, bins, **settings))
-        )
+def prewhitening(t, y, columns, best_frequency, limit, tol):
+    """Adds the residual's best frequency by Gram-Schmidt, again and again.
+
+    Returns the frequencies, and |residual| / |y|.
+    """
+    basis, found = np.empty((len(columns) + 2 * limit, len(t))), []
+    size = len(columns)
+    basis[:size] = np.linalg.qr(np.column_stack(columns)).Q.T
+    residual = y - (basis[:size] @ y) @ basis[:size]
+    while (left := np.linalg.norm(residual) / np.linalg.norm(y)) >= tol and len(found) < limit:
+        found.append(best_frequency(residual))
         angle = 2 * np.pi * found[-1] * t
-        design = np.column_stack([design, np.cos(angle), np.sin(angle)])
+        pair = np.stack([np.cos(angle), np.sin(angle)])
+        pair -= (pair @ basis[:size].T) @ basis[:size]
+        pair[0] /= np.linalg.norm(pair[0])
+        pair[1] -= (pair[1] @ pair[0]) * pair[0]
+        pair[1] /= np.linalg.norm(pair[1])
+        residual -= (pair @ residual) @ pair
+        basis[size : size + 2], size = pair, size + 2
+    return np.array(found), left
+
+
+def best_by_rfft(df, residual):
+    """Of evenly spaced samples, by an FFT that is padded to a spacing of `df` or a little less."""
+    from scipy import fft
+
+    size = fft.next_fast_len(int(np.ceil(1 / df)), real=True)
+    spectrum = fft.rfft(residual, size)[1:]
+    return (1 + np.argmax(spectrum.real**2 + spectrum.imag**2)) / size
+
+
+def best_by_nifty(t, fmin, fmax, bins, residual, **settings):
+    power = nifty(t, residual, None, fmin, fmax, bins, **settings)
+    return fmin + (fmax - fmin) / (bins - 1) * np.nanargmax(power)
 
 
 def batched_determinants(window, trials=100, population=50, generations=40):

@@ -10,10 +10,10 @@ import numpy as np
 import reference
 import schurcast as sc
 from schurcast.backend import Grid, native
-from schurcast.backend.twins import TwinBackend
+from schurcast.backend.fallback import FallbackBackend
 
 from . import datasets, peers, workloads
-from .measure import CORES, Report, has_gpu, in_new_process, race, timed
+from .measure import CORES, Report, has_gpu, in_new_process, race, timed, two_digits
 
 BACKENDS = ["numpy", *["cupy"] * has_gpu()]
 
@@ -31,15 +31,15 @@ def targets(report):
         )
         for backend in BACKENDS:
             seconds, result = results[backend]
-            ours = f"{seconds:.3g} s, {job.quality(result)}" + (
+            ours = f"{seconds:.2g} s, {job.quality(result)}" + (
                 f", {memory:.0f} MB" if backend == "numpy" else ", on the GPU"
             )
             rows.append(
                 [
                     job.title,
                     ours,
-                    f"{job.peer_name}: {peer_time:.3g} s, {job.quality(peer_result)}",
-                    f"{peer_time / seconds:.1f}",
+                    f"{job.peer_name}: {peer_time:.2g} s, {job.quality(peer_result)}",
+                    two_digits(peer_time / seconds),
                 ]
             )
     report.table("Against the best peer", ["Job", "schurcast", "Peer", "Times faster"], rows)
@@ -74,8 +74,8 @@ def scanners(report):
     rows = [
         [
             names[name],
-            f"{seconds:.3g}",
-            f"{seconds / results['numpy'][0]:,.1f}",
+            f"{seconds:.2g}",
+            two_digits(seconds / results["numpy"][0]),
             f"{error(power):.0e}",
             f"{in_new_process(_spectrum_by, name, samples, bins)[1]:.0f}",
         ]
@@ -106,7 +106,7 @@ def growth(report):
             times[samples, bins] = {name: seconds for name, (seconds, _) in results.items()}
     for backend in BACKENDS:
         rows = [
-            [n, *(f"{times[n, m]['nifty-ls'] / times[n, m][backend]:.2f}" for m in bin_counts)]
+            [n, *(two_digits(times[n, m]["nifty-ls"] / times[n, m][backend]) for m in bin_counts)]
             for n in sample_counts
         ]
         report.table(
@@ -119,7 +119,10 @@ def growth(report):
     report.table(
         "Searches of seeded series, N = 60",
         ["Series", "M", "Seconds", "Peak MB"],
-        [[*size, f"{s:.3g}", f"{mb:.0f}"] for size, (s, mb) in zip(searches, costs, strict=True)],
+        [
+            [*size, two_digits(s), f"{mb:.0f}"]
+            for size, (s, mb) in zip(searches, costs, strict=True)
+        ],
     )
 
     cuts = [
@@ -146,7 +149,7 @@ def growth(report):
         axes.set(xlabel=label, ylabel="seconds")
 
 
-def _on_twins(job):
+def _on_fallback(job):
     from unittest.mock import patch
 
     with patch.dict("os.environ", SCHURCAST_NATIVE="0"):
@@ -162,7 +165,7 @@ def parallel(report):
         {f"Compiled, {n} thread(s)": partial(job.ours, backend="numpy", threads=n) for n in counts},
         rounds=15,
     )
-    results |= race({f"NumPy twins, {CORES} thread(s)": partial(_on_twins, job.ours)}, 0, 1)
+    results |= race({f"NumPy fallback, {CORES} thread(s)": partial(_on_fallback, job.ours)}, 0, 1)
     for count in counts:
         local = LocalCluster(
             n_workers=count,
@@ -183,7 +186,7 @@ def parallel(report):
         job.title,
         ["On", "Seconds", "Speed-up", "Result"],
         [
-            [name, f"{s:.3g}", f"{serial / s:.2f}", job.quality(r)]
+            [name, two_digits(s), f"{serial / s:.2f}", job.quality(r)]
             for name, (s, r) in results.items()
         ],
     )
@@ -220,6 +223,11 @@ def parallel(report):
     )
 
 
+def _planned_transform(plan, phases, values):
+    plan.setpts(phases)
+    return plan.execute(values)
+
+
 def transforms(report):
     import finufft
 
@@ -232,17 +240,18 @@ def transforms(report):
             values * np.exp(2j * np.pi * 0.002 * (bins // 2) * t),
         )
         backends = [native.NativeBackend(1, name) for name in native.instruction_sets()] + [
-            TwinBackend()
+            FallbackBackend()
         ]
         runners = {
             b.kernels: partial(b.grid_sums, t, t**0, values, grid) for b in reversed(backends)
         }
-        runners |= {
-            f: partial(finufft.nufft1d1, phases, shifted, bins, eps=eps, upsampfac=f, nthreads=1)
-            for f, eps in ((1.25, 1e-9), (2.0, 1e-10))
-        }
+        for factor, eps in ((1.25, 1e-9), (2.0, 1e-10)):
+            plan = finufft.Plan(1, (bins,), n_trans=2, eps=eps, upsampfac=factor, nthreads=1)
+            runners[factor] = partial(_planned_transform, plan, phases, shifted)
         results = race(runners)
-        rows.append([samples, bins, *(f"{1e3 * seconds:.3g}" for seconds, _ in results.values())])
+        rows.append(
+            [samples, bins, *(two_digits(1e3 * seconds) for seconds, _ in results.values())]
+        )
     header = [
         name if isinstance(name, str) else f"FINUFFT, {'1e-9' if name < 2 else '1e-10'}"
         for name in runners

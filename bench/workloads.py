@@ -69,18 +69,8 @@ def survey(nterms):
     )
 
 
-def _prewhitening(title, ours, t, y, columns, grid, limit, tol):
-    def make_peer():
-        settings = peers.best_nifty(partial(peers.nifty, t, y, None, *grid))
-        return partial(peers.prewhitening, t, y, columns, *grid, limit, tol, **settings)
-
-    return Workload(
-        title,
-        ours,
-        "nifty-ls and lstsq",
-        make_peer,
-        lambda result: f"{len(result[0])} frequencies leave {result[1]:.4f}",
-    )
+def _what_is_left(result):
+    return f"{len(result[0])} frequencies leave {result[1]:.4f}"
 
 
 def calls():
@@ -92,16 +82,14 @@ def calls():
         explained = np.linalg.solve(model.G, model.coefficients) ** 2 @ model.D
         return model.frequency, np.sqrt(1 - explained / (y @ y))
 
-    grid = step / (2 * np.pi), 314_159 * step / (2 * np.pi), 314_159
-    return _prewhitening(
+    columns = [t**0, t / samples, np.exp(t / samples)]
+    best = partial(peers.best_by_rfft, step / (2 * np.pi))
+    return Workload(
         "The first paper's fit of `calls`",
         ours,
-        t,
-        y,
-        [t**0, t / samples, np.exp(t / samples)],
-        grid,
-        None,
-        tol,
+        "rfft and Gram-Schmidt",
+        lambda: partial(peers.prewhitening, t, y, columns, best, 100, tol),
+        _what_is_left,
     )
 
 
@@ -113,8 +101,13 @@ def kepler():
         fit = sc.extract(t, y, max_components=50, fmin=0.01, fmax=24.4, **options)
         return fit.frequency, np.linalg.norm(fit.residual) / np.linalg.norm(y)
 
-    grid = 0.01, 24.4, int(24.39 * 5 * np.ptp(t)) + 1
-    return _prewhitening(f"50 frequencies of {name}", ours, t, y, [t**0], grid, 50, 0.0)
+    def make_peer():
+        best = partial(peers.best_by_nifty, t, 0.01, 24.4, int(24.39 * 5 * np.ptp(t)) + 1)
+        best = partial(best, **peers.best_nifty(partial(best, y)))
+        return partial(peers.prewhitening, t, y, [t**0], best, 50, 0.0)
+
+    title = f"50 frequencies of {name}"
+    return Workload(title, ours, "nifty-ls and Gram-Schmidt", make_peer, _what_is_left)
 
 
 def genetic():

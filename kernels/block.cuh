@@ -9,8 +9,6 @@
 
 namespace schurcast {
 
-constexpr int BLOCK = 128;
-constexpr int WARP = 32;
 constexpr int WARPS = BLOCK / WARP;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 

@@ -27,7 +27,8 @@ __device__ inline void fitness_of_all(const double* sequences, Index series, con
 // best (series, trials, genes): the fittest individual that each trial met.
 template <int Size>
 __device__ inline void run_trials(const double* sequences, Index series, const double* weights,
-                                  int genes, const Evolution& rules, double* work, double* best) {
+                                  int genes, const GeneticSettings& rules, double* work,
+                                  double* best) {
   __shared__ double totals[MAX_POPULATION];
   const int size = int(rules.population);
   for (Index task = blockIdx.x; task < series * rules.trials; task += gridDim.x) {
@@ -94,9 +95,10 @@ __device__ inline void run_trials(const double* sequences, Index series, const d
                           Index genes, Index trials, Index population, Index generations,          \
                           Index seed, double penalty, double bound, double crossover,              \
                           double mutation, double beta, double* work, double* best) {              \
-    const Evolution rules{trials, population, generations, seed,                                   \
-                          penalty, bound, crossover, mutation, beta};                              \
+    const GeneticSettings rules{trials, population, generations, seed, penalty,                    \
+                                bound,  crossover,  mutation,    beta};                            \
     run_trials<Size>(sequences, series, weights, genes, rules, work, best);                        \
   }
 SC_SKELETON_KERNELS(0)
 SC_SKELETON_KERNELS(8)
+static_assert(USUAL_MINOR == 8, "the kernels' names hold the size");

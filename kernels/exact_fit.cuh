@@ -24,8 +24,12 @@ struct Batch {
 
   SC_INLINE Series series(Index sampling, Index copy) const {
     const Index first = offsets[sampling];
-    return {time + first, rows + first, rows + (columns + copy) * samples + first,
-            offsets[sampling + 1] - first, samples, columns};
+    return {time + first,
+            rows + first,
+            rows + (columns + copy) * samples + first,
+            offsets[sampling + 1] - first,
+            samples,
+            columns};
   }
 };
 

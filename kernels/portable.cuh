@@ -17,6 +17,8 @@
 #include <math.h>
 #endif
 
+#include "constants.cuh"
+
 namespace schurcast {
 
 using Index = long long;

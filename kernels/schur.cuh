@@ -6,20 +6,9 @@
 
 namespace schurcast {
 
-constexpr int MAX_TERMS = 16;
-
-// Marks a candidate whose Schur complement has lost too many digits; exact_fit replaces it.
-constexpr double UNSURE = -1.0;
-
-// The sums carry an error of about 5e-13, which moves the power by that times |coefficients|^2.
-constexpr double SMALLEST_PIVOT = 1e-6;
-constexpr double LARGEST_SQUARED_COEFFICIENTS = 1e3;
-// The `model` and `log` normalisations need 1 - power as well.
-constexpr double LARGEST_POWER = 0.999;
-
 template <class V>
 struct Score {
-  V power;              // UNSURE, or in [0, 1]
+  V power;              // ILL_CONDITIONED, or in [0, 1]
   V squared_amplitude;  // of the fundamental
 };
 
@@ -106,7 +95,7 @@ struct Complement {
       for (int i = j + 1; i < size; ++i) right[j] -= matrix[packed(i, j)] * right[i];
       squared_coefficients += right[j] * right[j];
     }
-    const V unsure = splat<V>(UNSURE);
+    const V unsure = splat<V>(ILL_CONDITIONED);
     power = power < LARGEST_POWER ? power : unsure;
     power = least_pivot > SMALLEST_PIVOT ? power : unsure;
     power = squared_coefficients < LARGEST_SQUARED_COEFFICIENTS ? power : unsure;

@@ -24,11 +24,11 @@ __device__ inline void score_all(const Complex<double>* sums, const Index* low, 
 }
 
 // Up to four harmonics a candidate's complement stays in registers; score_0 takes any number.
-#define SC_SCORE_KERNEL(Terms)                                                                   \
-  SC_KERNEL score_##Terms(const Complex<double>* sums, const Index* low, const Index* high,      \
-                          Index blocks, Index bins, Index terms, Index columns, Index copies,    \
-                          Index amplitude, double* scores) {                                     \
-    score_all<Terms>(sums, low, high, blocks, bins, terms, columns, copies, amplitude, scores);  \
+#define SC_SCORE_KERNEL(Terms)                                                                  \
+  SC_KERNEL score_##Terms(const Complex<double>* sums, const Index* low, const Index* high,     \
+                          Index blocks, Index bins, Index terms, Index columns, Index copies,   \
+                          Index amplitude, double* scores) {                                    \
+    score_all<Terms>(sums, low, high, blocks, bins, terms, columns, copies, amplitude, scores); \
   }
 SC_SCORE_KERNEL(0)
 SC_SCORE_KERNEL(1)

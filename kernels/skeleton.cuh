@@ -6,8 +6,6 @@
 
 namespace schurcast {
 
-constexpr int MAX_MINOR = 33;  // rows of the Hankel minor, n + 1
-constexpr int MAX_POPULATION = 1024;
 constexpr double MAX_GROWTH = 1e5;  // keeps a determinant good to about 1e-9
 
 template <class V>
@@ -100,7 +98,7 @@ SC_INLINE V skeleton_fitness(Gene gene, const double* sequence, const double* we
   return 1.0 / (cost + penalty * determinant);
 }
 
-struct Evolution {
+struct GeneticSettings {
   Index trials, population, generations, seed;
   double penalty, bound, crossover, mutation, beta;
 };
@@ -134,12 +132,12 @@ SC_INLINE double uniform(Key key, int draw) {
   return to_unit<double>(int(random_bits(key, unsigned(draw))));
 }
 
-SC_INLINE Key generation_key(const Evolution& rules, Index trial, Index generation) {
+SC_INLINE Key generation_key(const GeneticSettings& rules, Index trial, Index generation) {
   return derive(derive(Key(rules.seed), trial), generation);
 }
 
 template <class V>
-SC_INLINE V random_gene(const Evolution& rules, V draw) {
+SC_INLINE V random_gene(const GeneticSettings& rules, V draw) {
   return rules.bound * (2.0 * draw - 1.0);
 }
 
@@ -163,7 +161,7 @@ struct Mating {
   double point;
   double before, after;  // the own parent's share of a gene
 
-  SC_INLINE Mating(const Evolution& rules, Key pair, int genes) {
+  SC_INLINE Mating(const GeneticSettings& rules, Key pair, int genes) {
     const double crosses = uniform(pair, -2) < rules.crossover, far = 1 / (rules.beta + 1);
     point = 1 + int(uniform(pair, -3) * (genes - 1));
     before = 1 - crosses * far;
@@ -172,7 +170,7 @@ struct Mating {
 
   // Gene k of a child. A draw below the mutation rate is still uniform, and gives the new gene too.
   template <class V>
-  SC_INLINE V gene(const Evolution& rules, V k, V draw, V own, V mate) const {
+  SC_INLINE V gene(const GeneticSettings& rules, V k, V draw, V own, V mate) const {
     const V share = k < point ? splat<V>(before) : splat<V>(after);
     const V mutant = random_gene(rules, draw * (1 / rules.mutation));
     const V child = share * own + (1.0 - share) * mate;

@@ -6,11 +6,6 @@
 
 namespace schurcast {
 
-// A sample at mesh position x reaches the cells floor(x) - SPREAD_BEFORE + (0 .. SPREAD_WIDTH - 1).
-constexpr int SPREAD_WIDTH = 16;
-constexpr int SPREAD_BEFORE = SPREAD_WIDTH / 2 - 1;
-constexpr int SPREAD_COEFFICIENTS = 14;
-
 // The weight of one cell, or of one cell a lane. coefficient(0) is the highest power's.
 template <class V, class Coefficient>
 SC_INLINE V spread_weight(Coefficient coefficient, V fraction) {

@@ -6,9 +6,6 @@
 
 using namespace schurcast;
 
-// Rows that share one evaluation of a sample's phase and window.
-constexpr int ROWS = 3;
-
 // The first index in [0, length) whose key is not below the target.
 template <class Keys>
 __device__ inline Index lower_bound(Keys key, Index length, Index target) {

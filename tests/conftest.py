@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 from schurcast import BackendError
 from schurcast.backend import native
 from schurcast.backend.devices import gpu_backend
-from schurcast.backend.twins import TwinBackend
+from schurcast.backend.fallback import FallbackBackend
 
 ROOT = Path(__file__).parents[1]
 CUDA = pytest.param("cupy", marks=pytest.mark.cuda)
@@ -28,7 +28,7 @@ settings.load_profile("quick")
 
 
 def require(is_there, what):
-    """A layer of the CUDA checks may be missing on a user's machine, but not in CI."""
+    """A tool or a file may be missing on a user's machine, but not in CI."""
     if not is_there:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
@@ -69,7 +69,7 @@ def cupy(monkeypatch):
     return sys.modules["cupy"] if has_gpu() else new_stand_in(monkeypatch)
 
 
-@pytest.fixture(params=["compiled", "twins", CUDA])
+@pytest.fixture(params=["compiled", "fallback", CUDA])
 def backend(request, monkeypatch):
     """The value of `backend=` that runs each set of kernels."""
     if request.param == "cupy":
@@ -77,18 +77,18 @@ def backend(request, monkeypatch):
         return "cupy"
     if request.param == "compiled":
         require(find_spec("schurcast.backend._cpu_baseline"), "the compiled kernels")
-    monkeypatch.setenv("SCHURCAST_NATIVE", "0" if request.param == "twins" else "1")
+    monkeypatch.setenv("SCHURCAST_NATIVE", "0" if request.param == "fallback" else "1")
     return "numpy"
 
 
-@pytest.fixture(params=["baseline", "avx2", "avx512", "twins", CUDA])
+@pytest.fixture(params=["baseline", "avx2", "avx512", "fallback", CUDA])
 def kernels(request):
     """A back-end object, for each instruction set that this processor has."""
     if request.param == "cupy":
         request.getfixturevalue("cupy")
         return gpu_backend()
-    if request.param == "twins":
-        return TwinBackend()
+    if request.param == "fallback":
+        return FallbackBackend()
     require(find_spec("schurcast.backend._cpu_baseline"), "the compiled kernels")
     if request.param not in native.instruction_sets():
         pytest.skip(f"this processor has no {request.param}")
@@ -100,12 +100,27 @@ def _no_setting_from_outside(monkeypatch):
     monkeypatch.delenv("SCHURCAST_BACKEND", raising=False)
 
 
+class RealData:
+    """`data / name` is a file that exists. In CI, a missing one fails the test."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __truediv__(self, name):
+        return self.glob(name)[0]
+
+    def glob(self, pattern):
+        paths = sorted(self.folder.glob(pattern))
+        require(paths, f"{pattern} in {self.folder}")
+        return paths
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("SCHURCAST_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
         pytest.skip("the real data files are absent; see docs/development.md")
-    return folder
+    return RealData(folder)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import reference
 import schurcast as sc
-from schurcast import storage
+from schurcast.data.saved import CLASSES
 
 SAVED = Path(__file__).parent / "saved"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
@@ -31,11 +31,16 @@ def test_files_of_every_released_version_open(name):
     assert answers(sc.load(SAVED / name)) == pytest.approx(EXPECTED[name], rel=1e-7)
 
 
+def test_renamed_fields_of_version_1_are_migrated():
+    assert b'"outside"' in zipfile.ZipFile(SAVED / "v1-fit.zip").read("schurcast.json")
+    assert sc.load(SAVED / "v1-fit.zip")._regressors.covariates.shape[0] == 2
+
+
 def test_the_kept_files_hold_every_class():
     manifests = "".join(
         zipfile.ZipFile(SAVED / name).read("schurcast.json").decode() for name in EXPECTED
     )
-    assert [name for name in storage.CLASSES if f'"class": "{name}"' not in manifests] == []
+    assert [name for name in CLASSES if f'"class": "{name}"' not in manifests] == []
 
 
 @pytest.fixture
@@ -77,7 +82,7 @@ def test_damage_is_reported(tmp_path):
 
 @pytest.mark.parametrize(
     ("version", "content", "message"),
-    [(2, None, "Upgrade"), (1, {"class": "Path", "fields": {}}, "damaged")],
+    [(99, None, "Upgrade"), (1, {"class": "Path", "fields": {}}, "damaged")],
 )
 def test_newer_versions_and_foreign_classes_are_refused(tmp_path, version, content, message):
     with zipfile.ZipFile(tmp_path / "x.zip", "w") as archive:

@@ -1,37 +1,32 @@
-from .data.reading import Reading, read
+from .data.reading import Reading
 from .errors import BackendError, InputError, SchurcastWarning, TooLargeError
+from .files.reader import read
 from .forecasting import metrics
-from .forecasting.auto import Auto
-from .forecasting.backtests import Backtest, backtest
-from .forecasting.forecasts import forecast
-from .methods.baselines import (
-    Average,
-    DampedTrend,
-    ExponentialSmoothing,
-    MovingAverage,
-    Naive,
-    SeasonalNaive,
-)
-from .methods.esprit import Esprit
-from .methods.harmonic import Harmonic
-from .methods.nullspace import NullSpace
-from .methods.periodic import Periodic
-from .methods.periodic_matrices import (
+from .forecasting.backtest import Backtest, backtest
+from .forecasting.forecast import forecast
+from .forecasting.methods.auto import Auto
+from .forecasting.methods.base import DampedTrend, Method, Naive, SeasonalNaive
+from .forecasting.methods.baselines import Average, ExponentialSmoothing, MovingAverage
+from .forecasting.methods.esprit import Esprit
+from .forecasting.methods.harmonic.method import Harmonic
+from .forecasting.methods.nullspace import NullSpace
+from .forecasting.methods.periodic.matrices import (
     inverse_periodic_transform,
     periodic_matrix,
     periodic_matrix_inverse,
     periodic_matrix_slogdet,
     periodic_transform,
 )
-from .methods.progressions import AlgebraicProgression, hankel_rank
-from .methods.skeleton import Skeleton
-from .models.model import Model
-from .models.result import Forecast
-from .spectral.extraction import extract
-from .spectral.fit import Fit
-from .spectral.peaks import Peaks
-from .spectral.scanning import Scan, scan
-from .spectral.searching import Search, search
+from .forecasting.methods.periodic.method import Periodic
+from .forecasting.methods.skeleton.method import Skeleton
+from .forecasting.methods.skeleton.progressions import AlgebraicProgression, hankel_rank
+from .forecasting.pipeline.model import Model
+from .forecasting.pipeline.result import Forecast
+from .spectral.core.peaks import Peaks
+from .spectral.extraction.extract import extract
+from .spectral.extraction.fit import Fit
+from .spectral.scan import Scan, scan
+from .spectral.search import Search, search
 from .storage import load, save
 
 __version__: str
@@ -49,6 +44,7 @@ __all__ = [
     "Forecast",
     "Harmonic",
     "InputError",
+    "Method",
     "Model",
     "MovingAverage",
     "Naive",

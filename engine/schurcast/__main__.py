@@ -1,3 +1,3 @@
-from .cli import main
+from schurcast.cli import main
 
 main()

@@ -15,3 +15,19 @@ class BackendError(RuntimeError):
 
 class SchurcastWarning(UserWarning):
     """The job finished, with something that the caller should know."""
+
+
+class SelfTestError(BackendError):
+    """The back end runs, and gives a wrong answer."""
+
+
+class FailedSeriesWarning(SchurcastWarning):
+    """Some series of a batch got a status in place of a result."""
+
+    def __init__(self, failed: int, total: int, verb: str, first: object, reason: str) -> None:
+        super().__init__(failed, total, verb, first, reason)
+        self.summary = f"{failed} of {total} series could not be {verb}"
+        self._first = f"The first is {first!r}: {reason}"
+
+    def __str__(self) -> str:
+        return f"{self.summary}; see .status. {self._first}"

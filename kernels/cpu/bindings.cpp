@@ -34,13 +34,14 @@ struct Tables {
 
   Plan plan() const {
     return {Index(twiddles.size() / 4), Index(cells.size()), polynomial.data(),
-            as_complex(twiddles), cells.data(), bins.data(), correction.data()};
+            as_complex(twiddles),       cells.data(),        bins.data(),
+            correction.data()};
   }
 };
 
 Batch make_batch(const Indices& offsets, const Doubles& time, const Doubles& rows, int columns) {
-  return {offsets.data(), time.data(), rows.data(), Index(time.size()), columns,
-          int(rows.shape(0)) - columns};
+  return {offsets.data(),     time.data(), rows.data(),
+          Index(time.size()), columns,     int(rows.shape(0)) - columns};
 }
 
 // How many of baseline, AVX2 and AVX-512 this processor runs.
@@ -57,9 +58,15 @@ int supported_sets() {
 void scan(Indices offsets, Doubles time, Doubles rows, int columns, const Tables& tables,
           Doubles fmin, Doubles df, Indices bins, Indices pieces, int terms, bool amplitude,
           Output scores, Array<Index> peak_bins, int threads) {
-  const ScanJob job{make_batch(offsets, time, rows, columns), tables.plan(), fmin.data(), df.data(),
-                    bins.data(), reinterpret_cast<const Piece*>(pieces.data()),
-                    Index(pieces.shape(0)), terms, amplitude};
+  const ScanJob job{make_batch(offsets, time, rows, columns),
+                    tables.plan(),
+                    fmin.data(),
+                    df.data(),
+                    bins.data(),
+                    reinterpret_cast<const Piece*>(pieces.data()),
+                    Index(pieces.shape(0)),
+                    terms,
+                    amplitude};
   nb::gil_scoped_release release;
   if (peak_bins.size() == 0) {
     grid_power(job, scores.data(), threads);
@@ -122,14 +129,14 @@ NB_MODULE(SCHURCAST_MODULE, module) {
                        penalty, corrections.data(), corrections.shape(1), fitness.data(), threads);
   });
 
-  module.def("evolve", [](Doubles sequences, Doubles weights, Index trials, Index population,
-                          Index generations, Index seed, double penalty, double bound,
-                          double crossover, double mutation, double beta, Output best,
-                          int threads) {
-    nb::gil_scoped_release release;
-    const Evolution rules{trials, population, generations, seed,
-                          penalty, bound, crossover, mutation, beta};
-    evolve(sequences.data(), sequences.shape(0), weights.data(), int(weights.size()), rules,
-           best.data(), threads);
-  });
+  module.def("evolve",
+             [](Doubles sequences, Doubles weights, Index trials, Index population,
+                Index generations, Index seed, double penalty, double bound, double crossover,
+                double mutation, double beta, Output best, int threads) {
+               nb::gil_scoped_release release;
+               const GeneticSettings rules{trials, population, generations, seed, penalty,
+                                           bound,  crossover,  mutation,    beta};
+               evolve(sequences.data(), sequences.shape(0), weights.data(), int(weights.size()),
+                      rules, best.data(), threads);
+             });
 }

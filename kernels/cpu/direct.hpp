@@ -10,15 +10,15 @@ namespace schurcast {
 // Sample-frequency pairs in one task: enough to pay for starting a thread.
 constexpr Index TASK_PAIRS = 1 << 16;
 
-inline Index items_a_task(Index pairs_an_item) {
-  return std::max<Index>(1, TASK_PAIRS / std::max<Index>(1, pairs_an_item));
+inline Index items_per_task(Index pairs_per_item) {
+  return std::max<Index>(1, TASK_PAIRS / std::max<Index>(1, pairs_per_item));
 }
 
 // scores, frequencies: (series, count). A NaN frequency scores 0.
 inline void exact_scores(const Batch& batch, Index series_count, const double* frequencies,
                          Index count, int terms, bool amplitude, double* scores, int threads) {
   const Index mean_length = batch.samples * batch.copies / std::max<Index>(1, series_count);
-  const Index piece = items_a_task(mean_length);
+  const Index piece = items_per_task(mean_length);
   run_ranges(series_count * count, piece, threads, [&](Index first, Index stop) {
     std::vector<double> work;
     for (Index i = first; i < stop; ++i) {
@@ -33,14 +33,14 @@ inline void exact_scores(const Batch& batch, Index series_count, const double* f
 }
 
 // A stretch of samples, padded with zeros to whole vectors, that stays in the first-level cache.
-struct Stretch {
+struct SampleBlock {
   static constexpr Index VECTORS = 64;
 
   Index count;  // of vectors
   Vector time[VECTORS];
   Complex<Vector> waves[VECTORS];
 
-  Stretch(const double* all_time, Index first, Index length)
+  SampleBlock(const double* all_time, Index first, Index length)
       : count(std::min(VECTORS, (length - first + LANES - 1) / LANES)) {
     for (Index i = 0; i < count; ++i) time[i] = Lanes::load(all_time, first + i * LANES, length);
   }
@@ -64,13 +64,13 @@ struct Stretch {
 inline void direct_sums(const double* time, const double* weight, Index length, const double* rows,
                         Index row_count, const double* frequencies, Index count,
                         Complex<double>* sums, int threads) {
-  const Index share = std::max(items_a_task(length), (count + threads - 1) / threads);
+  const Index share = std::max(items_per_task(length), (count + threads - 1) / threads);
   run_ranges(count, share, threads, [&](Index first, Index stop) {
     std::vector<Complex<double>> totals(row_count * (stop - first), {0.0, 0.0});
-    const Scratch<Vector> scratch(row_count * Stretch::VECTORS);
-    const auto values = [&](Index row) { return scratch.data() + row * Stretch::VECTORS; };
-    for (Index start = 0; start < length; start += Stretch::VECTORS * LANES) {
-      Stretch stretch(time, start, length);
+    const Scratch<Vector> scratch(row_count * SampleBlock::VECTORS);
+    const auto values = [&](Index row) { return scratch.data() + row * SampleBlock::VECTORS; };
+    for (Index start = 0; start < length; start += SampleBlock::VECTORS * LANES) {
+      SampleBlock stretch(time, start, length);
       for (Index r = 0; r < row_count; ++r) {
         for (Index i = 0, at = start; i < stretch.count; ++i, at += LANES) {
           values(r)[i] =
@@ -93,12 +93,12 @@ inline void direct_sums(const double* time, const double* weight, Index length, 
 template <int Rows>
 void synthesize(const double* time, Index length, const double* frequencies,
                 const Complex<double>* coefficients, Index count, double* values, int threads) {
-  constexpr Index SAMPLES = Stretch::VECTORS * LANES;
-  const Index piece = SAMPLES * items_a_task(SAMPLES * count);
+  constexpr Index SAMPLES = SampleBlock::VECTORS * LANES;
+  const Index piece = SAMPLES * items_per_task(SAMPLES * count);
   run_ranges(length, piece, threads, [&](Index first, Index stop) {
     for (Index start = first; start < stop; start += SAMPLES) {
-      Stretch stretch(time, start, length);
-      Vector totals[Rows][Stretch::VECTORS] = {};
+      SampleBlock stretch(time, start, length);
+      Vector totals[Rows][SampleBlock::VECTORS] = {};
       for (Index f = 0; f < count; ++f) {
         stretch.tune(frequencies[f]);
         for (int r = 0; r < Rows; ++r) {
@@ -130,8 +130,8 @@ SC_INLINE Complex<Vector> load_complex(const Complex<double>* source, Index at, 
 
 // state (5, bins): the fields of Running. sums (columns, bins). powers (bins,).
 inline void update_and_score(double* state, Index bins, const Complex<double>* sums,
-                             const double* projections, Index columns, double scale,
-                             double* powers, int threads) {
+                             const double* projections, Index columns, double scale, double* powers,
+                             int threads) {
   run_ranges(bins, TASK_PAIRS / 2, threads, [&](Index first, Index stop) {
     for (Index i = first; i < stop; i += LANES) {
       const auto field = [&](int row) { return Lanes::load(state + row * bins, i, bins); };

@@ -56,8 +56,8 @@ SC_INLINE void draw_genes(const Key* keys, int size, int genes, double* draws) {
   }
 }
 
-SC_INLINE void breed(const Evolution& rules, const Mating& mating, const double* draws, int genes,
-                     const double* own, const double* mate, double* child) {
+SC_INLINE void breed(const GeneticSettings& rules, const Mating& mating, const double* draws,
+                     int genes, const double* own, const double* mate, double* child) {
   Vector index = to_vector(lane_numbers());
   for (int k = 0; k < genes; k += LANES, index += double(LANES)) {
     const Vector gene = mating.gene(rules, index, load(draws + k), load(own + k), load(mate + k));
@@ -66,7 +66,7 @@ SC_INLINE void breed(const Evolution& rules, const Mating& mating, const double*
 }
 
 inline void run_trial(const double* sequence, const double* weights, int genes,
-                      const Evolution rules, Index trial, double* best) {
+                      const GeneticSettings rules, Index trial, double* best) {
   const int size = int(rules.population);
   std::vector<double> parents(size * genes + LANES), children(parents), draws(parents);
   std::vector<double> totals(size);
@@ -105,7 +105,7 @@ inline void run_trial(const double* sequence, const double* weights, int genes,
 
 // best (series, trials, genes): the fittest individual that each trial met.
 inline void evolve(const double* sequences, Index series, const double* weights, int genes,
-                   const Evolution& rules, double* best, int threads) {
+                   const GeneticSettings& rules, double* best, int threads) {
   run_tasks(series * rules.trials, threads, [&](Index task) {
     run_trial(sequences + task / rules.trials * genes, weights, genes, rules, task % rules.trials,
               best + task * genes);

@@ -41,8 +41,13 @@ class TileScanner {
     for (Index first = piece.first; first < piece.stop; first += LANES * step) {
       for (int copy = 0; copy < job_.batch.copies; ++copy) {
         const Series series = job_.batch.series(piece.sampling, copy);
-        const Tile tile{series.time,         series.basis, series.length, job_.fmin[piece.sampling],
-                        job_.df[piece.sampling], first - 1,    step};
+        const Tile tile{series.time,
+                        series.basis,
+                        series.length,
+                        job_.fmin[piece.sampling],
+                        job_.df[piece.sampling],
+                        first - 1,
+                        step};
         transform_rows(series, tile, copy == 0);
         const bool unsure = score_tile();
         clear_outside(tile, std::min(job_.bins[piece.sampling], piece.stop + 1));
@@ -139,10 +144,11 @@ class TileScanner {
 // Threads that find no piece of their own share the transforms of a tile.
 template <class Visit>
 void scan_pieces(const ScanJob& job, int threads, Visit visit) {
-  const int threads_a_piece =
+  const int threads_per_piece =
       int(std::max<Index>(1, threads / std::max<Index>(1, job.piece_count)));
   run_workers(job.piece_count, threads, [&] {
-    return [&, scanner = TileScanner(job, threads_a_piece)](Index i) mutable { visit(scanner, i); };
+    return
+        [&, scanner = TileScanner(job, threads_per_piece)](Index i) mutable { visit(scanner, i); };
   });
 }
 

@@ -88,13 +88,13 @@ SC_INLINE double chain(double value, int) { return value; }
 template <class A, class B>
 using IfChains = std::enable_if_t<std::is_same_v<A, Chains> || std::is_same_v<B, Chains>, Chains>;
 
-#define SC_CHAINS_OPERATOR(op)                                             \
-  template <class A, class B>                                              \
-  SC_INLINE IfChains<A, B> operator op(const A& a, const B& b) {           \
-    Chains result;                                                         \
-    SC_UNROLL                                                              \
+#define SC_CHAINS_OPERATOR(op)                                                    \
+  template <class A, class B>                                                     \
+  SC_INLINE IfChains<A, B> operator op(const A& a, const B& b) {                  \
+    Chains result;                                                                \
+    SC_UNROLL                                                                     \
     for (int i = 0; i < CHAINS; ++i) result.part[i] = chain(a, i) op chain(b, i); \
-    return result;                                                         \
+    return result;                                                                \
   }
 SC_CHAINS_OPERATOR(+)
 SC_CHAINS_OPERATOR(-)

@@ -32,7 +32,7 @@ struct alignas(64) Weights {
 };
 
 // The weights of samples first, first + 1, ..., of which as many are taken as fill the chains.
-constexpr int WEIGHED_TOGETHER = std::max(1, CHAINS * LANES / SPREAD_WIDTH);
+constexpr int WEIGHED_TOGETHER = std::max(1, CHAINS* LANES / SPREAD_WIDTH);
 
 SC_INLINE void fill_weights(const Plan& plan, const double* fractions, Weights* weights) {
   for (int first = 0; first < SPREAD_WIDTH; first += CHAINS * LANES) {

@@ -4,12 +4,12 @@ import sys
 
 import numpy as np
 
-from schurcast.backend import Evolution, Grid, Slice
+from schurcast.backend import GeneticSettings, Grid, GridSlice
 from schurcast.backend.cuda import CudaBackend
-from schurcast.data.observations import observe
-from schurcast.spectral.problem import pose, ragged_batch
-from schurcast.spectral.regressors import Regressors
-from schurcast.spectral.state import SchurState
+from schurcast.data.observations import as_observations
+from schurcast.spectral.core.projection import project_model, ragged_batch
+from schurcast.spectral.core.regressors import Regressors
+from schurcast.spectral.core.state import SchurState
 
 from . import stand_in
 
@@ -27,15 +27,20 @@ def work_out(backend):
     backend.synthesize(t, tones, backend.direct_sums(t, weight, to_device(values[None]), tones)[0])
     SchurState(backend, t, weight, Grid(0.1, 0.01, 131)).add_columns(weight[None], tones[:1], 1.0)
 
-    problems = [pose(observe(time[:size], values[:size]), Regressors()) for size in (140, 20)]
+    problems = [
+        project_model(as_observations(time[:size], values[:size]), Regressors())
+        for size in (140, 20)
+    ]
     backend.grid_peaks(
-        ragged_batch(problems, backend), [Slice(Grid(0.0, 0.05, 30), 0, 30)] * 2, 1, 2
+        ragged_batch(problems, backend), [GridSlice(Grid(0.0, 0.05, 30), 0, 30)] * 2, 1, 2
     )
     for nterms in range(2, 6):
         backend.listed_scores(ragged_batch(problems[1:], backend), tones[1:] * 4, nterms, True)
     for genes in (5, 15):
         sequences, weights = to_device(rng.random((1, genes))), to_device(rng.random(genes))
-        best = backend.evolve(sequences, weights, Evolution(2, 6, 2, 0, 1.0, 0.2, 0.7, 0.15, 2.0))
+        best = backend.evolve(
+            sequences, weights, GeneticSettings(2, 6, 2, 0, 1.0, 0.2, 0.7, 0.15, 2.0)
+        )
         backend.skeleton_fitness(sequences, weights, 1.0, best)
 
 

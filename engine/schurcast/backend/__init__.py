@@ -1,22 +1,23 @@
-"""NumPy or CuPy behind one interface. Nothing outside this package knows which is in use."""
+"""The compiled kernels, their NumPy fallback and CUDA, behind the same two interfaces."""
 
-from .arrays import Array, Floats, namespace, on_device, to_host
-from .batch import MAX_TERMS, UNSURE, Batch, Evolution, Grid, Slice
-from .interface import Backend
-from .machine import available_memory, single_threaded_blas
-from .selection import BackendRequest, select_backend
+from schurcast.backend.arrays import namespace, on_device, to_host
+from schurcast.backend.batch import Batch, Grid, GridSlice
+from schurcast.backend.constants import ILL_CONDITIONED, MAX_TERMS
+from schurcast.backend.interface import Backend, ForecastKernels, GeneticSettings, ScanKernels
+from schurcast.backend.machine import available_memory, single_threaded_blas
+from schurcast.backend.selection import BackendRequest, select_backend
 
 __all__ = [
+    "ILL_CONDITIONED",
     "MAX_TERMS",
-    "UNSURE",
-    "Array",
     "Backend",
     "BackendRequest",
     "Batch",
-    "Evolution",
-    "Floats",
+    "ForecastKernels",
+    "GeneticSettings",
     "Grid",
-    "Slice",
+    "GridSlice",
+    "ScanKernels",
     "available_memory",
     "namespace",
     "on_device",

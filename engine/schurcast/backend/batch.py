@@ -5,30 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .arrays import Array, Floats
-
-# As in kernels/schur.cuh.
-MAX_TERMS = 16
-UNSURE = -1.0
-# As in kernels/skeleton.cuh.
-MAX_MINOR = 33
-MAX_POPULATION = 1024
-
-
-class Evolution(NamedTuple):
-    """The genetic algorithm's settings, in the kernels' order. The population is even."""
-
-    trials: int
-    population: int
-    generations: int
-    seed: int
-    penalty: float
-    bound: float
-    crossover: float
-    mutation: float
-    beta: float
+from schurcast.types import Array, Floats, Integers
 
 
 class Grid(NamedTuple):
@@ -46,7 +24,7 @@ class Grid(NamedTuple):
         return self.fmin + index * self.df
 
 
-class Slice(NamedTuple):
+class GridSlice(NamedTuple):
     """The bins [first, stop) of a grid. Its neighbours outside still decide what is a peak."""
 
     grid: Grid
@@ -62,7 +40,7 @@ class Batch:
     the weights) and the other rows are residuals of unit length, or zero.
     """
 
-    offsets: NDArray[np.int64]  # (samplings + 1,), on the host
+    offsets: Integers  # (samplings + 1,), on the host
     time: Array  # (samples,)
     rows: Array  # (columns + copies, samples)
     columns: int
@@ -83,7 +61,7 @@ class Batch:
         return slice(int(self.offsets[sampling]), int(self.offsets[sampling + 1]))
 
 
-def cut(slices: Sequence[Slice], span: int) -> NDArray[np.int64]:
+def cut(slices: Sequence[GridSlice], span: int) -> Integers:
     """Rows of (sampling, first bin, stop) that cover each slice in pieces of at most `span`."""
     pieces = [
         (sampling, first, min(first + span, part.stop))
@@ -93,17 +71,13 @@ def cut(slices: Sequence[Slice], span: int) -> NDArray[np.int64]:
     return np.array(pieces, dtype=np.int64).reshape(-1, 3)
 
 
-def best_peaks(
-    power: Floats, bins: NDArray[np.int64], keep: int
-) -> tuple[Floats, NDArray[np.int64]]:
+def best_peaks(power: Floats, bins: Integers, keep: int) -> tuple[Floats, Integers]:
     """The `keep` best along the last axis; of equal peaks, the lowest bin."""
     order = np.lexsort((bins, -power))[..., :keep]
     return np.take_along_axis(power, order, -1), np.take_along_axis(bins, order, -1)
 
 
-def merge_pieces(
-    pieces: NDArray[np.int64], power: Floats, bins: NDArray[np.int64]
-) -> tuple[Floats, NDArray[np.int64]]:
+def merge_pieces(pieces: Integers, power: Floats, bins: Integers) -> tuple[Floats, Integers]:
     """From the peaks of each piece, (pieces, copies, keep), to those of each series."""
     _, copies, keep = power.shape
     sampling = pieces[:, 0]

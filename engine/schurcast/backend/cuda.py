@@ -1,30 +1,30 @@
 """CuPy arrays with our RawKernels. Nothing here waits for the device."""
 
 import math
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from types import ModuleType
 
 import numpy as np
-from numpy.typing import NDArray
 
-from . import nufft
-from .arrays import Array, on_device
-from .batch import Batch, Evolution
-from .sources import COMPILE_OPTIONS, source_of
-from .staged import Blocks, StagedBackend, Summands
+from schurcast.backend import nufft
+from schurcast.backend.arrays import on_device
+from schurcast.backend.batch import Batch
+from schurcast.backend.blockwise import Blocks, BlockwiseBackend, Summands
+from schurcast.backend.constants import BLOCK, ROWS, USUAL_MINOR, WARP
+from schurcast.backend.interface import GeneticSettings
+from schurcast.backend.sources import COMPILE_OPTIONS, source_of
+from schurcast.types import Array, Integers
 
-# As in kernels/block.cuh and kernels/sums.cu.
-_BLOCK = 128
-_WARPS = 4
-_ROWS = 3
+_WARPS = BLOCK // WARP
 
-_BLOCKS_A_MULTIPROCESSOR = 16
+_BLOCKS_PER_MULTIPROCESSOR = 16
 _LARGEST_CHUNK = 2 << 30  # bytes; more hides no more latency, and starves other workers
 _PLAN_CACHE_BYTES = 256 << 20
 
 
 @cache
-def _kernel(cupy: Any, name: str) -> Any:
+def _kernel(cupy: ModuleType, name: str) -> Callable[..., None]:
     return cupy.RawKernel(source_of(name), name, options=COMPILE_OPTIONS)
 
 
@@ -32,15 +32,15 @@ def _pieces(count: int, size: int) -> int:
     return -(-count // size)
 
 
-class CudaBackend(StagedBackend):
+class CudaBackend(BlockwiseBackend):
     name = "cupy"
     kernels = "cuda"
 
-    def __init__(self, cupy: Any, threads: int = 1) -> None:
+    def __init__(self, cupy: ModuleType, threads: int = 1) -> None:
         super().__init__(threads)
         self.xp = cupy
         multiprocessors = cupy.cuda.Device().attributes["MultiProcessorCount"]
-        self._most_blocks = _BLOCKS_A_MULTIPROCESSOR * multiprocessors
+        self._most_blocks = _BLOCKS_PER_MULTIPROCESSOR * multiprocessors
         self._polynomial = self.to_device(nufft.window_polynomial())
         self._corrections: dict[int, Array] = {}
 
@@ -59,7 +59,7 @@ class CudaBackend(StagedBackend):
             math.prod(rows),
             values,
         )
-        self._launch("synthesize", _pieces(len(time), _BLOCK), *arguments)
+        self._launch("synthesize", _pieces(len(time), BLOCK), *arguments)
         return values
 
     def update_and_score(
@@ -68,7 +68,7 @@ class CudaBackend(StagedBackend):
         bins = state.shape[1]
         power = self.xp.empty(bins)
         arguments = state, bins, sums, projections, len(projections), float(scale), power
-        self._launch("update_and_score", _pieces(bins, _BLOCK), *arguments)
+        self._launch("update_and_score", _pieces(bins, BLOCK), *arguments)
         return power
 
     def skeleton_fitness(
@@ -77,10 +77,10 @@ class CudaBackend(StagedBackend):
         series, count, genes = corrections.shape
         fitness = self.xp.empty((series, count))
         arguments = sequences, series, weights, genes, float(penalty), corrections, count, fitness
-        self._launch(f"fitness_{_minor(genes)}", _pieces(fitness.size, _BLOCK), *arguments)
+        self._launch(f"fitness_{_minor(genes)}", _pieces(fitness.size, BLOCK), *arguments)
         return fitness
 
-    def evolve(self, sequences: Array, weights: Array, rules: Evolution) -> Array:
+    def evolve(self, sequences: Array, weights: Array, rules: GeneticSettings) -> Array:
         series, genes = sequences.shape
         best = self.xp.empty((series, rules.trials, genes))
         blocks, work = self._workspace(series * rules.trials, 2 * genes * rules.population)
@@ -88,18 +88,19 @@ class CudaBackend(StagedBackend):
         self._launch(f"evolve_{_minor(genes)}", blocks, *arguments)
         return best
 
-    def _launch(self, kernel: str, tasks: int, *arguments: Any) -> None:
+    def _launch(self, kernel: str, tasks: int, *arguments: Array | float) -> None:
         """A RawKernel checks nothing: it ignores strides, and runs a block for a grid of none."""
         if tasks == 0:
             return
-        typed = []
+        typed: list[Array | np.generic] = []
         for value in arguments:
             if not on_device(value):
-                value = np.float64(value) if isinstance(value, float) else np.int64(value)
-            elif not value.flags.c_contiguous:
-                value = self.xp.ascontiguousarray(value)
-            typed.append(value)
-        _kernel(self.xp, kernel)((min(tasks, self._most_blocks),), (_BLOCK,), tuple(typed))
+                typed.append(np.float64(value) if isinstance(value, float) else np.int64(value))
+            else:
+                typed.append(
+                    value if value.flags.c_contiguous else self.xp.ascontiguousarray(value)
+                )
+        _kernel(self.xp, kernel)((min(tasks, self._most_blocks),), (BLOCK,), tuple(typed))
 
     def _workspace(self, tasks: int, doubles: int) -> tuple[int, Array]:
         """As many thread blocks as can each have this much scratch memory, and that memory."""
@@ -122,7 +123,7 @@ class CudaBackend(StagedBackend):
             self._corrections[mesh] = self.to_device(nufft.correction(mesh))
         return self._corrections[mesh]
 
-    def _summands(self, terms: Summands) -> tuple[Any, ...]:
+    def _summands(self, terms: Summands) -> tuple[Array | int, ...]:
         offsets = self.to_device(terms.offsets)
         return offsets, terms.time, terms.weight, terms.rows, len(terms.time), len(terms.rows)
 
@@ -131,13 +132,13 @@ class CudaBackend(StagedBackend):
         cells = self.xp.empty((count, rows, mesh), dtype=complex)
         grids = map(self.to_device, (blocks.sampling, blocks.centre(mesh), blocks.df))
         arguments = *self._summands(terms), *grids, count, harmonic, mesh, self._polynomial, cells
-        self._launch("spread", count * _pieces(rows, _ROWS) * _pieces(mesh, _BLOCK), *arguments)
+        self._launch("spread", count * _pieces(rows, ROWS) * _pieces(mesh, BLOCK), *arguments)
         return cells
 
     def _sum_directly(self, terms: Summands, frequency: Array, harmonic: int) -> Array:
         (samplings, count), rows = frequency.shape, len(terms.rows)
         sums = self.xp.empty((samplings, rows, count), dtype=complex)
-        tasks = samplings * _pieces(rows, _ROWS) * _pieces(count, _WARPS)
+        tasks = samplings * _pieces(rows, ROWS) * _pieces(count, _WARPS)
         arguments = *self._summands(terms), frequency, samplings, count, harmonic, sums
         self._launch("direct_sums", tasks, *arguments)
         return sums
@@ -150,13 +151,13 @@ class CudaBackend(StagedBackend):
         scores = self.xp.empty((blocks, copies, bins))
         arguments = sums, low, high, blocks, bins, nterms, columns, copies, amplitude, scores
         kernel = f"score_{nterms if nterms <= 4 else 0}"
-        self._launch(kernel, _pieces(scores.size, _BLOCK), *arguments)
+        self._launch(kernel, _pieces(scores.size, BLOCK), *arguments)
         return scores
 
     def _refit(
         self,
         batch: Batch,
-        sampling: NDArray[np.int64],
+        sampling: Integers,
         frequency: Array,
         scores: Array,
         nterms: int,
@@ -164,7 +165,7 @@ class CudaBackend(StagedBackend):
     ) -> None:
         stride = 2 * nterms * int(np.diff(batch.offsets).max())
         thread_blocks, work = self._workspace(scores.size, stride)
-        span = min(_BLOCK, _pieces(scores.size, max(1, thread_blocks)))
+        span = min(BLOCK, _pieces(scores.size, max(1, thread_blocks)))
         self._launch(
             "refit",
             thread_blocks,
@@ -183,4 +184,4 @@ class CudaBackend(StagedBackend):
 
 
 def _minor(genes: int) -> int:
-    return 8 if genes == 15 else 0
+    return USUAL_MINOR if genes == 2 * USUAL_MINOR - 1 else 0

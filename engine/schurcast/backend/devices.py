@@ -7,13 +7,12 @@ import sys
 import threading
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from types import ModuleType
 
-from ..errors import BackendError
-from .checkup import TOLERANCE, largest_error
-from .cuda import CudaBackend
+from schurcast.backend.cuda import CudaBackend
+from schurcast.backend.selftest import TOLERANCE, largest_error
+from schurcast.errors import BackendError, SelfTestError
 
-FAILED_CHECK = "The GPU failed its self-check"
 _INSTALL = (
     "Install the extra for your driver's CUDA version, which nvidia-smi shows: "
     "schurcast[cuda12] or schurcast[cuda13]."
@@ -28,7 +27,7 @@ def _first_line(error: Exception) -> str:
 
 
 @cache
-def _obstacle(cupy: Any) -> str | None:
+def _why_unusable(cupy: ModuleType) -> str | None:
     """CuPy's failures share no base class below Exception."""
     try:
         count = cupy.cuda.runtime.getDeviceCount()
@@ -44,8 +43,8 @@ def _obstacle(cupy: Any) -> str | None:
     except Exception as error:
         return f"The CUDA kernels could not be run ({_first_line(error)}). {_INSTALL}"
     if not deviation < TOLERANCE:
-        return (
-            f"{FAILED_CHECK}, with an error of {deviation:.1e}. Please report this "
+        raise SelfTestError(
+            f"The GPU failed its self-test, with an error of {deviation:.1e}. Please report this "
             "with the output of `schurcast doctor`."
         )
     return None
@@ -53,9 +52,9 @@ def _obstacle(cupy: Any) -> str | None:
 
 def _worker_number() -> int:
     """Consecutive for the workers of a Dask cluster, a process pool or a thread pool."""
-    if distributed := sys.modules.get("distributed"):
+    if get_worker := getattr(sys.modules.get("distributed"), "get_worker", None):
         with suppress(ValueError):
-            if isinstance(name := distributed.get_worker().name, int):
+            if isinstance(name := get_worker().name, int):
                 return name
     if not hasattr(_this_thread, "number"):
         _this_thread.number = next(_thread_numbers)
@@ -67,11 +66,11 @@ def gpu_backend(threads: int = 1, own_device: bool = False) -> CudaBackend:
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
-        obstacle: str | None = f"CuPy cannot be imported ({_first_line(error)}). {_INSTALL}"
+        reason: str | None = f"CuPy cannot be imported ({_first_line(error)}). {_INSTALL}"
     else:
-        obstacle = _obstacle(cupy)
-    if obstacle is not None:
-        raise BackendError(f'{obstacle} backend="numpy" runs on the CPU.')
+        reason = _why_unusable(cupy)
+    if reason is not None:
+        raise BackendError(f'{reason} backend="cpu" runs on the CPU.')
     if own_device:
         cupy.cuda.Device(_worker_number() % cupy.cuda.runtime.getDeviceCount()).use()
     return CudaBackend(cupy, threads)

@@ -1,6 +1,5 @@
 """Streams tasks through our own threads, a `concurrent.futures` executor or a Dask client."""
 
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,19 +8,16 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any, TypeVar
 
-from ..errors import InputError
-from .machine import available_cores, single_threaded_blas
-from .selection import BackendRequest
+from schurcast.backend.arrays import is_instance
+from schurcast.backend.machine import available_cores, single_threaded_blas
+from schurcast.backend.selection import BackendRequest
+from schurcast.errors import InputError
+from schurcast.types import Executor, Future
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_TASKS_IN_FLIGHT_A_WORKER = 3
-
-
-def _is_dask(executor: object) -> bool:
-    distributed = sys.modules.get("distributed")
-    return distributed is not None and isinstance(executor, distributed.Client)
+_TASKS_IN_FLIGHT_PER_WORKER = 3
 
 
 def _run(
@@ -38,7 +34,7 @@ class Runner:
     thread, unless it is the only one or the caller named `threads` together with an executor.
     """
 
-    def __init__(self, executor: Any, backend: str, threads: int | None) -> None:
+    def __init__(self, executor: Executor | None, backend: str, threads: int | None) -> None:
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise InputError(
                 f"executor is a {type(executor).__name__}; pass a concurrent.futures executor or "
@@ -46,7 +42,7 @@ class Runner:
             )
         self.executor = executor
         self.request = BackendRequest.parse(backend, threads)
-        self._threads_a_task = 1 if executor is None or threads is None else threads
+        self._threads_per_task = 1 if executor is None or threads is None else threads
 
     def map(
         self, function: Callable[[Task, BackendRequest], Result], tasks: Iterable[Task]
@@ -72,15 +68,15 @@ class Runner:
         function: Callable[[Task, BackendRequest], Result],
         tasks: Iterable[Task],
     ) -> Iterator[Result]:
-        request = replace(self.request, threads=self._threads_a_task, on_worker=True)
-        if _is_dask(executor):
+        request = replace(self.request, threads=self._threads_per_task, on_worker=True)
+        if is_instance(executor, "distributed", "Client"):
             submit = partial(executor.submit, pure=False)
             workers = sum(executor.nthreads().values())
         else:
             submit = executor.submit
             workers = getattr(executor, "_max_workers", None)
-        limit = _TASKS_IN_FLIGHT_A_WORKER * (workers or available_cores())
-        pending: deque[Any] = deque()
+        limit = _TASKS_IN_FLIGHT_PER_WORKER * (workers or available_cores())
+        pending: deque[Future[Result]] = deque()
         try:
             for task in tasks:
                 pending.append(submit(_run, function, task, request))

@@ -1,27 +1,41 @@
-"""What the methods may ask of a back end."""
+"""The two interfaces of a back end: scan kernels and forecast kernels."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .arrays import Array, Floats, to_host
-from .batch import Batch, Evolution, Grid, Slice
+from schurcast.backend.arrays import to_host
+from schurcast.backend.batch import Batch, Grid, GridSlice
+from schurcast.types import Array, Floats, Integers
 
 
-class Backend(ABC):
-    """An array module and the kernels that run on its arrays.
+class GeneticSettings(NamedTuple):
+    """The genetic algorithm's settings, in the kernels' order. The population is even."""
 
-    Arrays are contiguous, float64 or complex128, and on the back end's device unless they are
-    annotated as NumPy arrays. A score is the standard power or, with `amplitude`, the amplitude
-    of the fundamental.
+    trials: int
+    population: int
+    generations: int
+    seed: int
+    penalty: float
+    bound: float
+    crossover: float
+    mutation: float
+    beta: float
+
+
+class Device:
+    """An array module, and the threads that may work on its arrays.
+
+    Arrays are contiguous, float64 or complex128, and on the device unless they are annotated as
+    NumPy arrays.
     """
 
-    name = "numpy"
+    name: Literal["numpy", "cupy"] = "numpy"
     kernels: str
-    xp: Any = np
+    xp: ModuleType = np
 
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
@@ -29,14 +43,18 @@ class Backend(ABC):
     def to_device(self, values: Array) -> Array:
         return np.ascontiguousarray(to_host(values))
 
+
+class ScanKernels(Device, ABC):
+    """A score is the standard power or, with `amplitude`, the amplitude of the fundamental."""
+
     @abstractmethod
     def grid_scores(self, batch: Batch, grid: Grid, nterms: int, amplitude: bool) -> Array:
         """The spectrum, (bins,), of a batch of one series."""
 
     @abstractmethod
     def grid_peaks(
-        self, batch: Batch, slices: Sequence[Slice], nterms: int, keep: int
-    ) -> tuple[Floats, NDArray[np.int64]]:
+        self, batch: Batch, slices: Sequence[GridSlice], nterms: int, keep: int
+    ) -> tuple[Floats, Integers]:
         """The power and bin, (series, keep), of the highest local maxima; 0 and -1 for none."""
 
     @abstractmethod
@@ -68,11 +86,15 @@ class Backend(ABC):
     def update_and_score(
         self, state: Array, sums: Array, projections: Array, scale: float
     ) -> Array:
-        """Adds columns to a running state in place, and returns each bin's power or UNSURE.
+        """Adds columns to a running state in place. Returns each bin's power or ILL_CONDITIONED.
 
         state (5, bins): the complement's cc, cs, ss, and the residual's cosine and sine sums.
         sums (columns, bins); projections (columns,): q . r; scale: 1 / |r| after the update.
         """
+
+
+class ForecastKernels(Device, ABC):
+    """What only the forecasting methods need."""
 
     @abstractmethod
     def skeleton_fitness(
@@ -84,8 +106,12 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def evolve(self, sequences: Array, weights: Array, rules: Evolution) -> Array:
+    def evolve(self, sequences: Array, weights: Array, rules: GeneticSettings) -> Array:
         """The fittest corrections that each trial of the genetic algorithm met.
 
         (series, trials, genes). Every series gets the same random numbers.
         """
+
+
+class Backend(ScanKernels, ForecastKernels):
+    """Both sets of kernels on one device."""

@@ -6,23 +6,21 @@ from collections.abc import Sequence
 from functools import cache, lru_cache
 from importlib.util import find_spec
 from types import ModuleType
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from . import nufft
-from .arrays import Array, Floats
-from .batch import Batch, Evolution, Grid, Slice, cut, merge_pieces
-from .interface import Backend
+from schurcast.backend import nufft
+from schurcast.backend.batch import Batch, Grid, GridSlice, cut, merge_pieces
+from schurcast.backend.interface import Backend, GeneticSettings
+from schurcast.types import Array, Floats, Integers
 
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
 # A call cannot be interrupted, so each is cut to a few tenths of a second a thread.
-_BINS_A_CALL = 1 << 24
-_PAIRS_A_CALL = 1 << 26
-_SEQUENCES_A_CALL = 16
-_BINS_A_PIECE = 1 << 15
+_BINS_PER_CALL = 1 << 24
+_PAIRS_PER_CALL = 1 << 26
+_SEQUENCES_PER_CALL = 16
+_BINS_PER_PIECE = 1 << 15
 _SCRATCH_BYTES = 64 << 20
 
 # Cycles for one row of one tile, from timing meshes for 30 to 10^5 samples on a Xeon and an EPYC.
@@ -63,7 +61,7 @@ def _choose_mesh(samples: int, bins: int, rows: int, lanes: int) -> int:
 
 
 @lru_cache(maxsize=16)
-def _tables(kernels: ModuleType, mesh: int) -> Any:
+def _tables(kernels: ModuleType, mesh: int) -> object:
     roots = np.exp(2j * np.pi * np.arange(mesh) / mesh)
     twiddles = np.zeros(2 * mesh, dtype=complex)
     reversed_bits = np.zeros(1, dtype=np.int32)
@@ -91,7 +89,7 @@ class NativeBackend(Backend):
 
     def grid_scores(self, batch: Batch, grid: Grid, nterms: int, amplitude: bool) -> Array:
         scores = np.empty(grid.bins)
-        slices = [Slice(grid, 0, grid.bins)]
+        slices = [GridSlice(grid, 0, grid.bins)]
         mesh, pieces = self._plan(batch, slices, nterms)
         no_peaks = np.empty(0, dtype=np.int64)
         for part in self._calls(pieces, nterms):
@@ -99,8 +97,8 @@ class NativeBackend(Backend):
         return scores
 
     def grid_peaks(
-        self, batch: Batch, slices: Sequence[Slice], nterms: int, keep: int
-    ) -> tuple[Floats, NDArray[np.int64]]:
+        self, batch: Batch, slices: Sequence[GridSlice], nterms: int, keep: int
+    ) -> tuple[Floats, Integers]:
         mesh, pieces = self._plan(batch, slices, nterms)
         power = np.empty((len(pieces), batch.copies, keep))
         bins = np.empty(power.shape, dtype=np.int64)
@@ -110,7 +108,7 @@ class NativeBackend(Backend):
 
     def listed_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:
         cost = len(batch.time) * nterms * (nterms + batch.columns)
-        step = self.threads * max(1, _PAIRS_A_CALL // cost)
+        step = self.threads * max(1, _PAIRS_PER_CALL // cost)
         parts = [
             self.exact_scores(batch, frequency[None, first : first + step], nterms, amplitude)[0]
             for first in range(0, len(frequency), step)
@@ -160,37 +158,35 @@ class NativeBackend(Backend):
         self._module.fitness(sequences, weights, penalty, corrections, fitness, self.threads)
         return fitness
 
-    def evolve(self, sequences: Array, weights: Array, rules: Evolution) -> Array:
+    def evolve(self, sequences: Array, weights: Array, rules: GeneticSettings) -> Array:
         best = np.empty((len(sequences), rules.trials, len(weights)))
-        for first in range(0, len(sequences), _SEQUENCES_A_CALL):
-            part = slice(first, first + _SEQUENCES_A_CALL)
+        for first in range(0, len(sequences), _SEQUENCES_PER_CALL):
+            part = slice(first, first + _SEQUENCES_PER_CALL)
             self._module.evolve(sequences[part], weights, *rules, best[part], self.threads)
         return best
 
-    def _plan(
-        self, batch: Batch, slices: Sequence[Slice], nterms: int
-    ) -> tuple[int, NDArray[np.int64]]:
+    def _plan(self, batch: Batch, slices: Sequence[GridSlice], nterms: int) -> tuple[int, Integers]:
         lanes = self._module.LANES
         mean_bins = sum(part.stop - part.first for part in slices) // len(slices)
         mesh = _choose_mesh(batch.mean_length, mean_bins, (batch.columns + 2) * nterms, lanes)
         tile = lanes * (nufft.block_bins(mesh) - 2)
-        return mesh, cut(slices, tile * max(1, _BINS_A_PIECE // tile))
+        return mesh, cut(slices, tile * max(1, _BINS_PER_PIECE // tile))
 
-    def _calls(self, pieces: NDArray[np.int64], cost: int) -> list[slice]:
-        span = max(_BINS_A_PIECE, int(pieces[0, 2] - pieces[0, 1]))
-        step = self.threads * max(1, _BINS_A_CALL // (span * cost))
+    def _calls(self, pieces: Integers, cost: int) -> list[slice]:
+        span = max(_BINS_PER_PIECE, int(pieces[0, 2] - pieces[0, 1]))
+        step = self.threads * max(1, _BINS_PER_CALL // (span * cost))
         return [slice(first, first + step) for first in range(0, len(pieces), step)]
 
     def _scan(
         self,
         batch: Batch,
-        slices: Sequence[Slice],
+        slices: Sequence[GridSlice],
         mesh: int,
-        pieces: NDArray[np.int64],
+        pieces: Integers,
         nterms: int,
         amplitude: bool,
         scores: Floats,
-        peak_bins: NDArray[np.int64],
+        peak_bins: Integers,
     ) -> None:
         fmin, df, bins = zip(*(part.grid for part in slices), strict=True)
         grids = np.array(fmin, float), np.array(df, float), np.array(bins, np.int64)
@@ -208,5 +204,5 @@ class NativeBackend(Backend):
         )
 
 
-def _fields(batch: Batch) -> tuple[Any, ...]:
+def _fields(batch: Batch) -> tuple[Integers, Array, Array, int]:
     return batch.offsets, batch.time, batch.rows, batch.columns

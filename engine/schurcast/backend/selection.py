@@ -7,15 +7,16 @@ from functools import cache
 from importlib.util import find_spec
 from numbers import Integral
 
-from ..errors import BackendError, InputError
-from .interface import Backend
-from .machine import available_cores
-from .native import NativeBackend
-from .twins import TwinBackend
+from schurcast.backend.devices import gpu_backend
+from schurcast.backend.fallback import FallbackBackend
+from schurcast.backend.interface import Backend
+from schurcast.backend.machine import available_cores
+from schurcast.backend.native import NativeBackend
+from schurcast.errors import BackendError, InputError
 
-_NAMES = ("auto", "numpy", "cupy")
+_NAMES = {"auto": "auto", "cpu": "numpy", "cuda": "cupy", "numpy": "numpy", "cupy": "cupy"}
 # Candidates that take a CPU about as long as starting CUDA is commonly said to; not measured.
-_WORK_FOR_A_GPU = 2e7
+_GPU_WORK_THRESHOLD = 2e7
 
 
 @dataclass(frozen=True)
@@ -32,20 +33,20 @@ class BackendRequest:
         if backend == "auto":
             backend = os.environ.get("SCHURCAST_BACKEND", "").strip().lower() or "auto"
             source = "SCHURCAST_BACKEND"
-        if backend not in _NAMES:
+        if not isinstance(backend, str) or backend not in _NAMES:
             raise InputError(f"{source} is {backend!r}; use one of {', '.join(_NAMES)}.")
         if threads is not None and (not isinstance(threads, Integral) or threads < 1):
             raise InputError(f"threads is {threads!r}; give 1 or more, or None for all cores.")
-        return cls(backend, available_cores() if threads is None else int(threads))
+        return cls(_NAMES[backend], available_cores() if threads is None else int(threads))
 
 
 def cpu_backend(threads: int = 1) -> Backend:
     if os.environ.get("SCHURCAST_NATIVE") == "0":
-        return TwinBackend(threads)
+        return FallbackBackend(threads)
     try:
         return NativeBackend(threads)
     except ImportError:
-        return TwinBackend(threads)
+        return FallbackBackend(threads)
 
 
 @cache
@@ -56,11 +57,11 @@ def _has_cupy() -> bool:
 def select_backend(request: BackendRequest, work: float = 0, device_input: bool = False) -> Backend:
     """`work` counts the candidate frequencies that the job will score, or their equal in time."""
     if request.name == "numpy" or (
-        request.name == "auto" and not device_input and (work < _WORK_FOR_A_GPU or not _has_cupy())
+        request.name == "auto"
+        and not device_input
+        and (work < _GPU_WORK_THRESHOLD or not _has_cupy())
     ):
         return cpu_backend(request.threads)
-    from .devices import gpu_backend
-
     own_device = request.on_worker and not device_input
     if request.name == "cupy" or device_input:
         return gpu_backend(request.threads, own_device)

@@ -3,14 +3,14 @@
 import os
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from .. import __version__
-from ..errors import BackendError, InputError
-from . import backtest, doctor, extract, forecast, scan, search
-from .terminal import say
+from schurcast import __version__
+from schurcast.cli import backtest, doctor, extract, forecast, scan, search
+from schurcast.cli.terminal import say
+from schurcast.errors import BackendError, FailedSeriesWarning, InputError
 
 app = typer.Typer(
     add_completion=False,
@@ -38,8 +38,8 @@ def _overview(
         raise typer.Exit
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    say(f"warning: {message}".replace("see .status", "their reasons follow"))
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    say(f"warning: {message.summary if isinstance(message, FailedSeriesWarning) else message}")
 
 
 def run(arguments: list[str] | None = None) -> int:

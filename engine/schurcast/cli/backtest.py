@@ -3,11 +3,20 @@ from typing import Annotated
 
 from typer import Option
 
-from ..data.files.output import table_format, write_table
-from ..forecasting.backtests import backtest
-from .forecast import count_series, report_status
-from .options import Compute, Forecasting, Input, Output, Scheduler, cluster, text, with_groups
-from .terminal import deliver, progress
+from schurcast.cli.forecast import count_series, report_status
+from schurcast.cli.options import (
+    Compute,
+    Forecasting,
+    Input,
+    Output,
+    Scheduler,
+    cluster,
+    text,
+    with_groups,
+)
+from schurcast.cli.terminal import deliver, progress
+from schurcast.files.output import table_format, write_table
+from schurcast.forecasting.backtest import backtest
 
 
 @with_groups

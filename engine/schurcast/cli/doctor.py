@@ -3,9 +3,9 @@ from importlib import metadata
 
 import typer
 
-from .. import __version__
-from ..backend.diagnosis import examine_backends
-from ..backend.machine import available_cores, available_memory
+from schurcast import __version__
+from schurcast.backend.diagnosis import examine_backends
+from schurcast.backend.machine import available_cores, available_memory
 
 _EXTRAS = {
     "plot": ("matplotlib",),
@@ -38,8 +38,8 @@ def run() -> None:
         f"{platform.system()} on {platform.machine()}, {available_cores()} core(s), "
         f"{available_memory() / 2**30:.1f} GiB\n"
     )
-    findings = list(examine_backends())
-    for name, verdict, detail in findings:
+    reports = list(examine_backends())
+    for name, verdict, detail in reports:
         print(f"{name:<18} {verdict:<8} {detail}")
     print()
     for extra, packages in _EXTRAS.items():
@@ -50,5 +50,5 @@ def run() -> None:
             else ", ".join(packages)
         )
         print(f"{'extra ' + extra:<18} {'missing' if lacking else 'ok':<8} {detail}")
-    if any(finding.verdict == "WRONG" for finding in findings):
+    if any(report.verdict == "WRONG" for report in reports):
         raise typer.Exit(1)

@@ -3,9 +3,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ..plotting import plot_fit
-from ..spectral.extraction import extract
-from .options import (
+from schurcast.cli.options import (
     Compute,
     Frequencies,
     Input,
@@ -16,8 +14,9 @@ from .options import (
     time_unit,
     with_groups,
 )
-from .spectra import Given, read_one, report, with_periods
-from .terminal import deliver, progress, say
+from schurcast.cli.spectra import Given, read_one, report, with_periods
+from schurcast.cli.terminal import deliver, progress, say
+from schurcast.spectral.extraction.extract import extract
 
 
 @with_groups
@@ -77,4 +76,4 @@ def run(
     if save is not None:
         fit.save(save)
     if target.plot is not None:
-        plot_fit(fit, target.plot, target.title or source.title, unit)
+        fit._plot(target.plot, target.title or source.title, unit)

@@ -1,18 +1,11 @@
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
+import pandas as pd
 
-from ..data.archive import is_archive
-from ..data.reading import Reading, read_files
-from ..errors import InputError
-from ..forecasting.forecasts import forecast
-from ..models.groups import OK
-from ..models.model import Model
-from ..models.result import Forecast, parse_horizon
-from ..storage import load
-from .options import (
+from schurcast.cli.options import (
     Compute,
     Forecasting,
     Input,
@@ -23,9 +16,19 @@ from .options import (
     text,
     with_groups,
 )
-from .terminal import deliver, progress, say
+from schurcast.cli.terminal import deliver, progress, say
+from schurcast.data.reading import Reading
+from schurcast.errors import InputError
+from schurcast.files.archive import is_archive
+from schurcast.files.reader import read_files
+from schurcast.forecasting.backtest import Backtest
+from schurcast.forecasting.forecast import forecast
+from schurcast.forecasting.pipeline.groups import OK
+from schurcast.forecasting.pipeline.model import Model
+from schurcast.forecasting.pipeline.result import Forecast, parse_horizon
+from schurcast.storage import load
 
-_MOST_STATUSES = 10
+_MAX_STATUSES = 10
 
 
 @with_groups
@@ -97,7 +100,7 @@ def run(
         result.plot(target.plot, title=target.title or source.title)
 
 
-def _future(path: str | None, source: Input, names: list[str]) -> Any:
+def _future(path: str | None, source: Input, names: list[str]) -> pd.DataFrame | None:
     if bool(names) != (path is not None):
         raise InputError(
             "--given names the regressors and --future holds their values ahead; give both, or "
@@ -115,7 +118,7 @@ def count_series(reading: Reading) -> int | None:
     return None if reading.ids is None else len(set(reading.ids.tolist()))
 
 
-def report_status(result: Any) -> None:
+def report_status(result: Forecast | Backtest) -> None:
     remarks = [
         (name, status)
         for name, status in zip(result.ids, np.atleast_1d(result.status), strict=True)
@@ -123,10 +126,10 @@ def report_status(result: Any) -> None:
     ]
     if np.isnan(result.mean).all():
         raise InputError(f"No series could be forecast. {remarks[0][1]}")
-    for name, status in remarks[:_MOST_STATUSES]:
+    for name, status in remarks[:_MAX_STATUSES]:
         say(f"{name}: {status}" if len(result.ids) > 1 else f"{status[0].upper()}{status[1:]}.")
-    if len(remarks) > _MOST_STATUSES:
-        say(f"... and {len(remarks) - _MOST_STATUSES:,} more series with a remark.")
+    if len(remarks) > _MAX_STATUSES:
+        say(f"... and {len(remarks) - _MAX_STATUSES:,} more series with a remark.")
 
 
 def _report_calendar(result: Forecast, reading: Reading) -> None:

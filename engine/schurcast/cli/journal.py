@@ -8,20 +8,19 @@ import json
 import os
 import time
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from ..data.files.output import atomic, table_format, to_csv, write_table, writing
-from ..errors import InputError
-from .survey import Position
+from schurcast.cli.survey import Position
+from schurcast.errors import InputError
+from schurcast.files.output import atomic, table_format, to_csv, write_table, writing
 
 _VERSION = 1
 _SECONDS_BETWEEN_STATES = 0.2
 
 
 class Journal:
-    def __init__(self, output: Path, settings: dict[str, Any], resume: bool) -> None:
+    def __init__(self, output: Path, settings: dict[str, object], resume: bool) -> None:
         self.output, self.settings = output, json.loads(json.dumps(settings))
         self.rows_path = output.with_name(f"{output.name}.partial")
         self.state_path = output.with_name(f".{output.name}.resume")
@@ -66,7 +65,7 @@ class Journal:
         elif state.get("finished") and self.output.exists():
             self.position, self.is_complete = position, True
 
-    def append(self, frame: Any, position: Position) -> None:
+    def append(self, frame: pd.DataFrame, position: Position) -> None:
         with writing(self.rows_path), self.rows_path.open("ab") as stream:
             stream.truncate(self._size)
             added = stream.write(to_csv(frame, header=self._size == 0))
@@ -85,7 +84,7 @@ class Journal:
             stream.write(json.dumps(state | {"bytes": self._size, "finished": finished}).encode())
         self._saved = time.monotonic()
 
-    def rows(self) -> Any:
+    def rows(self) -> pd.DataFrame:
         text = dict.fromkeys(("unique_id", "natural_period", "status"), str)
         frame = pd.read_csv(
             self.rows_path,

@@ -12,18 +12,21 @@ from typing import Annotated, Any
 
 import typer
 from typer import Option
+from typer.models import OptionInfo
 
-from ..data.checks import one_of
-from ..data.files.formats import optional
-from ..data.files.options import Options
-from ..data.files.output import check_writable, table_format
-from ..data.reading import Reading, read_files
-from ..data.units import DAYS_A_UNIT
-from ..errors import InputError
-from ..forecasting.forecasts import METHODS, method_maker
-from ..models.method import Method
-from ..plotting import check_plot_path
-from .terminal import say
+from schurcast.cli.terminal import say
+from schurcast.data.checks import one_of
+from schurcast.data.reading import Reading
+from schurcast.data.units import DAYS_PER_UNIT
+from schurcast.errors import InputError
+from schurcast.files.formats import optional
+from schurcast.files.options import Options
+from schurcast.files.output import check_writable, table_format
+from schurcast.files.reader import read_files
+from schurcast.forecasting.forecast import METHODS, method_maker
+from schurcast.forecasting.methods.base import Method
+from schurcast.plotting.figures import check_plot_path
+from schurcast.types import Executor
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -37,7 +40,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     ]
 
     @wraps(command)
-    def gathered(**values: Any) -> None:
+    def gathered(**values: object) -> None:
         for name, group in groups.items():
             values[name] = group(
                 **{field.name: values.pop(field.name) for field in dataclasses.fields(group)}
@@ -49,7 +52,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return gathered
 
 
-def text(metavar: str, help: str, *names: str) -> Any:
+def text(metavar: str, help: str, *names: str) -> OptionInfo:
     return Option(*names, metavar=metavar, help=help, show_default=False)
 
 
@@ -115,13 +118,13 @@ class Input:
         bool, Option("--keep-flagged", help="Keep a light curve's rows of doubtful quality.")
     ] = False
 
-    def options(self, given: Any = None) -> Options:
+    def options(self, given: list[str] | None = None) -> Options:
         values = {name: value for name, value in vars(self).items() if name != "files"}
         if self.time and all(map(str.isdigit, parts := split_commas(self.time))):
             values["time"] = parts
         return Options(**values, given=given)
 
-    def read(self, given: Any = None) -> Reading:
+    def read(self, given: list[str] | None = None) -> Reading:
         reading = read_files(self.files, self.options(given))
         for note in reading.notes:
             say(note)
@@ -173,7 +176,7 @@ class Frequencies:
 
 Unit = Annotated[
     str | None,
-    text("UNIT", f"That of numeric times, to show periods in: {', '.join(DAYS_A_UNIT)}."),
+    text("UNIT", f"That of numeric times, to show periods in: {', '.join(DAYS_PER_UNIT)}."),
 ]
 Terms = Annotated[int, Option(metavar="N", help="Harmonics fitted together at each frequency.")]
 Scheduler = Annotated[str | None, text("ADDRESS", "Run on the workers of this Dask scheduler.")]
@@ -181,18 +184,18 @@ Scheduler = Annotated[str | None, text("ADDRESS", "Run on the workers of this Da
 
 def time_unit(unit: str | None, reading: Reading) -> str | None:
     if unit is not None and not hasattr(reading.t, "tz"):
-        return one_of(unit, "--unit", DAYS_A_UNIT)
+        return one_of(unit, "--unit", DAYS_PER_UNIT)
     return "sample" if reading.t is None else reading.unit
 
 
 @dataclass
 class Compute:
-    backend: Annotated[str, Option(metavar="NAME", help="auto, numpy or cupy.")] = "auto"
+    backend: Annotated[str, Option(metavar="NAME", help="cpu, cuda, or auto to choose.")] = "auto"
     threads: Annotated[int | None, text("N", "CPU threads; by default all.")] = None
 
 
 @contextmanager
-def cluster(scheduler: str | None) -> Iterator[Any]:
+def cluster(scheduler: str | None) -> Iterator[Executor | None]:
     if scheduler is None:
         yield None
         return

@@ -1,15 +1,25 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import pandas as pd
 from typer import Option
 
-from ..data.files.output import table_format, write_table
-from ..plotting import plot_scan
-from ..spectral.scanning import NORMALIZATIONS, scan
-from .options import Compute, Frequencies, Input, Output, Terms, Unit, text, time_unit, with_groups
-from .spectra import Given, read_one, report, with_periods
-from .terminal import deliver, progress
+from schurcast.cli.options import (
+    Compute,
+    Frequencies,
+    Input,
+    Output,
+    Terms,
+    Unit,
+    text,
+    time_unit,
+    with_groups,
+)
+from schurcast.cli.spectra import Given, read_one, report, with_periods
+from schurcast.cli.terminal import deliver, progress
+from schurcast.files.output import table_format, write_table
+from schurcast.spectral.scan import NORMALIZATIONS, scan
+from schurcast.types import Normalization
 
 
 @with_groups
@@ -49,12 +59,12 @@ def run(
             reading.dy,
             nterms=nterms,
             given=model,
-            normalization=normalization,
+            normalization=cast(Normalization, normalization),
             **vars(grid),
             **vars(compute),
         )
         peaks = result.peaks(top)
-    report(result, peaks.frequency, peaks.alias, result._problem.data.span, unit, model)
+    report(result, peaks.frequency, peaks.alias, result._projection.data.span, unit, model)
     deliver(with_periods(peaks.to_frame(), unit), target.output)
     if spectrum is not None:
         write_table(
@@ -62,4 +72,4 @@ def run(
             spectrum,
         )
     if target.plot is not None:
-        plot_scan(result, target.plot, top, target.title or source.title, unit)
+        result._plot(target.plot, top, target.title or source.title, unit)

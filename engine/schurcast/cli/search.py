@@ -1,20 +1,14 @@
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 from typer import Option
 
-from ..backend.executors import Runner
-from ..data.checks import one_of
-from ..data.files.output import to_csv
-from ..data.units import DAYS_A_UNIT
-from ..errors import InputError
-from ..plotting import plot_search
-from ..spectral.searching import OK, Settings, stream_search
-from .journal import Journal
-from .options import (
+from schurcast.backend.executors import Runner
+from schurcast.cli.journal import Journal
+from schurcast.cli.options import (
     Compute,
     Frequencies,
     Input,
@@ -25,9 +19,15 @@ from .options import (
     cluster,
     with_groups,
 )
-from .spectra import with_periods
-from .survey import Position, Survey
-from .terminal import progress, say, show
+from schurcast.cli.spectra import with_periods
+from schurcast.cli.survey import Position, Survey
+from schurcast.cli.terminal import progress, say, show
+from schurcast.data.checks import one_of
+from schurcast.data.units import DAYS_PER_UNIT
+from schurcast.errors import InputError
+from schurcast.files.output import to_csv
+from schurcast.plotting.spectra import plot_search
+from schurcast.spectral.search import OK, Settings, stream_search
 
 
 @with_groups
@@ -60,7 +60,7 @@ def run(
     """
     target.check(source)
     if unit is not None:
-        one_of(unit, "--unit", DAYS_A_UNIT)
+        one_of(unit, "--unit", DAYS_PER_UNIT)
     settings, journal = Settings(top, grid.fmin, grid.fmax, grid.df, nterms, given), None
     if target.output is not None and (target.output.is_file() or not target.output.exists()):
         reading = {name: value for name, value in vars(source).items() if name != "files"}
@@ -118,10 +118,10 @@ class _Sink:
     def __init__(self, journal: Journal | None, keeps_best: bool) -> None:
         self.journal, self.keeps_best = journal, keeps_best
         self.is_resumed = journal is not None and journal.position.series > 0
-        self.kept: list[Any] = []
+        self.kept: list[pd.DataFrame] = []
         self.count, self.failed, self.first_failure = 0, 0, ""
 
-    def add(self, frame: Any, position: Position) -> None:
+    def add(self, frame: pd.DataFrame, position: Position) -> None:
         failures = frame["status"][frame["status"] != OK]
         if self.journal is not None:
             self.journal.append(frame, position)
@@ -135,7 +135,7 @@ class _Sink:
         self.failed += len(failures)
         self.first_failure = self.first_failure or next(iter(failures), "")
 
-    def close(self) -> Any:
+    def close(self) -> pd.DataFrame:
         """Returns each series' best row, if those were asked for."""
         if self.failed == self.count and not self.is_resumed:
             if self.journal is not None:

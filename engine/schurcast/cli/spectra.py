@@ -1,15 +1,19 @@
 """What the commands scan and extract share."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
+import pandas as pd
 
-from ..data.reading import Reading
-from ..data.units import frequency_unit, natural_period
-from ..errors import InputError
-from ..spectral.regressors import TRENDS
-from .options import Input, text
-from .terminal import say
+from schurcast.cli.options import Input, text
+from schurcast.cli.terminal import say
+from schurcast.data.reading import Reading
+from schurcast.data.units import frequency_unit, natural_period
+from schurcast.errors import InputError
+from schurcast.spectral.core.regressors import TRENDS
+from schurcast.spectral.extraction.fit import Fit
+from schurcast.spectral.scan import Scan
+from schurcast.types import Array, Floats
 
 Given = Annotated[
     list[str] | None,
@@ -21,7 +25,7 @@ Given = Annotated[
 ]
 
 
-def read_one(source: Input, given: list[str] | None) -> tuple[Reading, list[Any]]:
+def read_one(source: Input, given: list[str] | None) -> tuple[Reading, list[str | Array]]:
     """The series, and what is given."""
     trends = [name for name in given or () if name in TRENDS]
     reading = source.read([name for name in given or () if name not in TRENDS])
@@ -37,7 +41,7 @@ def read_one(source: Input, given: list[str] | None) -> tuple[Reading, list[Any]
     return reading, [*trends, *columns]
 
 
-def with_periods(frame: Any, unit: str | None) -> Any:
+def with_periods(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
     frame.insert(
         frame.columns.get_loc("period") + 1,
         "natural_period",
@@ -47,7 +51,12 @@ def with_periods(frame: Any, unit: str | None) -> Any:
 
 
 def report(
-    result: Any, frequency: Any, alias: Any, span: float, unit: str | None, given: list[Any]
+    result: Scan | Fit,
+    frequency: Floats,
+    alias: Floats,
+    span: float,
+    unit: str | None,
+    given: list[str | Array],
 ) -> None:
     say(
         f"Searched {result.fmin:.6g} to {result.fmax:.6g} {frequency_unit(unit)}, on "

@@ -8,15 +8,15 @@ from itertools import islice
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from ..data.curves import Curve, named_curves
-from ..data.files.formats import read_table
-from ..data.files.sources import Source, sources
-from ..data.reading import interpret
-from ..errors import InputError
-from .options import Input
-from .terminal import say
+from schurcast.cli.options import Input
+from schurcast.cli.terminal import say
+from schurcast.data.curves import Curve, named_curves
+from schurcast.errors import InputError
+from schurcast.files.formats import read_table
+from schurcast.files.reader import interpret
+from schurcast.files.sources import Source, sources
 
-_MOST_NOTES = 6
+_MAX_NOTES = 6
 
 
 class Position(NamedTuple):
@@ -87,9 +87,9 @@ class Survey:
             return
         self.unit = self.unit or ("sample" if reading.t is None else reading.unit)
         for note in reading.notes:
-            gist = re.sub(r"^[\d,]+ rows[^:]*|[\d,]+ (time|line|value)\(s\).*", "", note)
-            if gist not in self._said and len(self._said) < _MOST_NOTES:
-                self._said.add(gist)
+            topic = getattr(note, "topic", note)
+            if topic not in self._said and len(self._said) < _MAX_NOTES:
+                self._said.add(topic)
                 say(f"{file.name}: {note}")
         if reading.ids is None:
             yield Curve(name, tuple(reading))

@@ -7,14 +7,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from ..data.files.output import to_csv, write_table
+from schurcast.files.output import to_csv, write_table
 
-_MOST_ROWS = 120
+_MAX_ROWS = 120
 _DIGITS = {
     "frequency": 9,
     "period": 7,
@@ -26,7 +27,7 @@ _DIGITS = {
 }
 
 
-def _printable(text: Any) -> str:
+def _printable(text: object) -> str:
     """A file's own text must not steer the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text))
 
@@ -35,7 +36,7 @@ def say(note: str) -> None:
     print(_printable(note), file=sys.stderr)
 
 
-def _cells(column: Any) -> list[str]:
+def _cells(column: pd.Series) -> list[str]:
     if column.dtype.kind != "f":
         return [_printable(cell) for cell in column.astype(str)]
     digits = (
@@ -46,13 +47,13 @@ def _cells(column: Any) -> list[str]:
     return ["" if value != value else f"{value:.{digits}g}" for value in column]
 
 
-def show(frame: Any) -> None:
+def show(frame: pd.DataFrame) -> None:
     if not sys.stdout.isatty():
         sys.stdout.flush()
         sys.stdout.buffer.write(to_csv(frame))
         sys.stdout.buffer.flush()
         return
-    head = frame.head(_MOST_ROWS)
+    head = frame.head(_MAX_ROWS)
     head = head.loc[:, head.notna().any()] if len(head) else head
     if "natural_period" in head:
         head = head.assign(period=head["natural_period"]).drop(columns="natural_period")
@@ -68,11 +69,11 @@ def show(frame: Any) -> None:
     for row in zip(*(_cells(head[name]) for name in head), strict=True):
         table.add_row(*map(Text, row))
     Console().print(table)
-    if len(frame) > _MOST_ROWS:
-        say(f"... and {len(frame) - _MOST_ROWS:,} more rows; --output or a pipe gets them all.")
+    if len(frame) > _MAX_ROWS:
+        say(f"... and {len(frame) - _MAX_ROWS:,} more rows; --output or a pipe gets them all.")
 
 
-def deliver(frame: Any, output: Path | None) -> None:
+def deliver(frame: pd.DataFrame, output: Path | None) -> None:
     if output is None:
         show(frame)
     else:

@@ -4,27 +4,35 @@ Dates are counted in microseconds: in UTC for steps of absolute time, and on the
 rules such as "every midnight" or "every month's end".
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-Ticks: TypeAlias = NDArray[Any]
-Places: TypeAlias = NDArray[np.int64]
+from schurcast.data.saved import saved
+from schurcast.types import Array, Integers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Ticks: TypeAlias = Array
+Places: TypeAlias = Integers
 
 DAY = 86_400_000_000
 _WEEK = 7 * DAY
 _MONDAY = 4 * DAY
-_DAYS_A_YEAR = 365.25
-_MOST_STEPS_A_SAMPLE = 50
+_DAYS_PER_YEAR = 365.25
+_MAX_STEPS_PER_SAMPLE = 50
 _MONTH_ANCHORS = ("day", "first business day", "last business day")
 
 
 class Rule(ABC):
     @abstractmethod
-    def after(self, last: Any, steps: Places) -> Ticks:
+    def after(self, last: float, steps: Places) -> Ticks:
         """The stamps this many steps after the stamp `last`."""
 
     @property
@@ -34,17 +42,18 @@ class Rule(ABC):
     @property
     def natural_seasons(self) -> tuple[float, ...]:
         """A day, a week and a year, in steps, if the stamps are dates."""
-        spans = (DAY, _WEEK, _DAYS_A_YEAR * DAY)
+        spans = (DAY, _WEEK, _DAYS_PER_YEAR * DAY)
         return tuple(
             round(span / self.mean_step, 6) for span in spans if span >= 2 * self.mean_step
         )
 
 
+@saved("Every")
 @dataclass(frozen=True)
 class Every(Rule):
     step: float
 
-    def after(self, last: Any, steps: Places) -> Ticks:
+    def after(self, last: float, steps: Places) -> Ticks:
         return last + steps * self.step
 
     @property
@@ -52,6 +61,7 @@ class Every(Rule):
         return self.step
 
 
+@saved("Weekly")
 @dataclass(frozen=True)
 class Weekly(Rule):
     """The same times on some days of each week: business days, or opening hours."""
@@ -63,11 +73,11 @@ class Weekly(Rule):
     def _slots(self) -> Places:
         return np.add.outer(np.array(self.days) * DAY, self.times).ravel()
 
-    def places(self, wall: Any) -> Places:
+    def places(self, wall: Ticks | float) -> Places:
         week, within = np.divmod(wall - _MONDAY, _WEEK)
         return week * len(self._slots) + np.searchsorted(self._slots, within)
 
-    def after(self, last: Any, steps: Places) -> Ticks:
+    def after(self, last: float, steps: Places) -> Ticks:
         week, slot = np.divmod(self.places(last) + steps, len(self._slots))
         return _MONDAY + week * _WEEK + self._slots[slot]
 
@@ -78,9 +88,10 @@ class Weekly(Rule):
     @property
     def natural_seasons(self) -> tuple[float, ...]:
         week = len(self._slots)
-        return tuple(s for s in (len(self.times), week, week * _DAYS_A_YEAR / 7) if s >= 2)
+        return tuple(s for s in (len(self.times), week, week * _DAYS_PER_YEAR / 7) if s >= 2)
 
 
+@saved("Monthly")
 @dataclass(frozen=True)
 class Monthly(Rule):
     months: int
@@ -88,7 +99,7 @@ class Monthly(Rule):
     days: tuple[int, ...]  # of the month, from 0; one that a month lacks means its last
     time: int
 
-    def stamps(self, month: Places, slot: Any = 0) -> Ticks:
+    def stamps(self, month: Places, slot: Places | int = 0) -> Ticks:
         first, following = ((month + k).astype("M8[M]").astype("M8[D]") for k in (0, 1))
         if self.anchor == "day":
             day = np.minimum(first + np.array(self.days)[slot], following - 1)
@@ -98,7 +109,7 @@ class Monthly(Rule):
             day = np.busday_offset(following - 1, 0, roll="backward")
         return day.astype(np.int64) * DAY + self.time
 
-    def after(self, last: Any, steps: Places) -> Ticks:
+    def after(self, last: float, steps: Places) -> Ticks:
         month, day = _month_and_day(np.array([last]))
         cycles, slot = np.divmod(
             steps + (day > self.days[0]) * (len(self.days) - 1), len(self.days)
@@ -107,7 +118,7 @@ class Monthly(Rule):
 
     @property
     def mean_step(self) -> float:
-        return self.months * _DAYS_A_YEAR / 12 * DAY / len(self.days)
+        return self.months * _DAYS_PER_YEAR / 12 * DAY / len(self.days)
 
 
 class Lattice(NamedTuple):
@@ -115,7 +126,7 @@ class Lattice(NamedTuple):
 
     rule: Rule
     places: Places | None
-    last: Any
+    last: float
     on_wall_clock: bool = False
 
 
@@ -169,7 +180,7 @@ def _even(ticks: Ticks, on_wall_clock: bool = False) -> Lattice | None:
     for guess in dict.fromkeys(ordered[[(len(gaps) - 1) // 2, len(gaps) // 8]].tolist()):
         multiples = np.rint(gaps / guess)
         fits = (multiples >= 1) & (np.abs(gaps / guess - multiples) < 0.25)
-        if fits.mean() < 0.95 or offsets[-1] > _MOST_STEPS_A_SAMPLE * guess * len(ticks):
+        if fits.mean() < 0.95 or offsets[-1] > _MAX_STEPS_PER_SAMPLE * guess * len(ticks):
             continue
         if ticks.dtype.kind == "i" and np.mean(gaps % guess == 0) >= 0.9:
             step = guess
@@ -210,6 +221,7 @@ def _misfit(lattice: Lattice, ticks: Ticks, wall: Ticks | None) -> tuple[float, 
     return round(float(np.mean(expected != stamps)), 2), int(lattice.places[-1])
 
 
+@saved("Calendar")
 @dataclass(frozen=True)
 class Calendar:
     """A rule and the last stamp.
@@ -218,13 +230,13 @@ class Calendar:
     """
 
     rule: Rule
-    last: Any
+    last: float
     resolution: str | None = None
     zone: str | None = None
     on_wall_clock: bool = False
 
     @classmethod
-    def counting(cls, samples: int) -> "Calendar":
+    def counting(cls, samples: int) -> Calendar:
         return cls(Every(1), samples - 1)
 
     @property
@@ -236,7 +248,7 @@ class Calendar:
         """In the units of the times: in days for dates."""
         return self.rule.mean_step / (1 if self.resolution is None else DAY)
 
-    def stamps(self, steps: Any) -> Any:
+    def stamps(self, steps: ArrayLike) -> pd.Index:
         """A pandas index of the stamps at these steps from the last one."""
         import pandas as pd
 

@@ -1,17 +1,18 @@
 """Checks of settings, and the conversion of whatever holds numbers to float64."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, namespace, on_device
-from ..errors import InputError
+from schurcast.backend import namespace, on_device
+from schurcast.errors import InputError
+from schurcast.types import Array
 
 
-def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+def whole_number(value: object, name: str, least: int = 1, most: float = math.inf) -> int:
     if (
         isinstance(value, bool)
         or not isinstance(value, Integral)
@@ -23,11 +24,16 @@ def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) 
 
 
 def real_number(
-    value: Any, name: str, least: float = -math.inf, most: float = math.inf, *, above: bool = False
+    value: object,
+    name: str,
+    least: float = -math.inf,
+    most: float = math.inf,
+    *,
+    above: bool = False,
 ) -> float:
     """A finite number in [least, most], or in (least, most] with `above`."""
     try:
-        number = math.nan if isinstance(value, str | bool) else float(value)
+        number = math.nan if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         number = math.nan
     if not (math.isfinite(number) and least <= number <= most) or (above and number == least):
@@ -37,7 +43,14 @@ def real_number(
     return number
 
 
-def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+def as_list(value: object) -> list[object]:
+    """The items of a setting that may hold none, one or several."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and np.ndim(value) else [value]  # type: ignore[arg-type]
+
+
+def one_of(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}; use one of {', '.join(choices)}.")
     return value
@@ -47,7 +60,7 @@ def has_unit(value: object) -> bool:
     return hasattr(getattr(value, "unit", None), "physical_type")
 
 
-def mask_of(values: Any) -> Array | None:
+def mask_of(values: object) -> Array | None:
     """The mask of a NumPy or astropy masked array, if it hides anything."""
     mask = None if type(values) is np.ndarray else getattr(values, "mask", None)
     return np.asarray(mask) if isinstance(mask, np.ndarray | np.bool_) and mask.any() else None
@@ -77,12 +90,12 @@ def as_floats(values: Any, name: str) -> Array:
     return floats if mask is None else np.where(mask, np.nan, floats)
 
 
-def _is_plain(pandas_values: Any) -> bool:
+def _is_plain(pandas_values: object) -> bool:
     dtype = getattr(pandas_values, "dtype", None)
     return dtype is not None and dtype.kind in "cMm"
 
 
-def as_vector(values: Any, name: str) -> Array:
+def as_vector(values: object, name: str) -> Array:
     array = as_floats(values, name)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

@@ -1,18 +1,18 @@
 """The series of a survey, named and streamed. Each is checked later, by the worker that gets it."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from .checks import as_floats
-from .frames import LongFrame, is_frame
-from .reading import Reading
+from schurcast.data.checks import as_floats
+from schurcast.data.frames import LongFrame, is_frame
+from schurcast.data.reading import Reading
+from schurcast.errors import InputError
 
 
 class Curve(NamedTuple):
-    name: Any
+    name: Hashable
     content: Any  # (t, y), (t, y, dy), or the InputError that kept it from being read
 
     @property

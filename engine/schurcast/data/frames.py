@@ -1,12 +1,18 @@
 """Long data frames of any library that narwhals knows."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
+from schurcast.errors import InputError
+from schurcast.types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def is_frame(data: object) -> bool:
@@ -37,13 +43,13 @@ class LongFrame:
             )
         return found
 
-    def numbers(self, column: str | None) -> Any:
+    def numbers(self, column: str | None) -> ArrayLike:
         """A column that pandas, polars or Arrow can hand to NumPy with NaN for null."""
         return self.frame[column].to_native()
 
-    def times(self, column: str | None, keep_periods: bool = False) -> Any:
+    def times(self, column: str | None, keep_periods: bool = False) -> Array | pd.DatetimeIndex:
         """A NumPy array of numbers, or a pandas DatetimeIndex."""
-        from .times import as_dates
+        from schurcast.data.times import as_dates
 
         series = self.frame[column]
         if self.library == "pandas":
@@ -58,7 +64,7 @@ class LongFrame:
             return dates.tz_localize("UTC").tz_convert(zone)
         return values if dates is None else dates
 
-    def groups(self) -> Iterator[tuple[Any, NDArray[np.intp]]]:
+    def groups(self) -> Iterator[tuple[Hashable, NDArray[np.intp]]]:
         """Each series' name and row numbers."""
         import pandas as pd
 

@@ -5,15 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..backend import Array, namespace
-from ..errors import InputError, SchurcastWarning
-from .checks import as_floats, as_vector, has_unit, mask_of, refuse_where
-from .times import TimeAxis, centred_times
+from schurcast.backend import namespace
+from schurcast.data.checks import as_floats, as_vector, has_unit, mask_of, refuse_where
+from schurcast.data.saved import saved
+from schurcast.data.times import TimeAxis, centred_times
+from schurcast.errors import InputError, SchurcastWarning
+from schurcast.types import Array, Times
 
 _TOLERATED_PHASE_ERROR = 0.01  # radians
 
 
+@saved("Observations")
 @dataclass(frozen=True)
 class Observations:
     time: Array  # offsets from the axis's epoch, ascending
@@ -58,7 +62,7 @@ class Observations:
             warnings.warn(message, SchurcastWarning, stacklevel=4)
 
 
-def observe(t: Any, y: Any, dy: Any = None) -> Observations:
+def as_observations(t: Times | None, y: ArrayLike, dy: ArrayLike | None = None) -> Observations:
     """Checks one series. With t=None the samples are one unit apart."""
     value = as_vector(y, "y")
     length = len(value)
@@ -133,7 +137,7 @@ def _usable_positions(
     return xp.flatnonzero(used)
 
 
-def _rounding(t: Any, time: Array, axis: TimeAxis) -> float:
+def _rounding(t: object, time: Array, axis: TimeAxis) -> float:
     dtype = getattr(t, "dtype", None)
     if dtype is np.dtype(float) or str(dtype).lower() not in ("float32", "float16", ">f4"):
         return 0.0

@@ -1,27 +1,36 @@
 """Whatever `forecast` is given, as named series on their own calendars."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..backend import Floats, on_device, to_host
-from ..errors import InputError
-from .calendar import Calendar, Lattice, Ticks, find_lattice
-from .checks import as_floats, as_vector, refuse_where
-from .frames import LongFrame, is_frame
-from .reading import Reading
-from .times import as_dates, zone_name
+from schurcast.backend import on_device, to_host
+from schurcast.data.calendar import Calendar, Lattice, Ticks, find_lattice
+from schurcast.data.checks import as_floats, as_vector, refuse_where
+from schurcast.data.frames import LongFrame, is_frame
+from schurcast.data.reading import Reading
+from schurcast.data.saved import saved
+from schurcast.data.times import as_dates, zone_name
+from schurcast.errors import InputError
+from schurcast.types import Array, Covariates, Floats, Frame, Integers, Times
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CALENDARS_REMEMBERED = 256
 
 
+@saved("Series")
 @dataclass(frozen=True)
 class Series:
-    """One value a step, with NaN for a missing one; or `problem`, which says why there are none."""
+    """One value a step, with NaN for a missing one; or `failure`, which says why there are none."""
 
-    name: Any
+    name: Hashable
     values: Floats
     calendar: Calendar
     uneven_time: Floats | None = None  # in steps from the last stamp
@@ -29,12 +38,12 @@ class Series:
     future: Floats | None = None  # (horizon, regressors)
     future_time: Floats | None = None  # of uneven times, where they are known
     seasons: tuple[float, ...] | None = None
-    problem: str | None = None
+    failure: str | None = None
 
-    def steps(self) -> Any:
+    def steps(self) -> Array:
         return np.arange(1 - len(self.values), 1) if self.uneven_time is None else self.uneven_time
 
-    def before(self, origin: int, horizon: int) -> "Series":
+    def before(self, origin: int, horizon: int) -> Series:
         """The first `origin` samples, with what else is known of the `horizon` that follow."""
         past, later = slice(0, origin), slice(origin, origin + horizon)
         series = replace(self, values=self.values[past])
@@ -74,7 +83,7 @@ class _Times:
         self.ticks = dates.as_unit("us").asi8
         self.wall = dates.tz_localize(None).as_unit("us").asi8
 
-    def place(self, rows: Any) -> tuple[Calendar, Ticks, Lattice]:
+    def place(self, rows: slice | Integers | None) -> tuple[Calendar, Ticks, Lattice]:
         """The calendar of these rows, and each one's step from the first: whole if it is even."""
         if self.is_missing[rows].any():
             row = np.arange(len(self.ticks))[rows][self.is_missing[rows]][0]
@@ -109,7 +118,7 @@ def _means(places: Ticks, values: Floats) -> Floats:
     return np.bincount(places[known], values[known], size) / np.where(counts, counts, np.nan)
 
 
-def regressor_values(values: Any, name: str, rows: int | None = None) -> Floats:
+def regressor_values(values: object, name: str, rows: int | None = None) -> Floats:
     block = to_host(as_floats(values, name))
     block = block[:, None] if block.ndim == 1 else block
     if block.ndim != 2 or (rows is not None and len(block) != rows):
@@ -121,7 +130,9 @@ def regressor_values(values: Any, name: str, rows: int | None = None) -> Floats:
     return block
 
 
-def _series(name: Any, y: Any, times: _Times | None, rows: Any, given: Any) -> Series:
+def _series(
+    name: Hashable, y: ArrayLike, times: _Times | None, rows: slice | Integers | None, given: Any
+) -> Series:
     values = np.array(to_host(as_vector(y, "y")))
     refuse_where(np.isinf(values), values, "y", "use NaN for a missing value")
     if np.isnan(values).all():
@@ -143,7 +154,7 @@ def _series(name: Any, y: Any, times: _Times | None, rows: Any, given: Any) -> S
     return Series(name, _means(places, values), calendar, uneven_time, given)
 
 
-def _own_times(y: Any) -> Any:
+def _own_times(y: Any) -> pd.Index | None:
     """A pandas index of dates or of ascending numbers. Others are row labels, and no times."""
     if not hasattr(y, "iloc") or y.index.nlevels > 1:
         return None
@@ -164,18 +175,18 @@ def _own_times(y: Any) -> Any:
 
 
 class SeriesSource:
-    """Iterates over the series. Of several, one that cannot be used carries its `problem`."""
+    """Iterates over the series. Of several, one that cannot be used carries its `failure`."""
 
     def __init__(
         self,
         data: Any,
-        t: Any = None,
-        given: Any = None,
-        future: Any = None,
+        t: Times | None = None,
+        given: Covariates | None = None,
+        future: ArrayLike | Frame | None = None,
         columns: Columns = Columns(),  # noqa: B008
     ) -> None:
         self.given, self.given_names = given, _names(given)
-        self._futures = Futures(future, self.given_names, columns)
+        self._covariates = FutureCovariates(future, self.given_names, columns)
         self.on_device = on_device(data) or (
             isinstance(data, list | tuple) and any(map(on_device, data[:1]))
         )
@@ -213,13 +224,13 @@ class SeriesSource:
     def __iter__(self) -> Iterator[Series]:
         for name, arguments in self._items:
             try:
-                yield self._futures.added_to(_series(name, *arguments()))
+                yield self._covariates.added_to(_series(name, *arguments()))
             except InputError as error:
                 if self.is_single:
                     raise
-                yield Series(name, np.empty(0), Calendar.counting(0), problem=str(error))
+                yield Series(name, np.empty(0), Calendar.counting(0), failure=str(error))
 
-    def _from_pairs(self, pairs: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
+    def _from_pairs(self, pairs: Iterable[tuple[Hashable, Any]]) -> Iterator[tuple[Hashable, Any]]:
         for name, y in pairs:
 
             def arguments(y: Any = y) -> tuple[Any, ...]:
@@ -230,7 +241,7 @@ class SeriesSource:
 
             yield name, arguments
 
-    def _from_frame(self, frame: LongFrame, columns: Columns) -> Iterator[tuple[Any, Any]]:
+    def _from_frame(self, frame: LongFrame, columns: Columns) -> Iterator[tuple[Hashable, Any]]:
         index = None if columns.time else _own_times(frame.frame.to_native())
         has_dates = index is not None and index.dtype.kind not in "iu"
         time_col = frame.find(columns.time, ["ds", "t", "time"], "time_col", required=not has_dates)
@@ -260,7 +271,7 @@ def _is_one_series(data: Any) -> bool:
     )
 
 
-def _names(given: Any) -> tuple[str, ...] | None:
+def _names(given: object) -> tuple[str, ...] | None:
     names = [given] if isinstance(given, str) else given
     return (
         tuple(names)
@@ -269,7 +280,7 @@ def _names(given: Any) -> tuple[str, ...] | None:
     )
 
 
-def frame_regressors(frame: LongFrame, given: Any) -> Floats | None:
+def frame_regressors(frame: LongFrame, given: object) -> Floats | None:
     """From the names of columns, or from an array with the frame's rows."""
     if (names := _names(given)) is not None:
         found = [frame.find(name, [], "given") for name in names]
@@ -279,7 +290,7 @@ def frame_regressors(frame: LongFrame, given: Any) -> Floats | None:
     return None if given is None else regressor_values(given, "given", len(frame.frame))
 
 
-class Futures:
+class FutureCovariates:
     """The regressors' values ahead: one array for all series, or a frame's rows after each one."""
 
     def __init__(self, future: Any, names: tuple[str, ...] | None, columns: Columns) -> None:

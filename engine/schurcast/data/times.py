@@ -1,19 +1,27 @@
 """Numbers, dates and astropy times as float64 offsets from an epoch."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from datetime import timezone
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backend import Array, namespace, on_device
-from ..errors import InputError
-from .checks import as_floats, has_unit, mask_of
+from schurcast.backend import namespace, on_device
+from schurcast.data.checks import as_floats, has_unit, mask_of
+from schurcast.data.saved import saved
+from schurcast.errors import InputError
+from schurcast.types import Array, AstropyTime, Times
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DAY = np.timedelta64(1, "D")
 _MJD_ZERO = 2400000.5
 
 
+@saved("TimeAxis")
 @dataclass(frozen=True)
 class TimeAxis:
     """How the caller tells time.
@@ -29,7 +37,7 @@ class TimeAxis:
     zone: str | None = None
 
     @property
-    def epoch(self) -> Any:
+    def epoch(self) -> float | np.datetime64 | pd.Timestamp | AstropyTime:
         """The origin in the caller's own terms, so that `t - epoch` works."""
         if self.kind == "astropy":
             from astropy.time import Time
@@ -86,7 +94,7 @@ def _is_astropy_time(t: object) -> bool:
     return hasattr(t, "jd1") and hasattr(t, "isot")
 
 
-def as_dates(t: Any, name: str = "t") -> Any:
+def as_dates(t: Any, name: str = "t") -> pd.DatetimeIndex | None:
     """A pandas DatetimeIndex, or None if `t` holds no dates."""
     if on_device(t) or has_unit(t):
         return None
@@ -119,7 +127,7 @@ def as_dates(t: Any, name: str = "t") -> Any:
         ) from None
 
 
-def zone_name(dates: Any) -> str | None:
+def zone_name(dates: pd.DatetimeIndex) -> str | None:
     """A name that pandas takes back, whichever library the zone came from."""
     if (zone := dates.tz) is None:
         return None
@@ -165,7 +173,7 @@ def _subtract(kind: str, values: Array, origin: float) -> Array:
     return values - origin
 
 
-def centred_times(t: Any) -> tuple[Array, TimeAxis]:
+def centred_times(t: Times) -> tuple[Array, TimeAxis]:
     """Offsets from the middle of the times' range; NaN for a time that is missing or masked."""
     kind, values, unit, zone = _decode(t, "t")
     if kind == "date":

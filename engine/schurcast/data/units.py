@@ -2,7 +2,7 @@
 
 import math
 
-DAYS_A_UNIT = {
+DAYS_PER_UNIT = {
     "ms": 1e-3 / 86400,
     "s": 1 / 86400,
     "min": 1 / 1440,
@@ -16,9 +16,9 @@ def natural_period(period: float, unit: str | None, digits: int = 4) -> str:
     """Such as "12.42 h" or "1 year"; a bare number where the unit of time is not known."""
     if not math.isfinite(period):
         return ""
-    if unit not in DAYS_A_UNIT:
+    if unit not in DAYS_PER_UNIT:
         return f"{period:.{digits + 1}g}" + {None: "", "sample": " samples"}.get(unit, f" {unit}")
-    days = period * DAYS_A_UNIT[str(unit)]
+    days = period * DAYS_PER_UNIT[str(unit)]
     for name, size, least in (
         ("year", 365.25, 0.98),
         ("d", 1, 2),

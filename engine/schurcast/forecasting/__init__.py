@@ -1,5 +1,5 @@
-"""Forecasts of many series, backtests, and the automatic combination of the methods."""
+"""Forecasts of one series or many, backtests, and the methods behind them."""
 
-from . import metrics
+from schurcast.forecasting import metrics
 
 __all__ = ["metrics"]

@@ -5,26 +5,39 @@
 `threads`.
 """
 
-from typing import Any
+from typing import TypedDict, Unpack
 
 from astropy.timeseries.periodograms.lombscargle.implementations import main
+from numpy.typing import ArrayLike
 
-from ..backend import Floats, to_host
-from ..errors import InputError
-from ..spectral.scanning import scan
+from schurcast.backend import to_host
+from schurcast.errors import InputError
+from schurcast.spectral.core.regressors import Given
+from schurcast.spectral.scan import scan
+from schurcast.types import BackendName, Floats, Normalization
+
+
+class ScanSettings(TypedDict, total=False):
+    """The arguments of `schurcast.scan` that astropy may pass on."""
+
+    nterms: int
+    normalization: Normalization
+    given: Given
+    backend: BackendName
+    threads: int
 
 
 def lombscargle(
-    t: Any,
-    y: Any,
-    dy: Any,
+    t: ArrayLike,
+    y: ArrayLike,
+    dy: ArrayLike | None,
     *,
-    frequency: Any,
+    frequency: ArrayLike,
     fit_mean: bool = True,
     center_data: bool = True,
-    **settings: Any,
+    **settings: Unpack[ScanSettings],
 ) -> Floats:
-    """With the mean fitted, `center_data` changes nothing."""
+    """What astropy calls. With the mean fitted, `center_data` changes nothing."""
     if not fit_mean:
         raise InputError(
             "schurcast always fits the mean; use fit_mean=True, or one of astropy's methods."

@@ -1,22 +1,26 @@
 """Our methods as models inside `StatsForecast`."""
 
 import copy
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..backend import Floats
-from ..errors import InputError
-from ..forecasting.forecasts import forecast, parse_method
-from ..models.seasons import parse_seasons
+from schurcast.errors import InputError
+from schurcast.forecasting.forecast import forecast, parse_method
+from schurcast.forecasting.methods.base import Method
+from schurcast.forecasting.pipeline.seasons import parse_seasons
+from schurcast.types import Array, BackendName, Floats, Seasons
 
 
 class Schurcast:
     """`StatsForecast(models=[Schurcast("auto", season_length=24)], freq="h")`.
 
     Args:
-        method, season_length, backend: As in `schurcast.forecast`.
+        method: A `Method`, or its lower-case name.
+        season_length: One season or several, in steps. By default they are found.
         alias: The name of its column; by default "Schurcast" and the method's name.
+        backend: "cpu", "cuda", or "auto" to choose.
 
     `Harmonic()` and `Auto()` take a frame's further columns as regressors.
     """
@@ -25,10 +29,10 @@ class Schurcast:
 
     def __init__(
         self,
-        method: Any = "auto",
-        season_length: Any = None,
+        method: Method | str = "auto",
+        season_length: Seasons | None = None,
         alias: str | None = None,
-        backend: str = "auto",
+        backend: BackendName = "auto",
     ) -> None:
         self.method, self.season_length, self.backend = (
             parse_method(method),
@@ -37,7 +41,7 @@ class Schurcast:
         )
         self.alias = alias or f"Schurcast{self.method.name}"
         self.uses_exog = self.method._takes_regressors
-        self._data: tuple[Any, Any] | None = None
+        self._data: tuple[Array, Array | None] | None = None
 
     def __repr__(self) -> str:
         return self.alias
@@ -45,23 +49,25 @@ class Schurcast:
     def new(self) -> "Schurcast":
         return copy.copy(self)
 
-    def fit(self, y: Any, X: Any = None) -> "Schurcast":
+    def fit(self, y: ArrayLike, X: ArrayLike | None = None) -> "Schurcast":
         """Only keeps the data: a fit costs less than carrying its result between processes."""
         self._data = np.array(y), None if X is None else np.array(X)
         return self
 
-    def predict(self, h: int, X: Any = None, level: Any = None) -> dict[str, Floats]:
+    def predict(
+        self, h: int, X: ArrayLike | None = None, level: Sequence[float] | None = None
+    ) -> dict[str, Floats]:
         if self._data is None:
             raise InputError("The model has no data yet; call fit first.")
         return self.forecast(self._data[0], h, self._data[1], X, level)
 
     def forecast(
         self,
-        y: Any,
+        y: ArrayLike,
         h: int,
-        X: Any = None,
-        X_future: Any = None,
-        level: Any = None,
+        X: ArrayLike | None = None,
+        X_future: ArrayLike | None = None,
+        level: Sequence[float] | None = None,
         fitted: bool = False,
     ) -> dict[str, Floats]:
         if fitted:
@@ -69,7 +75,7 @@ class Schurcast:
                 "schurcast gives no in-sample fitted values; drop fitted=True, or use "
                 "cross_validation."
             )
-        regressors = {"given": X, "future": X_future} if self.uses_exog and X is not None else {}
+        uses_regressors = self.uses_exog and X is not None
         result = forecast(
             y,
             h,
@@ -78,7 +84,8 @@ class Schurcast:
             level=level,
             backend=self.backend,
             threads=1,
-            **regressors,
+            given=X if uses_regressors else None,
+            future=X_future if uses_regressors else None,
         )
         lower = {f"lo-{level}": result.lower[level] for level in sorted(level or (), reverse=True)}
         return (

@@ -1,1 +1,1 @@
-"""Grids, the Schur state, and the three jobs on top of it: scan, search and extract."""
+"""The periodic structure of series: spectra, their peaks, and fitted sinusoids."""

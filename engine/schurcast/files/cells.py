@@ -1,0 +1,225 @@
+"""What a cell holds: a number in some country's spelling, a date, nothing, or text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from schurcast.errors import InputError
+from schurcast.files.options import NONE, Options
+from schurcast.types import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MISSING = frozenset(
+    (
+        "",
+        ".",
+        "-",
+        "--",
+        "---",
+        "?",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "nan",
+        "-nan",
+        "null",
+        "none",
+        "<na>",
+        "nat",
+        "missing",
+        "..",
+        "\u2013",
+        "\u2014",
+    )
+)
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+_DECORATION = re.compile(r"^'|[$€£¥%]|(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
+_NUMBER = re.compile(
+    r"[+-]?(\d+[.,]?\d*|[.,]\d+|\d{1,3}([.,]\d{2,3})+([.,]\d+)?)([eEdD][+-]?\d+)?|[+-]?inf(inity)?",
+    re.I,
+)
+_ONES = str.maketrans("0123456789", "1111111111")
+_DOTTED_DATE = re.compile(r"\d\d?\.\d\d\.\d\d(\d\d)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DATE = re.compile(
+    r"""
+    (?: [^\W\d_]{2,9} \.? ,? [ ] )?                             # a weekday
+    (?: \d{1,4} ([-/. ]) \d{1,2} \1 [ ]? \d{1,4}                # three numbers
+      | \d{4} [-/] \d\d? | \d\d? [-/] \d{2,4}                   # a month and its year
+      | \d{4} [-/ ]? [QMW] \d\d? (?:-\d)? | Q\d [-/ ]? \d{2,4}  # a quarter, month or week
+      | (?: \d{1,4} (?:st|nd|rd|th|\.)? [-/ ]? )?               # a month's name among numbers
+        [^\W\d_]{3,9} \.? [-/ ,]{0,2} '? \d{1,4} (?:st|nd|rd|th)? (?: [-/ ,]{1,2} \d{2,4} )?
+      | \d{4} [-/ ] [^\W\d_]{3,9}
+    ) \.?
+    (?: (?: ,?[ ]+ | [T_] ) \d\d?:\d\d [\d:.,]*                 # a time of day
+        [ ]? (?:[AP]M)? [ ]? (?: Z | UTC | GMT | [+-]\d\d:?\d{0,2} )?
+    )?
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?(Z|[+-]\d\d:?\d\d)?", re.I)
+_SENTINEL = re.compile(
+    r"-?9{2,}(\.9*|\.0*)?|-?9\.9+|-32768\.0|-32767\.0|-?1e\+(20|3[0-8])|-?9\.9\d*e\+\d\d"
+)
+
+
+def bare(cell: str) -> str:
+    cell = _DECORATION.sub(
+        "", unicodedata.normalize("NFKC", cell).strip().replace("\u2212", "-")
+    ).strip()
+    return f"-{cell[1:-1]}" if cell[:1] == "(" and cell[-1] == ")" else cell
+
+
+def kind(cell: str, missing: tuple[str, ...] = ()) -> str:
+    """One of "missing", "number", "date" (or a time of day) and "text"."""
+    return (
+        "missing" if missing and cell.strip() in missing else _kind_of_shape(cell.translate(_ONES))
+    )
+
+
+@lru_cache(maxsize=4096)
+def _kind_of_shape(cell: str) -> str:
+    cell = cell.strip()
+    if cell.lower() in MISSING or not cell.strip("*"):
+        return "missing"
+    if _NUMBER.fullmatch(cell):
+        return "date" if _DOTTED_DATE.fullmatch(cell) else "number"
+    # A name such as "Store 12" has the shape of a date, but neither a month nor a whole year.
+    is_name = (
+        re.fullmatch(r"[^\W\d_]{3,}\W*\d{1,3}|[^\W\d_]{3,}\d+", cell)
+        and cell[:3].lower() not in MONTHS
+    )
+    if (_DATE.fullmatch(cell) and not is_name) or CLOCK.fullmatch(cell):
+        return "date"
+    return "number" if _NUMBER.fullmatch(bare(cell)) else "text"
+
+
+def first_cell(column: pd.Series) -> object:
+    """Of a pandas column, the first that is not empty. A pass over all of it would take seconds."""
+    import pandas as pd
+
+    return next((cell for cell in column.array if not pd.isna(cell)), "")
+
+
+def usual_kind(cells: Iterable[str], missing: tuple[str, ...]) -> str:
+    kinds = [kind(cell, missing) for cell in cells]
+    return (
+        max(("number", "date", "text"), key=kinds.count) if set(kinds) - {"missing"} else "missing"
+    )
+
+
+def decimal_mark(cells: Iterable[str], options: Options, point_is_usual: bool) -> str:
+    """From any number that can be read in one way only."""
+    if options.decimal is not None:
+        return options.decimal
+    shapes = {(cell.translate(_ONES), cell.lstrip(" +-")[:1] == "0"): cell for cell in cells}
+    marks: dict[str, str] = {}
+    unsure: dict[str, str] = {}
+    for cell in (bare(cell) for cell in shapes.values() if kind(cell) == "number"):
+        found = re.findall("[.,]", cell)
+        if _GROUPED.fullmatch(cell):
+            unsure[found[0]] = cell
+        elif found:
+            is_grouping = len(found) > 1 and len(set(found)) == 1
+            marks[{".": ",", ",": "."}[found[0]] if is_grouping else found[-1]] = cell
+    if len(marks) == 2:
+        raise InputError(
+            f"It has both {marks['.']} and {marks[',']}. Use one decimal mark, and name it with "
+            "--decimal."
+        )
+    doubtful = unsure.get(",") or (None if point_is_usual else unsure.get("."))
+    if doubtful and not marks:
+        raise InputError(
+            f"The number {doubtful} is ambiguous: its mark may be a decimal mark, or group "
+            "thousands. Name the decimal mark with --decimal . or --decimal ,"
+        )
+    return next(iter(marks), ".")
+
+
+def to_numbers(column: pd.Series, label: str, decimal: str, options: Options) -> Floats:
+    """A pandas column as float64. Text that is no number is an error, and never a gap."""
+    import pandas as pd
+
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(float, na_value=np.nan)
+    codes, cells = pd.factorize(column)
+    numbers = np.full(len(cells) + 1, np.nan)
+    grouping = "." if decimal == "," else ","
+    for index, cell in enumerate(cells):
+        if isinstance(cell, int | float):
+            numbers[index] = cell
+        elif (what := kind(cell := str(cell), options.missing)) != "missing":
+            whole, mark, fraction = bare(cell).partition(decimal)
+            is_grouped = grouping not in whole or re.fullmatch(
+                rf"[+-]?\d{{1,3}}(\{grouping}\d\d)*(\{grouping}\d{{3}})+", whole
+            )
+            if what != "number" or not is_grouped or grouping in fraction or decimal in fraction:
+                raise InputError(
+                    f"{label} holds {cell!r} in data row {np.argmax(codes == index) + 1}, which "
+                    f"is not a number with the decimal mark {decimal!r}. Correct it, or see "
+                    "--missing and --decimal."
+                )
+            numbers[index] = float(
+                f"{whole.replace(grouping, '')}{'.' * len(mark)}{fraction}".lower().replace(
+                    "d", "e"
+                )
+            )
+    return numbers[codes]
+
+
+def without_sentinels(values: Floats, label: str, options: Options, ask: bool = True) -> Floats:
+    """With NaN for the caller's --missing numbers, and for a far-off code such as -99.99.
+
+    With `ask`, any other far-off value that repeats is an error.
+    """
+    for text in options.missing:
+        if kind(text) == "number":
+            values = np.where(values == float(bare(text).replace(",", ".")), np.nan, values)
+    if NONE in options.missing or len(values) < 4:
+        return values
+    for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
+        is_code = bool(_SENTINEL.fullmatch(repr(float(f"{extreme:.7g}"))))
+        hits = values == extreme
+        count = int(np.count_nonzero(hits))
+        if extreme == 0 or not np.isfinite(extreme) or not (is_code or (ask and count >= 3)):
+            continue
+        low = np.fmin.reduce(values, where=~hits, initial=np.inf)
+        high = np.fmax.reduce(values, where=~hits, initial=-np.inf)
+        if not low < high:
+            continue
+        distance = max(low - extreme, extreme - high) / (high - low)
+        is_only_negative = extreme < 0 <= low
+        is_plain_code = is_code and (extreme <= -99 or extreme > 999)
+        if (is_code and distance > 2) or (
+            is_plain_code and (is_only_negative or (count > 1 and distance > 0.25))
+        ):
+            options.note(
+                f"{label}: {extreme:g} was taken as missing, {count} time(s) (--missing none "
+                "keeps it).",
+                topic=f"{label} has codes",
+                warns=True,
+            )
+            values = np.where(hits, np.nan, values)
+        elif (
+            ask
+            and count >= 3
+            and (distance > 5 or (is_only_negative and extreme == -1))
+            and len(np.unique(values[:10_000])) > 5
+        ):
+            raise InputError(
+                f"{label} holds {extreme:g} in {count} rows, apart from all its other values. Give "
+                f"--missing={extreme:g} if it marks missing values, or --missing none if it is "
+                "data."
+            )
+    return values

@@ -1,0 +1,301 @@
+"""Dates in any spelling. One format must fit a whole column, and no other one may."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Mapping
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schurcast.data.calendar import find_lattice
+from schurcast.errors import InputError
+from schurcast.files.cells import CLOCK, MISSING, first_cell
+from schurcast.files.options import Options
+from schurcast.types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_AROUND_THE_DAY = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)T$"
+_CELLS_PER_CHUNK = 1 << 17
+_LONGEST_STAMP = 96  # bytes
+_ORDERS = {3: ("Ymd", "dmY", "mdY"), 2: ("Ym", "mY"), 1: ("Y",)}
+
+
+def to_dates(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
+    """A pandas column of text, dates or whole numbers as a DatetimeIndex, with NaT for a gap."""
+    import pandas as pd
+
+    if column.dtype.kind == "M":
+        return pd.DatetimeIndex(column)
+    if column.dtype.kind in "fiu":
+        column = column.astype("Int64").astype(str)
+    if options.date_format is not None:
+        return _in_format(
+            column.mask(column.isin([*MISSING, *options.missing])), options.date_format, label
+        )
+    first = str(first_cell(column))
+    if re.match(r"\d{4}-\d\d(-\d\d|$)", first):
+        dates = _iso(column, first)
+        if dates is not None and column[dates.isna()].isna().all():
+            return dates
+    return _spelt(column, label, options)
+
+
+def _iso(column: pd.Series, first: str) -> pd.DatetimeIndex | None:
+    """In the offset that all stamps share, or else in UTC."""
+    import pandas as pd
+
+    offset = re.search(r":\d\d[\d.]* ?(Z|[+-]\d\d:?\d*)$", first)
+    try:
+        dates = pd.DatetimeIndex(
+            pd.to_datetime(column, format="ISO8601", errors="coerce", utc=bool(offset), cache=False)
+        )
+    except (ValueError, TypeError):
+        return None
+    if offset and column.dropna().astype(str).str.endswith(offset[1]).all():
+        return dates.tz_convert(pd.Timestamp(first).tz)
+    return dates
+
+
+def _in_format(cells: pd.Series, pattern: str, label: str) -> pd.DatetimeIndex:
+    import pandas as pd
+
+    try:
+        dates = pd.to_datetime(cells, format=pattern, errors="coerce", utc="%z" in pattern)
+    except (ValueError, re.error) as error:
+        raise InputError(
+            f"--date-format {pattern!r} is no format ({error}); try '%d.%m.%Y'."
+        ) from None
+    _refuse_unread(cells, dates, label)
+    return pd.DatetimeIndex(dates)
+
+
+def _as_bytes(cells: pd.Series, label: str) -> NDArray[np.bytes_]:
+    try:
+        stamps = cells.astype(f"S{_LONGEST_STAMP}")
+    except UnicodeEncodeError:
+        stamps = np.array([str(cell).encode() for cell in cells], f"S{_LONGEST_STAMP}")
+    lengths = np.strings.str_len(stamps)
+    if lengths.max() == _LONGEST_STAMP:
+        raise InputError(
+            f"{label} holds a long text that is no date, from {str(cells[lengths.argmax()])[:40]!r}"
+            " on. Correct it, or name the time's column with --time."
+        )
+    return stamps.astype(f"S{max(-(-lengths.max() // 8) * 8, 8)}")
+
+
+def _categorical(chars: NDArray[np.uint8]) -> pd.Categorical:
+    """Rows of NUL-padded text, hashed eight bytes at a time so that no row becomes an object."""
+    import pandas as pd
+
+    codes = np.zeros(len(chars), np.int64)
+    for word in chars.view(np.uint64).T:
+        if (word != word[0]).any():
+            own = pd.factorize(word)[0]
+            codes = pd.factorize(codes * len(chars) + own)[0] if codes.any() else own
+    rows = np.empty(codes.max() + 1, np.int64)
+    rows[codes] = np.arange(len(chars))
+    padded = chars[rows].view(f"S{chars.shape[1]}").ravel().tolist()
+    texts = [text.lstrip(b"\0").decode(errors="replace") for text in padded]
+    merged, distinct = pd.factorize(np.array(texts, object))
+    return pd.Categorical.from_codes(merged[codes], distinct, validate=False)
+
+
+def _days_and_clocks(column: pd.Series, label: str) -> tuple[pd.Categorical, pd.Categorical]:
+    """Each stamp cut before its hour, as two categoricals: there are few days, and few clocks."""
+    import pandas as pd
+
+    days, clocks = [], []
+    for first in range(0, len(column), _CELLS_PER_CHUNK):
+        stamps = _as_bytes(column.iloc[first : first + _CELLS_PER_CHUNK].to_numpy(object), label)
+        colons, width = np.strings.find(stamps, b":"), stamps.itemsize
+        chars = stamps.view(np.uint8).reshape(-1, width)
+        masks = np.tri(width + 1, width, -1, np.uint8)  # row k keeps the first k bytes
+        day = chars * masks.take(np.where(colons > 2, colons - 2, width), axis=0)
+        days.append(_categorical(day))
+        clocks.append(_categorical(chars - day))
+    return pd.api.types.union_categoricals(days), pd.api.types.union_categoricals(clocks)
+
+
+def _spelt(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
+    import pandas as pd
+
+    stamps, clocks = _days_and_clocks(column, label)
+    cells = (
+        pd.Series(stamps.categories, dtype=object)
+        .str.strip(" ,_'")
+        .str.replace(_AROUND_THE_DAY, "", regex=True)
+    )
+    codes, days = pd.factorize(
+        cells.mask(cells.str.lower().isin(MISSING) | cells.isin(options.missing))
+    )
+    readings = _readings(pd.Series(days), label, options)
+    candidates = [
+        dates.take(codes[stamps.codes], allow_fill=True, fill_value=pd.NaT)
+        for dates in readings.values()
+    ]
+    if clocks.categories.tolist() != [""]:
+        candidates = [with_clock(dates, clocks, label) for dates in candidates]
+    if len(candidates) == 1:
+        return candidates[0]
+    # Read in the wrong order, regular dates jump about.
+    regular = [index for index, dates in enumerate(candidates) if _is_regular(dates)]
+    if len(regular) != 1:
+        raise InputError(
+            f"The dates in {label}, such as {days[len(days) // 2]!r}, are ambiguous. Give "
+            "--dayfirst or --monthfirst, or the whole format with --date-format."
+        )
+    order = "-".join(
+        {"d": "day", "m": "month", "Y": "year"}[part] for part in list(readings)[regular[0]]
+    )
+    options.note(
+        f"{label}: dates were read as {order}, the only order in which they are regular (see "
+        "--dayfirst)."
+    )
+    return candidates[regular[0]]
+
+
+def _readings(days: pd.Series, label: str, options: Options) -> dict[str, pd.DatetimeIndex]:
+    """Each different way to read them all, by the order of its parts."""
+    import pandas as pd
+
+    plain = days.str.replace(r"(?i)(?<=\d)(st|nd|rd|th)\b|(?<=\d{4})M(?=\d)", " ", regex=True)
+    plain = (
+        plain.str.replace(r"(?i)([a-z]{3})[a-z]*", r" \1 ", regex=True)
+        .str.replace(r"[-/.,' ]+", " ", regex=True)
+        .str.strip()
+    )
+    if plain.str.contains(r"(?i)q\d").all():
+        plain = plain.str.replace(
+            r"(?i)^(.*?) ?q(\d) ?(.*)$", lambda m: f"{m[1]}{m[3]} {3 * int(m[2]) - 2}", regex=True
+        )
+    if plain.str.fullmatch(r"(?i)\d{4} ?W\d\d?( \d)?").all():
+        weeks = plain.str.replace(r"(?i) ?W(\d+)$", r"W\1 1", regex=True).str.replace(
+            r"(?i) ?W", " ", regex=True
+        )
+        _refuse_unread(
+            days, dates := pd.to_datetime(weeks, format="%G %V %u", errors="coerce"), label
+        )
+        return {"Ymd": pd.DatetimeIndex(dates)}
+    plain = plain.str.replace(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", regex=True).str.strip()
+    has_name = bool(re.search("[a-zA-Z]", plain.iloc[0]))
+    readings: dict[str, pd.DatetimeIndex] = {}
+    nearest = pd.Series(pd.NaT, index=plain.index)
+    for order, year in product(_ORDERS.get(len(plain.iloc[0].split()), ()), "Yy"):
+        is_unwanted = {
+            "dmY": options.dayfirst is False,
+            "mdY": bool(options.dayfirst),
+            "Ymd": year == "y" and options.dayfirst is not None,
+        }
+        if is_unwanted.get(order) and not (has_name and order != "Ymd"):
+            continue
+        pattern = (
+            " ".join(f"%{part}" for part in order)
+            .replace("Y", year)
+            .replace("m", "b" if has_name else "m")
+        )
+        dates = pd.to_datetime(plain, format=pattern, errors="coerce")
+        nearest = max(nearest, dates, key=lambda dates: dates.count())
+        if dates.notna().all() and not any((dates == other).all() for other in readings.values()):
+            readings[order + year] = pd.DatetimeIndex(dates)
+    if not readings:
+        _refuse_unread(days, nearest, label)
+    return {
+        key[:-1]: _in_century(dates, label, options) if key[-1] == "y" else dates
+        for key, dates in readings.items()
+    }
+
+
+def _refuse_unread(cells: pd.Series, dates: pd.DatetimeIndex, label: str) -> None:
+    if (unread := cells[dates.isna() & cells.notna()]).size:
+        raise InputError(
+            f"{label} holds {unread.iloc[0]!r}, which is no date in a format that fits the whole "
+            "column. Correct it, or give the format with --date-format, such as '%d.%m.%Y'."
+        )
+
+
+def _in_century(dates: pd.DatetimeIndex, label: str, options: Options) -> pd.DatetimeIndex:
+    """Two-digit years run on without a leap, and end no later than next year."""
+    years = np.unique(dates.year % 100)
+    first = years[(np.diff(years, append=years[0] + 100).argmax() + 1) % len(years)]
+    since = (dates.year - first) % 100
+    next_year = datetime.date.today().year + 1
+    start = options.first_year or next_year - since.max() - 99
+    if options.first_year is None:
+        options.note(
+            f"{label}: two-digit years were taken to end by {next_year} (--first-year changes "
+            "that)."
+        )
+    return from_parts(
+        {"year": start + (first - start) % 100 + since, "month": dates.month, "day": dates.day},
+        label,
+    )
+
+
+def _is_regular(dates: pd.DatetimeIndex) -> bool:
+    ticks = np.unique(dates.dropna().tz_localize(None).as_unit("us").asi8)
+    places = find_lattice(ticks, ticks).places
+    return places is not None and places[-1] < 1.5 * len(ticks)
+
+
+def from_parts(parts: Mapping[str, Array | None], label: str) -> pd.DatetimeIndex:
+    """From year and month, and perhaps day, hour, minute and second."""
+    import pandas as pd
+
+    try:
+        return pd.DatetimeIndex(
+            pd.to_datetime(pd.DataFrame({"day": 1} | {k: np.asarray(v) for k, v in parts.items()}))
+        )
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"{label} make no dates ({str(error).splitlines()[0]}). Name the time's column with "
+            "--time."
+        ) from None
+
+
+def with_clock(
+    dates: pd.DatetimeIndex, clock: pd.Series | pd.Categorical, label: str
+) -> pd.DatetimeIndex:
+    """Adds a column of times of day, such as 7:30, 24:00 or 07:30:15 PM +01:00."""
+    import pandas as pd
+
+    codes, cells = pd.factorize(clock)
+    seconds, offsets = np.full((2, len(cells) + 1), np.nan)
+    for index, cell in enumerate(
+        re.sub(r" ?(UTC|GMT)$| (?=[+-])", "", str(cell).strip() or "0:00") for cell in cells
+    ):
+        if not (match := CLOCK.fullmatch(cell)):
+            raise InputError(
+                f"{label} holds {cell!r}, which is no time of day. Correct it, or give "
+                "--date-format."
+            )
+        hour, minute, second = [
+            *map(float, re.split(r"[^\d:.]", cell.replace(",", "."))[0].split(":")),
+            0.0,
+        ][:3]
+        if match[3]:
+            hour = hour % 12 + 12 * ("p" in match[3].lower())
+        seconds[index] = 3600 * hour + 60 * minute + second
+        if match[4]:
+            offsets[index] = (
+                pd.Timestamp(f"2000-01-01T00:00{match[4].upper()}").utcoffset().total_seconds()
+            )
+    dates = dates + pd.to_timedelta(seconds - np.nan_to_num(offsets), unit="s").round("us")[codes]
+    return dates if np.isnan(offsets).all() else dates.tz_localize("UTC")
+
+
+def in_zone(dates: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    """Of the two rows in an hour that the clocks repeat, the first is taken as the earlier."""
+    try:
+        if dates.tz is not None:
+            return dates.tz_convert(zone)
+        return dates.tz_localize(zone, ambiguous=~dates.duplicated(), nonexistent="shift_forward")
+    except (KeyError, ValueError):
+        raise InputError(
+            f"The time zone {zone!r} is unknown; give a name such as Europe/Paris."
+        ) from None

@@ -1,0 +1,68 @@
+"""What the caller may say about a file, where the file cannot say it itself."""
+
+import codecs
+from dataclasses import dataclass, field
+from typing import Any
+
+from schurcast.data.checks import one_of, whole_number
+from schurcast.data.reading import Note
+from schurcast.errors import InputError
+from schurcast.types import Column
+
+LAYOUTS = ("long", "rows", "columns", "wrapped")
+NONE = "none"
+
+
+def _several(value: Column | None) -> tuple[Any, ...]:
+    return () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+@dataclass
+class Options:
+    """The arguments of `read`, and the notes that a reading collects."""
+
+    time: Any = None
+    value: Column | None = None
+    error: Column | None = None
+    id: Column | None = None
+    given: Any = None
+    missing: Any = None
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    first_year: int | None = None
+    timezone: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    skip_rows: int = 0
+    sheet: Column | None = None
+    layout: str | None = None
+    keep_flagged: bool = False
+    notes: list[Note] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.time, self.given = _several(self.time), _several(self.given)
+        self.missing = tuple(map(str, _several(self.missing)))
+        whole_number(self.skip_rows, "skip_rows", 0)
+        if self.decimal is not None:
+            one_of(self.decimal, "decimal", (".", ","))
+        if self.layout is not None:
+            one_of(self.layout, "layout", LAYOUTS)
+        if self.delimiter is not None:
+            self.delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
+                self.delimiter, self.delimiter
+            )
+            if len(self.delimiter) != 1 or not self.delimiter.isascii():
+                raise InputError(
+                    f"delimiter is {self.delimiter!r}; give one character, tab or space."
+                )
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except LookupError:
+            raise InputError(
+                f"The encoding {self.encoding!r} is unknown; try cp1252 or utf-16."
+            ) from None
+
+    def note(self, text: str, topic: str | None = None, warns: bool = False) -> None:
+        if text not in self.notes:
+            self.notes.append(Note(text, topic, warns))

@@ -1,0 +1,222 @@
+"""Finds the table among a text's lines: its delimiter, its header, and where its data start."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
+
+from schurcast.errors import InputError
+from schurcast.files.cells import CLOCK, kind, usual_kind
+from schurcast.files.options import Options
+
+WHITESPACE = " "
+_SAMPLE = 16  # rows
+_WIDEST = 60  # the cells of a row that are looked at
+_HEADER_WORDS = {"date", "time", "month", "year", "t", "ds", "y", "value", "id", "flux", "mag"}
+
+Row = Sequence[str]
+Item = TypeVar("Item")
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().startswith("#N/A")
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if delimiter == WHITESPACE else line.split(delimiter)
+    line = line.strip().replace("\t", " ") if delimiter == WHITESPACE else line
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def spaced(items: Sequence[Item], count: int = _SAMPLE) -> Sequence[Item]:
+    return items[:: max(1, len(items) // count)]
+
+
+def find_delimiter(lines: Sequence[str], options: Options) -> str:
+    """The one that cuts the lines into numbers and dates; a line end if they have one cell."""
+    if options.delimiter is not None:
+        return options.delimiter
+    with_digits = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
+    sample = spaced(with_digits[len(with_digits) // 8 :], 12)
+
+    def merit(delimiter: str) -> tuple[bool, float]:
+        rows = [split(line, delimiter)[:40] for line in sample]
+        is_cut = sum(len(row) > 1 for row in rows) > len(rows) / 2
+        kinds = [kind(cell, options.missing) for row in rows for cell in row]
+        data = sum(what in ("number", "date") for what in kinds)
+        return is_cut and data >= len(rows) / 2, data / max(1, len(kinds) - kinds.count("missing"))
+
+    for delimiter in ("\t", ";", "|"):
+        if any(delimiter in line for line in sample) and (own := merit(delimiter))[0]:
+            # Tabs that only align the columns come in varying numbers, or mixed with spaces.
+            varies = len({line.count("\t") for line in sample}) > 1 and any(
+                "\t\t" in line for line in sample
+            )
+            is_padding = delimiter == "\t" and (own[1] < 1 or varies) and merit(WHITESPACE)[1] == 1
+            return WHITESPACE if is_padding else delimiter
+    comma, space = merit(","), merit(WHITESPACE)
+    if options.decimal == "," and not any('"' in line for line in sample):
+        return WHITESPACE if space[0] else "\n"
+    if all(kind(line) in ("number", "missing") for line in sample[1:-1] or sample) and any(
+        "," in line for line in sample
+    ):
+        return "," if _commas_part_columns(lines, sample) else "\n"
+    if not comma[0] and not space[0]:
+        return "," if any('"' in line for line in sample) else WHITESPACE
+    return "," if comma >= space else WHITESPACE
+
+
+def _commas_part_columns(lines: Sequence[str], sample: Sequence[str]) -> bool:
+    """Lines such as 12,5 are two whole numbers or one with a decimal comma."""
+    numeric = [line for line in lines if kind(line) == "number"]
+    header = [
+        line for line in lines[: lines.index(numeric[0])] if line.strip() and not is_comment(line)
+    ][-1:]
+    if header:
+        return len(split(header[0], ",")) > 1
+    firsts = [line.partition(",")[0].strip() for line in numeric[:200]]
+    if any(line.count(",") > 1 or "." in line for line in sample):
+        return True
+    steps = {int(b) - int(a) for a, b in pairwise(firsts)} if all(map(str.isdigit, firsts)) else {0}
+    if len(steps) == 1 and steps != {0}:
+        return True
+    raise InputError(
+        f"Lines such as {sample[0].strip()!r} are ambiguous. Give --delimiter , if they hold two "
+        "columns, or --decimal , if they hold one number."
+    )
+
+
+class Shape(NamedTuple):
+    """`kinds`: what each column of a data row holds. `start`: the first data row."""
+
+    kinds: list[str]
+    start: int
+    header: int | None
+
+    def fits(self, row: Row, missing: tuple[str, ...]) -> bool:
+        return _fits(row, self.kinds, missing)
+
+
+def _fits(row: Row, kinds: list[str], missing: tuple[str, ...]) -> bool:
+    """Whether a row is data: it has some, and no words where the others have dates or numbers."""
+    pairs = [
+        (kind(cell, missing), usual) for cell, usual in zip(row[:_WIDEST], kinds, strict=False)
+    ]
+    pairs = [
+        (own, usual) for own, usual in pairs if usual in ("number", "date") and own != "missing"
+    ]
+    if pairs and pairs[0] == ("date", "date"):
+        return True
+    wrong = sum(own != usual for own, usual in pairs)
+    return bool(pairs) and (
+        wrong == 0
+        or (pairs[0][0] == pairs[0][1] and 2 * wrong <= len(pairs) and len(row) == len(kinds))
+    )
+
+
+def find_shape(rows: Sequence[Row], commented: Sequence[bool], options: Options) -> Shape:
+    missing = options.missing
+    plain = [
+        row
+        for row, skipped in zip(rows, commented, strict=True)
+        if not skipped and any(map(str.strip, row))
+    ]
+    sample = [
+        row
+        for row in spaced(plain[len(plain) // 8 :])
+        if any(kind(cell, missing) in ("number", "date") for cell in row[:_WIDEST])
+    ]
+    if not sample:
+        raise InputError("It holds no rows of numbers. Check that it is the right file, and whole.")
+    width = max(Counter(map(len, sample)).items(), key=lambda item: item[::-1])[0]
+    kinds = [
+        usual_kind(
+            (row[k] for row in (sample if k < _WIDEST else sample[-2:]) if len(row) > k), missing
+        )
+        for k in range(width)
+    ]
+
+    def is_data(index: int) -> bool:
+        return index >= len(rows) or (not commented[index] and _fits(rows[index], kinds, missing))
+
+    def starts_data(index: int) -> bool:
+        """A row with few of the cells is data only if data follow; a lone number is a title."""
+        is_full = 2 * sum(map(bool, rows[index])) > min(width, 4)
+        return is_data(index) and (is_full or (len(rows[index]) > 1 and is_data(index + 1)))
+
+    if (start := next(filter(starts_data, range(len(rows))), None)) is None:
+        raise InputError(
+            "It holds no rows of numbers that are alike. Name the delimiter with --delimiter."
+        )
+    if start + 1 < len(rows) and _is_numeric_header(rows[start], kinds):
+        return Shape(kinds, start + 1, start)
+    while (
+        width == 1
+        and start > 0
+        and rows[start - 1]
+        and rows[start - 1][0].lower() in ("nan", "na", ".")
+    ):
+        start -= 1
+    return Shape(kinds, start, _find_header(rows[:start], commented, kinds))
+
+
+def _is_numeric_header(row: Row, kinds: list[str]) -> bool:
+    """Years or steps above a series a row, or the 0, 1, ... that pandas writes."""
+    first, *rest = (cell.strip() for cell in row)
+    if (
+        not rest
+        or not all(map(str.isdigit, rest))
+        or any(int(b) - int(a) != 1 for a, b in pairwise(rest))
+    ):
+        return False
+    if kinds[0] == "text":
+        return len(rest) > 1 and first.lower() in ("", "id", "unique_id", "name", "series")
+    return (first, rest[0]) == ("", "0") or ((first, rest[0]) == ("0", "1") and len(rest) > 1)
+
+
+def _find_header(before: Sequence[Row], commented: Sequence[bool], kinds: list[str]) -> int | None:
+    """Of the last lines that name every column, the one with the most familiar names."""
+    width = len(kinds)
+    used = [column for column, what in enumerate(kinds) if what != "missing"]
+    candidates = []
+    for index in [i for i, row in enumerate(before) if any(cell.strip(" -=_#") for cell in row)][
+        -3:
+    ]:
+        row = before[index]
+        # Only the first column, which is often an index, may lack a name.
+        fewest = len(used) - (not row[0].strip() or len(row) < width)
+        named = sum(bool(cell.strip()) and kind(cell) != "number" for cell in row)
+        is_complete = named >= max(1, min(fewest, max(2, len(used) - 1))) and (
+            len(row) <= width + 1 or width > 8
+        )
+        is_prose = commented[index] and (
+            len(row) != width or any(len(cell) > 30 or cell.endswith(":") for cell in row)
+        )
+        if is_complete and not is_prose:
+            words = {word for cell in row for word in re.findall(r"[a-z]+", cell.lower())}
+            has_units = all(re.fullmatch(r"\s*([\[(].*[\])])?\s*", cell) for cell in row)
+            candidates.append(
+                (
+                    not has_units,
+                    len(row) == width,
+                    not commented[index],
+                    len(words & _HEADER_WORDS),
+                    index,
+                )
+            )
+    return max(candidates)[-1] if candidates else None
+
+
+def column_names(header: Row | None, first: Row, width: int) -> list[str]:
+    names = [" ".join(cell.split()) for cell in header or ()]
+    if names and len(names) == len(first) - 1 and first[-1].strip():
+        # A stamp that the blanks cut in two has one name, and R's row names have none.
+        clock = next((k for k, cell in enumerate(first) if k and CLOCK.fullmatch(cell.strip())), 0)
+        names.insert(clock, "")
+    return [*names, *[""] * width][:width]

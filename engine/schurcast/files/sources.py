@@ -1,0 +1,179 @@
+"""Files, folders, archives and standard input as seekable streams of unpacked bytes."""
+
+import bz2
+import gzip
+import lzma
+import os
+import sys
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path, PurePath
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any, NamedTuple
+
+from schurcast.errors import InputError, TooLargeError
+from schurcast.types import Files
+
+MAX_BYTES = 4 << 30
+_IN_MEMORY = 32 << 20
+_CHUNK = 1 << 20
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_DOCUMENT_PARTS = {"[Content_Types].xml", "mimetype"}  # a zip file with these is no archive
+_DAMAGE = (
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    gzip.BadGzipFile,
+)
+
+
+class Source(NamedTuple):
+    name: str  # within its folder or archive, or as the caller gave it
+    open: Callable[[], IO[bytes]]
+    is_member: bool = False
+    size: int = 0
+
+
+def check_size(size: float, what: str = "It") -> None:
+    if size > MAX_BYTES:
+        raise TooLargeError(
+            f"{what} holds {size / 2**30:,.1f} GiB or more when unpacked, and the limit is "
+            f"{MAX_BYTES >> 30} GiB a file. Split it, or load it yourself and pass arrays."
+        )
+
+
+def spool() -> IO[bytes]:
+    return SpooledTemporaryFile(_IN_MEMORY)
+
+
+def size_of(stream: IO[bytes]) -> int:
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    return size
+
+
+def starts(stream: IO[bytes], size: int = 512) -> bytes:
+    stream.seek(0)
+    head = stream.read(size)
+    stream.seek(0)
+    return head
+
+
+def _copied(stream: IO[Any], share_read: Callable[[], float] = lambda: 1.0) -> IO[bytes]:
+    """The size of the whole is projected from the share read, so that a refusal comes early."""
+    copy = spool()
+    while chunk := stream.read(_CHUNK):
+        copy.write(chunk.encode() if isinstance(chunk, str) else chunk)
+        if copy.tell() > _IN_MEMORY:
+            check_size(max(copy.tell(), 0.9 * copy.tell() / share_read()))
+    copy.seek(0)
+    return copy
+
+
+@contextmanager
+def readable() -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise InputError(
+            f"It is truncated or damaged ({error}). Download or copy it again."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"It cannot be read: {error.strerror or error}. Check the path and the file."
+        ) from None
+
+
+def unpacked(source: Source, stack: ExitStack, *, is_archive: bool = False) -> IO[bytes]:
+    stream = stack.enter_context(source.open())
+    if not stream.seekable():
+        stream = stack.enter_context(_copied(stream))
+    packed, size = stream, size_of(stream)
+    head = starts(stream, 10)
+    for magic, unpack in _UNPACKERS.items():
+        if head.startswith(magic) and (magic != b"BZh" or head[4:] == b"1AY&SY"):
+            stream = unpack(packed)
+            if is_archive:
+                return stack.enter_context(stream)
+            return stack.enter_context(_copied(stream, lambda: max(packed.tell(), 1) / size))
+    if not is_archive:
+        check_size(size)
+    return stream
+
+
+def _is_data(name: str) -> bool:
+    path = PurePath(name)
+    is_hidden = any(part.startswith((".", "__MACOSX")) and part != ".." for part in path.parts)
+    return not is_hidden and not any(word in path.name.lower() for word in ("readme", "license"))
+
+
+def _members(source: Source) -> Iterator[Source]:
+    """Of a tar or zip archive; of any other file, the file itself."""
+    with ExitStack() as stack:
+        try:
+            stream = unpacked(source, stack, is_archive=True)
+            head = starts(stream)
+            archive = zipfile.ZipFile(stream) if head.startswith(b"PK\3\4") else None
+        except (OSError, *_DAMAGE):  # reading it will say what is wrong
+            yield source
+            return
+        if archive is not None and _DOCUMENT_PARTS.isdisjoint(archive.namelist()):
+            for entry in sorted(archive.infolist(), key=lambda entry: entry.filename):
+                if entry.flag_bits & 1:
+                    raise InputError("It needs a password; unpack it first.")
+                if not entry.is_dir() and _is_data(entry.filename):
+                    yield _member(entry.filename, entry.file_size, partial(archive.open, entry))
+        elif head[257:262] == b"ustar":
+            tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r|"))
+            for member in tar:
+                if member.isfile() and _is_data(member.name):
+                    yield _member(member.name, member.size, partial(tar.extractfile, member))
+        else:
+            yield source
+
+
+def _member(name: str, size: int, opened: Callable[[], Any]) -> Source:
+    check_size(size, name)
+    return Source(name, lambda: _copied(opened()), True, size)
+
+
+def _file(name: str, path: Path, is_member: bool) -> Source:
+    return Source(
+        name, lambda: path.open("rb"), is_member, path.stat().st_size if path.is_file() else 0
+    )
+
+
+def _folder(path: Path) -> Iterator[Source]:
+    for root, folders, files in os.walk(path):
+        folders.sort()
+        for file in sorted(files):
+            if _is_data(name := (Path(root) / file).relative_to(path).as_posix()):
+                yield _file(name, path / name, True)
+
+
+def sources(paths: Files) -> Iterator[Source]:
+    """Each must be read before the next is asked for, because an archive is streamed."""
+    for path in paths if isinstance(paths, list | tuple) else [paths]:
+        if hasattr(path, "read") or str(path) == "-":
+            stream: Any = path if hasattr(path, "read") else getattr(sys.stdin, "buffer", sys.stdin)
+            name = (
+                "standard input" if stream is not path else str(getattr(path, "name", "the stream"))
+            )
+            yield Source(name, partial(_copied, stream))
+        elif not isinstance(path, str | os.PathLike):
+            raise InputError(f"{path!r} is no file; give a path, an open file, or a list of them.")
+        elif (path := Path(path).expanduser()).is_dir():
+            yield from _folder(path)
+        else:
+            source = _file(str(path), path, False)
+            try:
+                with readable():
+                    yield from _members(source) if path.is_file() else [source]
+            except InputError as error:
+                raise type(error)(f"{path}: {error}") from None

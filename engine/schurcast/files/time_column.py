@@ -1,0 +1,279 @@
+"""Finds the column, or the columns, that tell a table's time."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from schurcast.errors import InputError
+from schurcast.files.cells import CLOCK, MONTHS, first_cell, without_sentinels
+from schurcast.files.dates import from_parts, in_zone, to_dates, with_clock
+from schurcast.files.options import NONE
+from schurcast.files.table import Table
+from schurcast.types import Floats
+
+_PARTS = {
+    "year": ({"year", "yr", "yyyy", "jahr"}, 1000, 2999),
+    "month": ({"month", "mo", "mon", "mm", "monat"}, 1, 12),
+    "day": ({"day", "dy", "dd", "tag"}, 1, 31),
+    "hour": ({"hour", "hr", "hh"}, 0, 24),
+    "minute": ({"minute", "min", "mi", "mn"}, 0, 59),
+    "second": ({"second", "sec", "ss"}, 0, 60),
+}
+_UNITS = {
+    "d": {"d", "day", "days", "jd", "mjd", "bjd", "hjd", "bkjd", "btjd"},
+    "s": {"s", "sec", "second", "seconds", "unix", "timestamp"},
+    "ms": {"ms"},
+    "min": {"minute", "minutes"},
+    "h": {"h", "hour", "hours"},
+    "yr": {"yr", "year", "years"},
+}
+_NAMES = {
+    "t",
+    "ds",
+    "x",
+    "time",
+    "times",
+    "date",
+    "datetime",
+    "epoch",
+    "period",
+    "month",
+    "week",
+    "quarter",
+}
+_NAMES |= set().union(*_UNITS.values()) - {"d", "s", "h", "ms"}
+_ROW_NUMBERS = {"", "index", "rownames", "row", "unnamed", "n", "no", "nr"}
+
+
+class Time(NamedTuple):
+    values: Any  # numbers, a DatetimeIndex, or None
+    columns: list[int]
+    unit: str | None = None
+
+
+def is_row_number(table: Table, column: int) -> bool:
+    if (
+        not any(table.names)
+        or table.kinds[column] != "number"
+        or not {*table.words[column][:1]} <= _ROW_NUMBERS
+    ):
+        return False
+    values = table.numbers(column)
+    return column == 0 and bool((values % 1 == 0).all() and (np.diff(values) > 0).all())
+
+
+def find_time(table: Table, taken: set[int]) -> Time:
+    options = table.options
+    if options.time == (NONE,):
+        return Time(None, [])
+    columns = [table.find(wanted, "--time") for wanted in options.time] or _guess(table, taken)
+    if not columns:
+        return Time(None, [])
+    time = _decode(table, columns)
+    if options.timezone is not None and hasattr(time.values, "tz"):
+        return time._replace(values=in_zone(time.values, options.timezone))
+    return time
+
+
+def _guess(table: Table, taken: set[int]) -> list[int]:
+    free = [
+        column
+        for column, what in enumerate(table.kinds)
+        if column not in taken and what != "missing"
+    ]
+    dates = [column for column in free if table.kinds[column] == "date"]
+    if dates:
+        days = [column for column in dates if not _is_clock(table, column)][:1]
+        hours = [
+            c
+            for c in free
+            if days
+            and table.words[c]
+            and table.words[c][0] in _PARTS["hour"][0]
+            and table.frame[days[0]].duplicated().any()
+        ]
+        return days + ([column for column in dates if _is_clock(table, column)] or hours)[:1]
+    if parts := _date_parts(table, free):
+        return parts
+    numeric = [column for column in free if table.kinds[column] == "number"]
+    has_value = len(numeric) > 1 or table.options.value is not None
+    named = [
+        c
+        for c in free
+        if {*table.words[c][:1], *table.words[c][-1:]} & _NAMES and (has_value or c not in numeric)
+    ]
+    ends = [c for c in named if table.words[c][-1] in ("min", "start", "max", "stop", "end")]
+    if len(ends) == 2:
+        return ends
+    if named:
+        return [
+            max(named, key=lambda column: column in numeric and _ascends(table.numbers(column)))
+        ]
+    if not numeric or not has_value:
+        if (
+            free
+            and table.kinds[free[0]] == "text"
+            and re.search(r"\d\d", str(table.frame[free[0]].iloc[0]))
+            and table.frame[free[0]].is_unique
+        ):
+            return free[:1]  # to be refused as dates, rather than passed over
+        return []
+    if (
+        is_row_number(table, numeric[0])
+        and len(numeric) > 2
+        and _ascends(table.numbers(numeric[1]))
+    ):
+        return numeric[1:2]
+    if _ascends(table.numbers(numeric[0])) or (not any(table.names) and len(numeric) <= 3):
+        return numeric[:1]
+    raise InputError(
+        f"None of the {table.listed(numeric)} is plainly the time. Name it with --time, or give "
+        "--time none for one sample a step"
+        + ("." if any(table.names) else ", or --layout wrapped, rows or columns if all are values.")
+    )
+
+
+def _ascends(values: Floats) -> bool:
+    """Or descends; a few steps back are where instruments or series follow each other."""
+    steps = np.diff(values[:100_000])
+    return bool(len(steps) == 0 or max((steps > 0).mean(), (steps < 0).mean()) >= 0.85)
+
+
+def _is_clock(table: Table, column: int) -> bool:
+    return bool(CLOCK.fullmatch(str(first_cell(table.frame[column])).strip()))
+
+
+def _part(table: Table, column: int) -> Floats | None:
+    """Numbers, with the names of months and quarters as their numbers; None for other text."""
+    if table.kinds[column] == "number":
+        values = table.numbers(column)
+        return 3 * values - 2 if table.words[column] in (["quarter"], ["qtr"], ["q"]) else values
+    known = (
+        {month: k for k, month in enumerate(MONTHS, 1)}
+        | {f"q{k}": 3 * k - 2 for k in range(1, 5)}
+        | {f"m{k:02}": k for k in range(1, 13)}
+    )
+    months = (
+        table.frame[column].astype(str).str.strip().str[:3].str.lower().map(known).to_numpy(float)
+    )
+    return None if np.isnan(months).any() else months
+
+
+def _date_parts(table: Table, free: list[int]) -> list[int]:
+    """Year, month and what follows: by their names or, without a header, by their values."""
+    found: list[int] = []
+    for part, (names, least, most) in _PARTS.items():
+        names = names | {"quarter", "qtr", "q", "period"} if part == "month" else names
+        if any(table.names):
+            candidates = [
+                c
+                for c in free
+                if len(table.words[c]) == 1 and table.words[c][0] in names and c not in found
+            ]
+        else:
+            candidates = [c for c in free[:-1] if c == found[-1] + 1] if found else free[:2]
+        for column in candidates:
+            values = _part(table, column)
+            if values is not None and np.all(
+                (values >= least) & (values <= most) & (values % 1 == 0)
+            ):
+                # An unnamed column is the next part only while the times so far still repeat.
+                if any(table.names) or not found or table.frame[found].duplicated().any():
+                    found.append(column)
+                break
+        else:
+            break
+        if not found or found[-1] != column:
+            break
+    return found if len(found) > 1 else []
+
+
+def _decode(table: Table, columns: list[int]) -> Time:
+    import pandas as pd
+
+    options, first, label = table.options, columns[0], table.listed(columns)
+    cells = table.frame[first]
+    if _is_clock(table, first):
+        midnight = pd.DatetimeIndex(np.zeros(len(cells), "M8[us]"))
+        seconds = with_clock(midnight, cells, label).as_unit("us").asi8 / 1e6
+        if (np.diff(seconds) < 0).any():
+            raise InputError(
+                f"{label} has times of day that start again, and no dates. Add the dates, or "
+                "give --time none."
+            )
+        return Time(seconds, columns, "s")
+    if (
+        table.kinds[first] != "number"
+        or options.date_format
+        or (len(columns) == 1 and _holds_packed_dates(table, first))
+    ):
+        dates = to_dates(cells, label, options)
+        if len(columns) > 1 and table.kinds[columns[1]] == "number":
+            return Time(dates + pd.to_timedelta(table.numbers(columns[1]), unit="h"), columns, "d")
+        return Time(
+            with_clock(dates, table.frame[columns[1]], label) if len(columns) > 1 else dates,
+            columns,
+            "d",
+        )
+    if len(columns) > 1 and table.words[first][-1:] not in (["min"], ["start"]):
+        parts = [_part(table, column) for column in columns]
+        if any(part is None for part in parts) or len(parts) > len(_PARTS):
+            raise InputError(
+                f"{label} are not a year, a month and so on. Give those to --time, in that order."
+            )
+        return Time(from_parts(dict(zip(_PARTS, parts, strict=False)), label), columns, "d")
+    if len(columns) == 1 and _holds_serial_dates(table, first):
+        options.note(f"{label} was read as a spreadsheet's serial dates, in days since 1899-12-30.")
+        days = pd.to_timedelta(table.numbers(first), unit="D").round("s")
+        return Time(pd.Timestamp("1899-12-30") + days, columns, "d")
+    if cells.dtype.kind == "i" and len(columns) == 1 and cells.min() >= 0:
+        values = cells.to_numpy()
+    else:
+        each = [
+            without_sentinels(table.numbers(column), table.label(column), options, ask=False)
+            for column in columns
+        ]
+        values = each[0] if len(each) == 1 else sum(each) / len(each)
+    words = {*table.words[first], *re.findall(r"[a-z]+", table.units.get(first, "").lower())}
+    unit = next((unit for unit, names in _UNITS.items() if words & names), None)
+    return Time(
+        values, columns, "ms" if "timestamp" in words and np.nanmax(values) > 1e11 else unit
+    )
+
+
+def _holds_serial_dates(table: Table, column: int) -> bool:
+    if table.words[column] not in (["date"], ["datum"], ["month"], ["datetime"]):
+        return False
+    values = table.numbers(column)
+    return bool(np.nanmin(values) > 3000 and np.nanmax(values) < 80_000)
+
+
+def _holds_packed_dates(table: Table, column: int) -> bool:
+    """Such as 19490131, 194901, 1949.01 or 01.1949."""
+    cells = table.frame[column]
+    if cells.dtype.kind == "O":
+        return (
+            bool(
+                cells.str.fullmatch(r"\s*((0\d|1[0-2])\.\d{4}|\d{4}\.(0\d|1[0-2]))\s*")
+                .fillna(False)
+                .all()
+            )
+            if isinstance(cells.iloc[0], str)
+            else False
+        )
+    if cells.dtype.kind != "i" or not 150001 <= cells.iloc[0] <= 22001231:
+        return False
+    values = cells.to_numpy()
+    months, day = np.divmod(values, 100) if values[0] > 1e7 else (values, 1)
+    year, month = np.divmod(months, 100)
+    return bool(
+        np.all(
+            (year >= 1500)
+            & (year <= 2200)
+            & (month >= 1)
+            & (month <= 12)
+            & (day >= 1)
+            & (day <= 31)
+        )
+    )

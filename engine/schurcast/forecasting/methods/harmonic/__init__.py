@@ -1,0 +1,1 @@
+"""Harmonic: sinusoids on a trend (Filelis-Papadopoulos et al. 2021)."""

@@ -1,0 +1,1 @@
+"""Periodic: a repeating shape on a changing level (Atreas and Polychronidou 2008)."""

@@ -1,0 +1,1 @@
+"""Skeleton: the nearest algebraic progression (Ragulskis et al. 2011)."""

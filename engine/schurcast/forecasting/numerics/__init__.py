@@ -1,0 +1,1 @@
+"""The arithmetic that the methods share: panels, predictors, scaling and linear models."""

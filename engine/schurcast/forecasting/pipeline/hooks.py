@@ -1,0 +1,53 @@
+"""What the pipeline asks of a forecasting method. `methods/base.py` builds on it."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from schurcast.forecasting.numerics.panel import Panel
+from schurcast.forecasting.numerics.predictors import Predictor
+
+
+class MethodHooks(ABC):
+    _always_falls_back: ClassVar[bool] = False  # by a simpler method, where a series is too short
+
+    @property
+    def name(self) -> str:
+        """What results and messages call this method."""
+        return type(self).__name__ + (".paper" if self._is_published else "")
+
+    @property
+    def _takes_regressors(self) -> bool:
+        return False
+
+    @property
+    def _takes_uneven_times(self) -> bool:
+        return self._takes_regressors
+
+    @property
+    def _is_published(self) -> bool:
+        """A published form is reproduced as it is, and never replaced by a simpler method."""
+        return False
+
+    @property
+    def _uses_seasons(self) -> bool:
+        return True
+
+    @property
+    def _own_seasons(self) -> tuple[float, ...]:
+        """Seasons among the settings, which take the place of a search for them."""
+        return ()
+
+    def _for_calibration(self, length: int) -> "MethodHooks":
+        """The method whose past errors stand for this one's, on a series of this length."""
+        return self
+
+    @abstractmethod
+    def _min_samples(self, seasons: tuple[float, ...]) -> tuple[int, str]:
+        """The fewest samples that can be fitted, and the reason in a few words."""
+
+    @abstractmethod
+    def _simpler(self, samples: int, seasons: tuple[float, ...]) -> "MethodHooks":
+        """What stands in for this method on a series of only so many samples."""
+
+    @abstractmethod
+    def _fit(self, panel: Panel) -> Predictor: ...

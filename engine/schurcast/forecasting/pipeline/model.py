@@ -1,0 +1,195 @@
+"""A method fitted to one series or several."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from schurcast.backend import (
+    Backend,
+    BackendRequest,
+    on_device,
+    select_backend,
+    single_threaded_blas,
+    to_host,
+)
+from schurcast.data.checks import as_vector, refuse_where
+from schurcast.data.saved import saved
+from schurcast.data.series import Columns, FutureCovariates, Series, SeriesSource
+from schurcast.errors import InputError
+from schurcast.files.archive import write_archive
+from schurcast.forecasting.numerics.predictors import Details
+from schurcast.forecasting.pipeline.groups import Fitted, Group, fit_groups
+from schurcast.forecasting.pipeline.hooks import MethodHooks
+from schurcast.forecasting.pipeline.result import (
+    Forecast,
+    SeriesIndex,
+    check_result_fits,
+    forecast_batch,
+    make_forecast,
+    parse_horizon,
+    parse_levels,
+    warn_of_failures,
+)
+from schurcast.forecasting.pipeline.seasons import parse_seasons
+from schurcast.types import Covariates, FilePath, Frame, Levels, Seasons, SeriesCollection, Times
+
+_PER_UNIT_OF_TIME = ("frequency", "damping")
+
+
+@saved("Model")
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A fitted method, as `Method.fit` returns it.
+
+    It has the attributes `status` and `season_length`, as a `Forecast` has, and those that its
+    method's description lists. For several series, each is a list with one entry per series.
+
+    Attributes:
+        method: The method that was fitted.
+        backend: "numpy" for the CPU, or "cupy" for a GPU.
+    """
+
+    method: MethodHooks
+    backend: str
+    _series: tuple[Series, ...]
+    _groups: tuple[Group, ...]
+    _status: tuple[str, ...]
+    _is_single: bool
+    _given_names: tuple[str, ...] | None
+    _threads: int | None = None
+    _stays_on_device: bool = False
+
+    def __repr__(self) -> str:
+        return f"Model({self.method!r}, {len(self._series):,} series, backend={self.backend!r})"
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in self._facts:
+            raise AttributeError(f"This model has no {name!r}.")
+        return self._facts[name][0] if self._is_single else self._facts[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._facts]
+
+    @single_threaded_blas()
+    def predict(
+        self, h: int, level: Levels | None = None, *, future: ArrayLike | Frame | None = None
+    ) -> Forecast:
+        """Forecasts the steps after the fitted data.
+
+        Args:
+            h: The horizon, in steps.
+            level: The coverage of each prediction interval in per cent, such as [80, 95].
+            future: The regressors' coming values, if the model was given any.
+
+        Returns:
+            The forecasts, with their intervals.
+        """
+        horizon, levels, backend = parse_horizon(h), parse_levels(level), self._backend()
+        check_result_fits(len(self._series), horizon, levels)
+        futures, series_index = (
+            FutureCovariates(future, self._given_names, Columns()),
+            SeriesIndex(),
+        )
+        batch = [series_index.add(futures.added_to(series)) for series in self._series]
+        fitted = Fitted(list(self._groups), list(self._status))
+        forecasts = forecast_batch(batch, fitted, horizon, levels, backend, self._is_single)
+        xp = backend.xp if self._stays_on_device else np
+        return make_forecast(
+            forecasts, series_index, levels, self.method.name, self._is_single, xp, Columns()
+        )
+
+    @single_threaded_blas()
+    def refit(self, y: ArrayLike) -> "Model":
+        """Fits the columns of a `Harmonic.paper` model to new values, by one matrix-vector product.
+
+        Args:
+            y: New values at the same times as the old ones.
+
+        Returns:
+            A new model with the same frequencies.
+        """
+        group = self._groups[0] if self._is_single else None
+        if group is None or not hasattr(
+            expansion := getattr(group.predictor, "rows", [None])[0], "refitted"
+        ):
+            raise InputError(
+                "Only a Harmonic.paper model of one series can be refitted; call fit instead."
+            )
+        values = np.array(to_host(as_vector(y, "y")))
+        refuse_where(~np.isfinite(values), values, "y", "a refit needs every value")
+        if len(values) != group.values.shape[1] or group.lag:
+            raise InputError(
+                f"y has {len(values)} values; a refit needs {group.values.shape[1]}, at the same "
+                "times."
+            )
+        predictor = replace(group.predictor, rows=(expansion.refitted(values),))  # type: ignore[type-var]
+        group = replace(
+            group, predictor=predictor, values=values[None], is_filled=np.isnan(values)[None]
+        )
+        return replace(self, _series=(replace(self._series[0], values=values),), _groups=(group,))
+
+    def save(self, path: FilePath) -> None:
+        """Writes a file that `schurcast.load` opens.
+
+        Args:
+            path: The file to write, by custom with the ending `.zip`.
+        """
+        write_archive(replace(self, backend="numpy", _threads=None, _stays_on_device=False), path)
+
+    def _backend(self) -> Backend:
+        return select_backend(BackendRequest.parse(self.backend, self._threads))
+
+    @cached_property
+    def _facts(self) -> dict[str, list[Any]]:
+        facts: dict[str, list[Any]] = {"status": list(self._status)}
+        for group in self._groups:
+            weights = group.weights()
+            details: Details = group.predictor.details() | {
+                "season_length": [group.seasons] * len(group.rows)
+            }
+            if weights:
+                details["weights"] = [
+                    dict(zip(weights, row, strict=True))
+                    for row in np.transpose(list(weights.values())).tolist()
+                ]
+            for name, values in details.items():
+                for row, value in zip(
+                    group.rows, to_host(values) if on_device(values) else values, strict=True
+                ):
+                    value = to_host(value) if on_device(value) else value
+                    if name in _PER_UNIT_OF_TIME:
+                        value = value / self._series[row].calendar.step
+                    column = facts.setdefault(name, [None] * len(self._series))
+                    column[row] = value.item() if isinstance(value, np.generic) else value
+        return facts
+
+
+@single_threaded_blas()
+def fit_model(
+    method: MethodHooks,
+    y: SeriesCollection,
+    t: Times | None,
+    season_length: Seasons | None,
+    given: Covariates | None,
+    backend: str,
+    threads: int | None,
+) -> Model:
+    request, seasons = BackendRequest.parse(backend, threads), parse_seasons(season_length)
+    source = SeriesSource(y, t, given)
+    engine, batch = select_backend(request, 0, source.on_device), tuple(source)
+    groups, status = fit_groups(
+        batch,
+        method,
+        seasons,
+        engine,
+        strict=not method._always_falls_back,
+        raises=source.is_single,
+    )
+    failed = np.ones(len(batch), dtype=bool)
+    failed[[row for group in groups for row in group.rows]] = False
+    warn_of_failures([series.name for series in batch], status, failed, "fitted")
+    fitted = batch, tuple(groups), tuple(status), source.is_single, source.given_names
+    return Model(method, engine.name, *fitted, threads, source.on_device and engine.name == "cupy")

@@ -1,0 +1,1 @@
+"""Figures. They take arrays, and know none of the result classes."""

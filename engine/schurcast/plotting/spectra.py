@@ -1,0 +1,192 @@
+"""Figures of spectra, fitted sinusoids and surveys."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from schurcast.data.units import frequency_unit, natural_period
+from schurcast.plotting.figures import (
+    COLUMNS,
+    MARK_COLOUR,
+    MODEL_COLOUR,
+    draw_points,
+    envelope,
+    finish,
+    new_figure,
+)
+from schurcast.types import Array, FilePath, Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Samples(NamedTuple):
+    """A series to draw. `stamps` turns its times into dates or the caller's own numbers."""
+
+    time: Floats
+    value: Floats
+    label: str
+    unit: str | None
+    stamps: Callable[[Floats], Array]
+
+
+class Spectrum(NamedTuple):
+    frequency: Floats  # ascending
+    power: Floats
+    label: str
+    peak_frequency: Floats
+    peak_power: Floats
+
+
+class Lines(NamedTuple):
+    """Fitted sinusoids. `total` gives their sum at any times."""
+
+    frequency: Floats
+    amplitude: Floats
+    phase: Floats
+    total: Callable[[Floats], Floats]
+
+
+def _fold(axes: Axes, samples: Samples, frequency: float) -> None:
+    draw_points(axes, samples.time * frequency % 1, samples.value)
+    axes.set(xlim=(0, 1), xlabel="phase")
+    title = f"Folded at {natural_period(1 / frequency, samples.unit, 6)}"
+    axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
+
+
+def _label_peaks(axes: Axes, frequency: Floats, height: Floats, unit: str | None) -> None:
+    """From the first on, leaving out labels that would cover each other."""
+    axes.autoscale_view()
+    places = axes.transLimits.transform(
+        axes.transScale.transform(np.column_stack([frequency, height]))
+    )
+    labelled: list[Floats] = []
+    for f, y, place in zip(frequency, height, places, strict=True):
+        if f > 0 and all(
+            abs(place[0] - x) > 0.09 or abs(place[1] - other) > 0.08 for x, other in labelled
+        ):
+            text = natural_period(1 / f, unit)
+            axes.annotate(
+                text, (f, y), (5, 2), textcoords="offset points", fontsize="small", parse_math=False
+            )
+            labelled.append(place)
+    axes.set_xlabel(f"frequency ({frequency_unit(unit)})", parse_math=False)
+
+
+def _spread_out(axes: Axes, peaks: Floats, highest: float) -> None:
+    """A logarithmic axis, where a linear one would crowd the peaks against zero."""
+    if len(peaks) and peaks.min() > 0 and np.median(peaks) < 0.05 * highest:
+        axes.set_xscale("log")
+
+
+def plot_scan(
+    spectrum: Spectrum, samples: Samples, path: FilePath | None, title: str | None
+) -> Figure:
+    figure = new_figure(path, 6.5, title)
+    above, below = figure.subplots(2, height_ratios=(3, 2))
+    frequency, power, peaks = spectrum.frequency, spectrum.power, spectrum.peak_frequency
+    _spread_out(above, peaks, frequency.max(initial=0))
+    ends = np.array([0, len(power)])
+    if above.get_xscale() == "log":
+        ends = np.unique([*(np.geomspace(1, len(power), 5).astype(int)[:-1] - 1), len(power)])
+    shown = np.concatenate([a + envelope(power[a:b]) for a, b in pairwise(ends)])
+    above.plot(frequency[shown], power[shown], color=MODEL_COLOUR, lw=0.7)
+    above.plot(peaks, spectrum.peak_power, "o", color=MARK_COLOUR, ms=4)
+    above.set(ylabel=spectrum.label, ylim=(0, None))
+    _label_peaks(above, peaks, spectrum.peak_power, samples.unit)
+    if len(peaks) and peaks[0] > 0:
+        _fold(below, samples, peaks[0])
+        below.set_ylabel(samples.label, parse_math=False)
+    else:
+        below.remove()
+    return finish(figure, path)
+
+
+def plot_fit(
+    lines: Lines, samples: Samples, residual: Floats, path: FilePath | None, title: str | None
+) -> Figure:
+    figure = new_figure(path, 8.5, title)
+    axes = figure.subplot_mosaic("aa\nbb\ncd\nee", height_ratios=(3, 1.6, 2.5, 2.5))
+    time, value, stamps = samples.time, samples.value, samples.stamps
+    has_dates = stamps(time[:1]).dtype.kind == "M"
+    draw_points(axes["a"], time, value, stamps, label="data")
+    draw_points(
+        axes["a"], time, value - residual, stamps, color=MODEL_COLOUR, alpha=0.6, label="model"
+    )
+    axes["a"].legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        frameon=False,
+        markerscale=3,
+        borderaxespad=0,
+    )
+    draw_points(axes["b"], time, residual, stamps)
+    axes["b"].sharex(axes["a"])
+    axes["a"].set_ylabel(samples.label, parse_math=False)
+    axes["b"].set(ylabel="residual", xlabel="" if has_dates else "time")
+    if len(lines.frequency) == 0:
+        for name in "cde":
+            axes[name].remove()
+        return finish(figure, path)
+
+    strongest = int(lines.amplitude.argmax())
+    frequency = lines.frequency[strongest]
+
+    def wave(turns: Floats) -> Floats:
+        return lines.amplitude[strongest] * np.cos(2 * np.pi * turns + lines.phase[strongest])
+
+    _close_up(axes["c"], lines, samples._replace(value=lines.total(time) + residual), frequency)
+    _fold(axes["d"], samples._replace(value=residual + wave(time * frequency)), frequency)
+    phase = np.linspace(0, 1, 200)
+    axes["d"].plot(phase, wave(phase), color=MODEL_COLOUR)
+    _draw_lines(axes["e"], lines, samples.unit)
+    return finish(figure, path)
+
+
+def _close_up(axes: Axes, lines: Lines, samples: Samples, frequency: float) -> None:
+    """The stretch of a few cycles that holds the most samples."""
+    from matplotlib.dates import AutoDateLocator
+
+    time, stamps = samples.time, samples.stamps
+    reach = min(8 / frequency, (time[-1] - time[0]) / 4)
+    start = time[np.argmax(np.searchsorted(time, time + reach) - np.arange(len(time)))]
+    near = (time >= start) & (time <= start + reach)
+    dense = np.linspace(start, start + reach, COLUMNS)
+    draw_points(axes, time[near], samples.value[near], stamps)
+    axes.plot(stamps(dense), lines.total(dense), color=MODEL_COLOUR, lw=0.9)
+    axes.set_title("Close up, without the mean or trend", loc="left", fontsize="medium")
+    if stamps(time[:1]).dtype.kind == "M":
+        axes.xaxis.set_major_locator(AutoDateLocator(minticks=3, maxticks=7))
+    else:
+        axes.locator_params(axis="x", nbins=4)
+        axes.ticklabel_format(axis="x", useOffset=False)
+
+
+def _draw_lines(axes: Axes, lines: Lines, unit: str | None) -> None:
+    frequency, amplitude = lines.frequency, lines.amplitude
+    floor = max(amplitude.min(), 1e-16 * amplitude.max()) / 3
+    axes.vlines(frequency, floor, amplitude, color=MODEL_COLOUR, lw=1)
+    axes.plot(frequency, amplitude, "o", color=MARK_COLOUR, ms=3)
+    axes.set(yscale="log", ylabel="amplitude", ylim=(floor, 3 * amplitude.max()))
+    _spread_out(axes, frequency, frequency.max())
+    strongest = np.argsort(-amplitude)[:8]
+    _label_peaks(axes, frequency[strongest], amplitude[strongest], unit)
+
+
+def plot_search(
+    frequency: Floats, power: Floats, path: FilePath | None, title: str | None
+) -> Figure:
+    """Each series' best peak."""
+    figure, found = new_figure(path, 5, title), frequency > 0
+    axes = figure.subplots()
+    if found.any():
+        draw_points(axes, np.log(1 / frequency[found]), power[found], np.exp, color=MODEL_COLOUR)
+        axes.set_xscale("log" if frequency[found].max() > 20 * frequency[found].min() else "linear")
+    axes.set(xlabel="best period of each series", ylabel="standard power", ylim=(0, 1.02))
+    return finish(figure, path)

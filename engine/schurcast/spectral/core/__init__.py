@@ -1,0 +1,1 @@
+"""What every spectral job shares: grids, projection, peaks and their significance."""

@@ -1,0 +1,1 @@
+"""`extract`: sinusoids found one at a time and refitted together."""

@@ -1,0 +1,166 @@
+"""The noise level around a frequency, measured on the spectrum of a residual.
+
+Real noise is red, so a level from the whole spectrum is too low at low frequencies. A level from
+a narrow window is unbiased but uncertain. We start from the whole spectrum and move to a narrower
+window wherever its median disagrees with the wider one's by more than chance (Lepski's method).
+Red noise varies on the scale of the frequency itself, so the narrowest windows are used only near
+zero: elsewhere they would take the members of a multiplet for each other's noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from schurcast.backend import Grid, to_host
+from schurcast.spectral.extraction.design import WINDOW_STEP, Design
+from schurcast.spectral.extraction.joint import JointFit
+from schurcast.types import Array, Floats
+
+# In independent frequencies, 1 / span.
+_HALF_WIDTHS = np.array([4096.0, 256.0, 64.0, 32.0, 16.0, 8.0, 4.0])
+_WIDE = 64
+FEW_CYCLES = 4
+_BAND = 48
+_SAMPLES_PER_HALF_WIDTH = 256
+
+_MEDIAN_OF_EXPONENTIAL = math.log(2)
+_MEDIAN_EFFICIENCY = 0.6  # of an oversampled spectrum's median, against its mean
+# The independent values that it takes to change the level.
+_MIN_TO_RAISE_NARROW, _MIN_TO_RAISE_WIDE, _MIN_TO_LOWER = 2.5, 10, 20
+_SIGMAS = 2.5
+
+
+class Level(NamedTuple):
+    """The noise's mean power, the gamma shape of that estimate, and its window's half-width."""
+
+    mean: Floats
+    shape: Floats
+    half_width: Floats
+
+    def false_alarm(self, power: float, trials: float) -> float:
+        """The chance of a peak this high in noise of the first level, anywhere that it holds."""
+        contrast, shape = max(power / self.mean[0], 0.0), self.shape[0]
+        own = min(trials, 2 * self.half_width[0])
+        windows = max(1.0, trials / (2 * self.half_width[0])) if self.half_width[0] >= _WIDE else 1
+        # Peaks in one window share the error of its level, which is gamma-distributed.
+        logarithm = np.linspace(-20 / shape - 8 / shape**0.5, min(4.0, 8 / shape**0.5), 1000)
+        density = np.exp(shape * (logarithm - np.expm1(logarithm)))
+        height = contrast * np.exp(logarithm)
+        chance = np.minimum(np.exp(-height) * (1 + own * np.sqrt(height)), 1)
+        return min(1.0, windows * float(chance @ density / density.sum()))
+
+
+def false_alarm_of_drift(before: JointFit, after: JointFit, dof: int) -> float:
+    """The chance that first-order autoregressive noise gives a slow component this gain.
+
+    Within a few cycles of zero frequency there are too few neighbours to measure a level on.
+    """
+
+    def innovations(fit: JointFit) -> float:
+        correlation = max(0.0, float(fit.residual[1:] @ fit.residual[:-1]) / fit.chi2)
+        return fit.chi2 * (1 - correlation**2)
+
+    return 2 * FEW_CYCLES * min(1.0, innovations(after) / innovations(before)) ** (dof / 2)
+
+
+def bins_near(grid: Grid, frequency: Floats, distance: float) -> Array:
+    """The bins within `distance` of any of the frequencies, on the host."""
+    radius = min(math.ceil(distance / grid.df), grid.bins)
+    bins = np.rint((frequency[:, None] - grid.fmin) / grid.df) + np.arange(-radius, radius + 1)
+    near = (
+        (np.abs(grid.at(bins) - frequency[:, None]) < distance) & (bins >= 0) & (bins < grid.bins)
+    )
+    return bins[near].astype(np.int64)
+
+
+def spectral_window(design: Design, grid: Grid) -> Array:
+    """|sum(w^2 exp(2 pi i f t))| in steps of WINDOW_STEP / span, across the grid's width."""
+    width = min(grid.bins * grid.df * design.span, max(grid.bins, 2 * _HALF_WIDTHS[0]))
+    lags = Grid(0.0, WINDOW_STEP / design.span, int(width / WINDOW_STEP) + 2)
+    return abs(design.backend.grid_sums(design.time, design.basis[0], design.basis[:1], lags)[0])
+
+
+class NoiseEstimator:
+    def __init__(self, design: Design, grid: Grid, window: Array) -> None:
+        self.backend, self.grid, self.span = design.backend, grid, design.span
+        self.bins_per_peak = 1 / (grid.df * design.span)
+        # Gaps and uneven weights correlate the spectrum by the window's |W(f)|^2, so a band holds
+        # fewer independent values than its width in 1 / span.
+        lags = np.arange(min(len(window), int(2 * _HALF_WIDTHS[0] / WINDOW_STEP)))
+        widths = np.minimum(2 * _HALF_WIDTHS[:, None] / WINDOW_STEP, len(window))
+        taper = np.maximum(1 - lags / widths, 0)
+        overlap = WINDOW_STEP * (2 * taper @ to_host(window[: len(lags)]) ** 2 - 1)
+        self.correlation = np.maximum(overlap, 1)
+
+    def levels(self, power: Array, fit: JointFit, where: Floats, dof: int) -> tuple[Level, Level]:
+        """The levels at `where` from wide windows alone, and from the narrowest that applies."""
+        level = Level(*np.outer([2 / dof, dof / 2, np.inf], np.ones(len(where))))
+        wide = level
+        # Neighbouring residuals that agree show red noise where a few medians could not.
+        neighbours = float(fit.residual[1:] @ fit.residual[:-1])
+        is_red = neighbours > 2 * fit.chi2 / math.sqrt(dof)
+        centres = np.rint((where - self.grid.fmin) / self.grid.df)
+        strides = np.ceil(_HALF_WIDTHS * self.bins_per_peak / _SAMPLES_PER_HALF_WIDTH)
+        medians, counts = to_host(
+            self._medians(
+                self._without(power, fit.frequency),
+                np.tile(centres, len(strides)),
+                np.repeat(_HALF_WIDTHS * self.bins_per_peak, len(where)),
+                np.repeat(strides, len(where)),
+            )
+        ).reshape(2, len(strides), len(where))
+        windows = zip(_HALF_WIDTHS, medians, counts, strides, self.correlation, strict=True)
+        for half_width, median, count, stride, correlation in windows:
+            independent = count * np.minimum(1, stride / self.bins_per_peak / correlation)
+            local = Level(
+                np.maximum(median, 1e-300) / _MEDIAN_OF_EXPONENTIAL,
+                np.clip(_MEDIAN_EFFICIENCY * independent, 1e-9, dof / 2),
+                np.full(len(where), half_width),
+            )
+            # The cube root of a gamma variable is close to normal (Wilson and Hilferty).
+            sigmas = (np.cbrt(local.mean / level.mean) - 1) * 3 * np.sqrt(local.shape)
+            fewest = _MIN_TO_RAISE_WIDE if half_width >= _WIDE else _MIN_TO_RAISE_NARROW
+            raised = (sigmas > (0 if is_red else _SIGMAS)) & (independent >= fewest)
+            lowered = (sigmas < -_SIGMAS) & (independent >= _MIN_TO_LOWER)
+            applies = half_width >= np.minimum(0.6 * where * self.span, _WIDE)
+            level = Level(*np.where(applies & (raised | lowered), local, level))
+            if half_width >= _WIDE:
+                wide = level
+        return wide, level
+
+    def contrast(self, power: Array) -> Array:
+        """Each bin's power over a rough local mean, to nominate candidates."""
+        xp, grid = self.backend.xp, self.grid
+        # Bands widen away from zero frequency, where red noise is steepest.
+        low, high = grid.fmin * self.span, grid.fmax * self.span
+        centres = np.concatenate([[3, 6, 12, 24], np.arange(max(_BAND, low), high, _BAND), [high]])
+        centres = np.unique(np.clip(centres, low, high))
+        half_widths = np.clip(0.7 * centres, 4, _BAND) * self.bins_per_peak
+        bins = (centres - low) * self.bins_per_peak
+        strides = np.full(len(bins), max(1, int(self.bins_per_peak)))
+        medians = self._medians(power, np.rint(bins), half_widths, strides)[0]
+        logarithms = xp.log(xp.clip(medians, 1e-300, 1) / _MEDIAN_OF_EXPONENTIAL)
+        every_bin = xp.arange(grid.bins, dtype=float)
+        return power / xp.exp(xp.interp(every_bin, self.backend.to_device(bins), logarithms))
+
+    def _without(self, power: Array, fitted: Floats) -> Array:
+        """A fit takes the noise beside its own frequency with it."""
+        power = power.copy()
+        power[self.backend.to_device(bins_near(self.grid, fitted, 1 / self.span))] = -1.0
+        return power
+
+    def _medians(
+        self, power: Array, centres: Floats, half_widths: Floats, strides: Floats
+    ) -> Array:
+        """The median and the count of the valid powers in each window: (2, windows)."""
+        xp, to_device = self.backend.xp, self.backend.to_device
+        radius = math.ceil(np.max(half_widths / strides, initial=1))
+        offsets = to_device(strides.astype(np.int64))[:, None] * xp.arange(-radius, radius + 1)
+        bins = to_device(centres.astype(np.int64))[:, None] + offsets
+        values = power[xp.clip(bins, 0, len(power) - 1)]
+        valid = (abs(offsets) <= to_device(half_widths)[:, None]) & (values >= 0)
+        valid &= (bins >= 0) & (bins < len(power))
+        count = valid.sum(axis=1)
+        ordered = xp.sort(xp.where(valid, values, 1.0), axis=1)
+        return xp.stack([ordered[xp.arange(len(count)), count // 2], count.astype(float)])

@@ -1,0 +1,35 @@
+// The constants that the kernels and Python share. backend/constants.py reads this file, so keep
+// each to one line of the form `constexpr TYPE NAME = NUMBER;`.
+#pragma once
+
+namespace schurcast {
+
+// Harmonics of one candidate frequency.
+constexpr int MAX_TERMS = 16;
+
+// Marks a candidate whose Schur complement has lost too many digits; exact_fit replaces it.
+constexpr double ILL_CONDITIONED = -1.0;
+// The sums carry an error of about 5e-13, which moves the power by that times |coefficients|^2.
+constexpr double SMALLEST_PIVOT = 1e-6;
+constexpr double LARGEST_SQUARED_COEFFICIENTS = 1e3;
+// The `model` and `log` normalisations need 1 - power as well.
+constexpr double LARGEST_POWER = 0.999;
+
+// A sample at mesh position x reaches the cells floor(x) - SPREAD_BEFORE + (0 .. SPREAD_WIDTH - 1).
+constexpr int SPREAD_WIDTH = 16;
+constexpr int SPREAD_BEFORE = 7;
+constexpr int SPREAD_COEFFICIENTS = 14;
+
+// Threads of a CUDA block and of a warp.
+constexpr int BLOCK = 128;
+constexpr int WARP = 32;
+// Rows that share one evaluation of a sample's phase and window on the GPU.
+constexpr int ROWS = 3;
+
+// The skeleton method: rows of the Hankel minor, and individuals of one trial.
+constexpr int MAX_MINOR = 33;
+constexpr int MAX_POPULATION = 1024;
+// The minor of the paper's rank 7, which has kernels of its own that keep it in registers.
+constexpr int USUAL_MINOR = 8;
+
+}  // namespace schurcast

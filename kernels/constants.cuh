@@ -15,6 +15,12 @@ constexpr double LARGEST_SQUARED_COEFFICIENTS = 1e3;
 // The `model` and `log` normalisations need 1 - power as well.
 constexpr double LARGEST_POWER = 0.999;
 
+// Refining peaks: see least_share in spectral/core/refinement.py. A parabola through three bins
+// serves only if they are closer than COARSE_STEP peak widths.
+constexpr double SHARE_MARGIN = 0.9;
+constexpr double LEAST_SHARE = 0.5;
+constexpr double COARSE_STEP = 0.3;
+
 // A sample at mesh position x reaches the cells floor(x) - SPREAD_BEFORE + (0 .. SPREAD_WIDTH - 1).
 constexpr int SPREAD_WIDTH = 16;
 constexpr int SPREAD_BEFORE = 7;

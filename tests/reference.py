@@ -1,6 +1,11 @@
 """Slow, plain answers that the fast paths are held to."""
 
 import numpy as np
+from scipy.signal import lfilter
+
+from schurcast.data.gathering import Batcher
+from schurcast.data.raw_curves import clean
+from schurcast.spectral.core.projection import project_model
 
 
 def sinusoid_columns(t, frequency, nterms=1):
@@ -89,3 +94,42 @@ def seasonal_series(seed, samples=96, period=12, noise=0.5):
         + 2 * np.cos(2 * angle)
         + noise * rng.normal(size=samples)
     )
+
+
+NOISES = ("white", "understated", "heavy-tailed", "AR(1)", "flicker", "random walk")
+
+
+def sampling(rng, kind, samples):
+    """Daily and even, or on a third of the nights at varying hours."""
+    if kind == "even":
+        return np.arange(samples, dtype=float)
+    return np.sort(rng.choice(3 * samples, samples, replace=False)) + rng.uniform(
+        0.2, 0.45, samples
+    )
+
+
+def noise(rng, kind, t):
+    """Values, and the errors that are stated for them. Correlations run in days, not in samples."""
+    samples = len(t)
+    if kind == "understated":
+        dy = np.exp(rng.uniform(np.log(0.3), np.log(3), samples))
+        return np.hypot(dy, 3) * rng.normal(size=samples), dy
+    if kind in ("white", "heavy-tailed"):
+        dy = rng.uniform(0.7, 1.4, samples)
+        return dy * (
+            rng.normal(size=samples) if kind == "white" else rng.standard_t(3, samples)
+        ), dy
+    days = int(t[-1]) + 1
+    shocks = rng.normal(size=4 * days)
+    if kind == "flicker":
+        spectrum = np.fft.rfft(shocks)
+        daily = np.fft.irfft(spectrum / np.sqrt(np.maximum(np.arange(len(spectrum)), 1)))
+    else:
+        daily = lfilter([1], [1, -0.8 if kind == "AR(1)" else -1], shocks)
+    return daily[-days:][t.astype(int)], None
+
+
+def projection(curves, degree=0):
+    """A batch of (t, y, dy) with the mean, and perhaps a slope, projected out."""
+    batch = clean(next(Batcher(1.0).gather(enumerate(curves)))).curves
+    return project_model(batch, [batch.time] * degree)

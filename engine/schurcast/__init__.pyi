@@ -25,6 +25,7 @@ from .forecasting.pipeline.result import Forecast
 from .spectral.core.peaks import Peaks
 from .spectral.extraction.extract import extract
 from .spectral.extraction.fit import Fit
+from .spectral.sampling import Window, window
 from .spectral.scan import Scan, scan
 from .spectral.search import Search, search
 from .storage import load, save
@@ -58,6 +59,7 @@ __all__ = [
     "SeasonalNaive",
     "Skeleton",
     "TooLargeError",
+    "Window",
     "backtest",
     "extract",
     "forecast",
@@ -73,4 +75,5 @@ __all__ = [
     "save",
     "scan",
     "search",
+    "window",
 ]

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = np.ndarray
 """A NumPy array, or a CuPy array, which has the same interface."""
-Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.floating]
 Integers: TypeAlias = NDArray[np.int64]
+Complexes: TypeAlias = NDArray[np.complex128]
 Booleans: TypeAlias = NDArray[np.bool_]
 Objects: TypeAlias = NDArray[np.object_]
 
@@ -73,6 +74,7 @@ Progress: TypeAlias = Callable[[float], None]
 """Is called with the number of series that have just been finished."""
 BackendName: TypeAlias = Literal["auto", "cpu", "cuda", "numpy", "cupy"]
 Normalization: TypeAlias = Literal["standard", "model", "log", "psd", "amplitude"]
+NoiseName: TypeAlias = Literal["stated", "fitted"]
 TrendName: TypeAlias = Literal["mean", "linear", "quadratic", "cubic"]
 FilePath: TypeAlias = str | os.PathLike[str]
 Files: TypeAlias = FilePath | IO[bytes] | IO[str] | Sequence[FilePath | IO[bytes] | IO[str]]

@@ -17,6 +17,7 @@ import reference
 import schurcast as sc
 from conftest import ROOT, has_gpu, new_stand_in, require
 from schurcast.backend import cuda, devices, selection, sources
+from schurcast.data import gathering
 
 pytestmark = pytest.mark.cuda
 T, Y, DY = reference.light_curve(0, 150)
@@ -59,7 +60,9 @@ RACE = """
 import sys
 import numpy as np
 import schurcast as sc
+from schurcast.backend import selection
 
+selection._FIRST_USE_FACTOR = 1
 sys.setswitchinterval(1e-5)
 rng = np.random.default_rng(0)
 curves = [(np.sort(rng.uniform(0, 3000, 50)), rng.normal(size=50)) for _ in range(480)]
@@ -95,7 +98,7 @@ def test_without_cupy_the_error_names_the_extra(monkeypatch):
 
 def test_auto_takes_the_gpu_for_large_jobs_only(cupy, monkeypatch, cli):
     assert sc.scan(T, Y, fmax=1).backend == "numpy"
-    monkeypatch.setattr(selection, "_GPU_WORK_THRESHOLD", 100)
+    monkeypatch.setattr(selection, "_GPU_WORK_THRESHOLD", 1)
     assert sc.scan(T, Y, fmax=1).backend == "cupy"
     assert "cuda               ok" in cli("doctor")[1]
 
@@ -132,7 +135,7 @@ def test_airline_fit_matches_the_cpu(cupy):
     assert_allclose(gpu.predict(36).mean, cpu.predict(36).mean, rtol=1e-8)
 
 
-def test_greedy_step_moves_only_a_few_scalars(stand_in):
+def test_greedy_step_moves_no_spectrum(stand_in):
     from cuda_doubles.arrays import ledger
 
     y = Y + sum(np.cos(2 * np.pi * f * T) for f in (0.2, 1.3, 1.7))
@@ -143,16 +146,16 @@ def test_greedy_step_moves_only_a_few_scalars(stand_in):
         return [ledger.synchronisations, ledger.bytes_to_host] - before
 
     def extraction(steps):
-        return lambda: sc.extract(T, y, max_components=steps, fmax=8, backend="cupy")
+        return lambda: sc.extract(T, y, max_components=steps, fmax=200, backend="cupy")
 
     def expansion(steps):
         return lambda: sc.Harmonic.paper(2e-3, max_components=steps).fit(y, backend="cupy")
 
     extraction(0)()
-    for work, most in ((extraction, 36), (expansion, 10)):
+    for work, most, largest in ((extraction, 150, 60_000), (expansion, 10, 3000)):
         waits, size = (traffic(work(4)) - traffic(work(1))) / 3
         assert 0 < waits <= most
-        assert size < 3000  # the spectrum has over 12,000 bytes
+        assert size < largest  # their spectra have 300,000 and 12,000 bytes
 
 
 def test_out_of_memory_shrinks_the_chunk(stand_in, monkeypatch):
@@ -173,9 +176,10 @@ def test_out_of_memory_shrinks_the_chunk(stand_in, monkeypatch):
 
 def test_each_worker_takes_its_own_gpu(monkeypatch):
     cupy = new_stand_in(monkeypatch, devices=2)
+    monkeypatch.setattr(gathering, "_GPU_BINS", 1)
     with ThreadPoolExecutor(2) as pool:
-        sc.search([(T[:20], Y[:20])] * 48, fmax=0.5, top=1, executor=pool, backend="cupy")
-    assert sorted(cupy.devices_used.values()) == [0, 1]
+        sc.search([(T[:20], Y[:20])] * 8, fmax=0.5, top=1, executor=pool, backend="cupy")
+    assert cupy.devices_used == {0, 1}
 
 
 def test_argument_of_the_wrong_type_is_caught(stand_in, monkeypatch):

@@ -8,9 +8,6 @@ import reference
 from schurcast.backend import GeneticSettings, Grid, GridSlice, to_host
 from schurcast.backend.fallback import FallbackBackend
 from schurcast.backend.selftest import TOLERANCE, largest_error
-from schurcast.data.observations import as_observations
-from schurcast.spectral.core.projection import project_model, ragged_batch, shared_batch
-from schurcast.spectral.core.regressors import Regressors
 from schurcast.spectral.core.state import SchurState
 
 
@@ -58,9 +55,7 @@ def test_direct_sums_and_synthesis(kernels, samples, count):
 @pytest.mark.parametrize("nterms", [1, 2, 3, 4, 5])
 def test_scores(kernels, nterms):
     t, y, dy = reference.light_curve(nterms)
-    batch = ragged_batch(
-        [project_model(as_observations(t, y, dy), Regressors(degree=1), nterms)], kernels
-    )
+    batch = reference.projection([(t, y, dy)], degree=1).batch(kernels)
     grid = Grid(0.06, 0.013, 150)
     frequency = grid.at(np.arange(grid.bins))
     expected = reference.power(t, y, dy, frequency, t, nterms)
@@ -71,13 +66,9 @@ def test_scores(kernels, nterms):
     assert_allclose(to_host(exact)[0], expected[:5], atol=1e-9)
 
 
-@pytest.mark.parametrize("shared", [False, True])
-def test_peaks_are_the_highest_local_maxima(kernels, shared):
+def test_peaks_are_the_highest_local_maxima(kernels):
     curves = [reference.light_curve(seed, 30 + 9 * seed) for seed in range(3)]
-    if shared:
-        curves = [(curves[0][0], y[:30], curves[0][2]) for _, y, _ in curves]
-    problems = [project_model(as_observations(*curve), Regressors()) for curve in curves]
-    batch = (shared_batch if shared else ragged_batch)(problems, kernels)
+    batch = reference.projection(curves).batch(kernels)
     grid = Grid(0.05, 0.004, 700)
     power, bins = kernels.grid_peaks(batch, [GridSlice(grid, 0, 700)] * batch.samplings, 1, 6)
     for curve, own_power, own_bins in zip(curves, power, bins, strict=True):

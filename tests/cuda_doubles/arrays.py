@@ -4,6 +4,7 @@ import inspect
 import operator
 import re
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import cupy as real_cupy
 import numpy as np
@@ -87,6 +88,10 @@ class ndarray:
 
     def __init__(self, host):
         self._host = host
+
+    @property
+    def device(self):
+        return SimpleNamespace(id=0)
 
     def get(self):
         ledger.wait(self._host.nbytes)

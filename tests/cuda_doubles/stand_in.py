@@ -5,7 +5,8 @@ RawKernel launches go to the emulator, in alternating thread order.
 """
 
 import threading
-from types import ModuleType, SimpleNamespace
+from contextlib import nullcontext
+from types import MappingProxyType, ModuleType, SimpleNamespace
 
 import numpy as np
 
@@ -88,7 +89,7 @@ def make(devices=1, edit_source=lambda source: source):
     """A new stand-in. `edit_source` plants faults; `launches` and `devices_used` keep count."""
     cupy = _Mirror(real_cupy, np)
     cupy.__spec__ = real_cupy.__spec__
-    cupy.ndarray, cupy.launches, cupy.devices_used = ndarray, [], {}
+    cupy.ndarray, cupy.launches, cupy.devices_used = ndarray, [], set()
     cupy.linalg, cupy.fft = _Mirror(real_cupy.linalg, np.linalg), _Mirror(real_cupy.fft, np.fft)
     tricks = _Mirror(real_cupy.lib.stride_tricks, np.lib.stride_tricks)
     cupy.lib = _like(real_cupy.lib, stride_tricks=tricks)
@@ -99,22 +100,33 @@ def make(devices=1, edit_source=lambda source: source):
 
         def launch(grid, block, arguments):
             cupy.launches.append(name)
+            cupy.devices_used.add(Device().id)
             reverse = cupy.launches.count(name) % 2
             emulator.launch(code, name, grid, block, unwrap(arguments), reverse)
 
         return launch
 
-    def device(number=0):
-        assert 0 <= number < devices
-        return _like(
-            real_cupy.cuda.Device,
-            attributes={"MultiProcessorCount": 1},
-            use=lambda: cupy.devices_used.update({threading.get_ident(): number}),
-        )
+    current = threading.local()
+
+    class Device:
+        attributes = MappingProxyType({"MultiProcessorCount": 1})
+        compute_capability = "80"
+
+        def __init__(self, number=None):
+            self.id = getattr(current, "device", 0) if number is None else number
+            assert 0 <= self.id < devices
+
+        def __enter__(self):
+            self.outer, current.device = getattr(current, "device", 0), self.id
+            return self
+
+        def __exit__(self, *_):
+            current.device = self.outer
 
     runtime = _like(
         real_cupy.cuda.runtime,
         getDeviceCount=lambda: devices,
+        getDevice=lambda: Device().id,
         getDeviceProperties=lambda _: {"name": b"emulated", "totalGlobalMem": 1 << 30},
         memGetInfo=lambda: (1 << 28, 1 << 30),
         deviceSynchronize=ledger.wait,
@@ -122,6 +134,8 @@ def make(devices=1, edit_source=lambda source: source):
     pool = _like(real_cupy.cuda.MemoryPool, free_bytes=lambda: 0, free_all_blocks=lambda: None)
     plans = _like(real_cupy.fft._cache.PlanCache, get_curr_memsize=lambda: 0, clear=lambda: None)
     cupy.RawKernel, cupy.get_default_memory_pool = raw_kernel, lambda: pool
-    cupy.cuda = _like(real_cupy.cuda, runtime=runtime, Device=device)
+    cupy.cuda = _like(
+        real_cupy.cuda, runtime=runtime, Device=Device, Stream=lambda non_blocking: nullcontext()
+    )
     cupy.fft.config = _like(real_cupy.fft.config, get_plan_cache=lambda: plans)
     return cupy

@@ -4,11 +4,9 @@ import sys
 
 import numpy as np
 
+import reference
 from schurcast.backend import GeneticSettings, Grid, GridSlice
 from schurcast.backend.cuda import CudaBackend
-from schurcast.data.observations import as_observations
-from schurcast.spectral.core.projection import project_model, ragged_batch
-from schurcast.spectral.core.regressors import Regressors
 from schurcast.spectral.core.state import SchurState
 
 from . import stand_in
@@ -27,15 +25,11 @@ def work_out(backend):
     backend.synthesize(t, tones, backend.direct_sums(t, weight, to_device(values[None]), tones)[0])
     SchurState(backend, t, weight, Grid(0.1, 0.01, 131)).add_columns(weight[None], tones[:1], 1.0)
 
-    problems = [
-        project_model(as_observations(time[:size], values[:size]), Regressors())
-        for size in (140, 20)
-    ]
-    backend.grid_peaks(
-        ragged_batch(problems, backend), [GridSlice(Grid(0.0, 0.05, 30), 0, 30)] * 2, 1, 2
-    )
+    both = reference.projection([(time, values), (time[:20], values[:20])]).batch(backend)
+    backend.grid_peaks(both, [GridSlice(Grid(0.0, 0.05, 30), 0, 30)] * 2, 1, 2)
+    short = reference.projection([(time[:20], values[:20])]).batch(backend)
     for nterms in range(2, 6):
-        backend.listed_scores(ragged_batch(problems[1:], backend), tones[1:] * 4, nterms, True)
+        backend.listed_scores(short, tones[1:] * 4, nterms, True)
     for genes in (5, 15):
         sequences, weights = to_device(rng.random((1, genes))), to_device(rng.random(genes))
         best = backend.evolve(

@@ -46,7 +46,7 @@ def test_equals_the_peaks_of_each_scan(backend, nterms, shared):
 
 def test_slices_of_one_grid_give_the_same_peaks(backend, monkeypatch):
     whole = sc.search(curves(1), fmin=0.1, fmax=20, df=0.004)
-    monkeypatch.setattr(searching, "_BINS_PER_TASK", 1)
+    monkeypatch.setattr(searching, "_BINS_PER_SLICE", 1)
     assert_allclose(
         sc.search(curves(1), fmin=0.1, fmax=20, df=0.004, backend=backend).frequency,
         whole.frequency,
@@ -82,7 +82,7 @@ def test_input_is_streamed():
     taken, done, leads = [0], [0], []
 
     def stream():
-        for curve in curves(150):
+        for curve in curves(300):
             taken[0] += 1
             yield curve
 
@@ -91,8 +91,8 @@ def test_input_is_streamed():
         done[0] += count
 
     sc.search(stream(), progress=advance, threads=2, **FINE)
-    assert done == [150]
-    assert max(leads) < 40
+    assert done == [300]
+    assert max(leads) < 200
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from schurcast.backend import nufft
-from schurcast.backend.arrays import to_host
+from schurcast.backend.arrays import is_out_of_memory, to_host
 from schurcast.backend.batch import Batch, Grid, GridSlice, cut, merge_pieces
 from schurcast.backend.constants import ILL_CONDITIONED
 from schurcast.backend.interface import Backend
@@ -194,7 +194,9 @@ class BlockwiseBackend(Backend):
         while first < items:
             try:
                 run(slice(first, min(first + size, items)))
-            except MemoryError as error:
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
                 if size == 1:
                     raise TooLargeError(
                         f"The {self.name} back end ran out of memory on its smallest chunk of work "

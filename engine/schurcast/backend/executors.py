@@ -9,8 +9,9 @@ from itertools import chain, islice
 from typing import Any, TypeVar
 
 from schurcast.backend.arrays import is_instance
+from schurcast.backend.devices import current_device
 from schurcast.backend.machine import available_cores, single_threaded_blas
-from schurcast.backend.selection import BackendRequest
+from schurcast.backend.selection import BackendRequest, select_backend
 from schurcast.errors import InputError
 from schurcast.types import Executor, Future
 
@@ -18,6 +19,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _TASKS_IN_FLIGHT_PER_WORKER = 3
+_GPU_FEEDERS = 3
 
 
 def _run(
@@ -43,6 +45,20 @@ class Runner:
         self.executor = executor
         self.request = BackendRequest.parse(backend, threads)
         self._threads_per_task = 1 if executor is None or threads is None else threads
+        if (
+            executor is None and self.request.name != "numpy"
+        ):  # our own threads keep to the caller's GPU
+            self.request = replace(self.request, device=current_device())
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether tasks are copied to other processes."""
+        return self.executor is not None and not isinstance(self.executor, ThreadPoolExecutor)
+
+    def uses_gpu(self, work: float) -> bool:
+        if self.request.name == "cupy" or self.is_remote:
+            return self.request.name == "cupy"
+        return select_backend(self.request, work).name == "cupy"
 
     def map(
         self, function: Callable[[Task, BackendRequest], Result], tasks: Iterable[Task]
@@ -56,7 +72,12 @@ class Runner:
             for task in chain(head, tasks):
                 yield _run(function, task, self.request)
             return
-        pool = ThreadPoolExecutor(self.request.threads, thread_name_prefix="schurcast")
+        threads = (
+            min(self.request.threads, _GPU_FEEDERS)
+            if self.request.name == "cupy"
+            else self.request.threads
+        )
+        pool = ThreadPoolExecutor(threads, thread_name_prefix="schurcast")
         try:
             yield from self._submit_all(pool, function, chain(head, tasks))
         finally:

@@ -1,22 +1,28 @@
 """Turns `backend=` and `threads=` into a back end."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from numbers import Integral
+from typing import TypeVar
 
-from schurcast.backend.devices import gpu_backend
+from schurcast.backend.arrays import is_out_of_memory
+from schurcast.backend.devices import gpu_backend, is_started, on_gpu
 from schurcast.backend.fallback import FallbackBackend
 from schurcast.backend.interface import Backend
 from schurcast.backend.machine import available_cores
 from schurcast.backend.native import NativeBackend
-from schurcast.errors import BackendError, InputError
+from schurcast.errors import BackendError, InputError, TooLargeError
 
 _NAMES = {"auto": "auto", "cpu": "numpy", "cuda": "cupy", "numpy": "numpy", "cupy": "cupy"}
-# Candidates that take a CPU about as long as starting CUDA is commonly said to; not measured.
-_GPU_WORK_THRESHOLD = 2e7
+# In candidates of a whole spectrum, which take one core about 10 ns each. A process's first use of
+# a GPU must also pay for starting CUDA and compiling the kernels, which is some seconds.
+_GPU_WORK_THRESHOLD, _FIRST_USE_FACTOR = 2e7, 25
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,7 @@ class BackendRequest:
     name: str
     threads: int
     on_worker: bool = False
+    device: int | None = None
 
     @classmethod
     def parse(cls, backend: str, threads: int | None) -> "BackendRequest":
@@ -54,17 +61,53 @@ def _has_cupy() -> bool:
     return find_spec("cupy") is not None
 
 
-def select_backend(request: BackendRequest, work: float = 0, device_input: bool = False) -> Backend:
-    """`work` counts the candidate frequencies that the job will score, or their equal in time."""
-    if request.name == "numpy" or (
+def _pays(request: BackendRequest, work: float) -> bool:
+    return (
         request.name == "auto"
-        and not device_input
-        and (work < _GPU_WORK_THRESHOLD or not _has_cupy())
-    ):
-        return cpu_backend(request.threads)
-    own_device = request.on_worker and not device_input
-    if request.name == "cupy" or device_input:
-        return gpu_backend(request.threads, own_device)
-    with suppress(BackendError):
-        return gpu_backend(request.threads, own_device)
+        and work >= _GPU_WORK_THRESHOLD * (1 if is_started() else _FIRST_USE_FACTOR)
+        and _has_cupy()
+    )
+
+
+def select_backend(request: BackendRequest, work: float = 0, device_input: bool = False) -> Backend:
+    """On the current device. `work` counts the job's candidates, or their equal in time."""
+    if request.name == "cupy" or (device_input and request.name == "auto"):
+        return gpu_backend(request.threads)
+    if _pays(request, work):
+        with suppress(BackendError):
+            return gpu_backend(request.threads)
     return cpu_backend(request.threads)
+
+
+def run_on_backend(
+    job: Callable[[Backend], _Result],
+    request: BackendRequest,
+    work: float = 0,
+    input_device: int | None = None,
+) -> _Result:
+    """On the input's device or the request's.
+
+    Under "auto", a job that the GPU cannot hold goes to the CPU.
+    """
+    is_required = request.name == "cupy" or (input_device is not None and request.name == "auto")
+    if is_required or _pays(request, work):
+        device = request.device if input_device is None else input_device
+        try:
+            with on_gpu(request.threads, device, request.on_worker) as backend:
+                return job(backend)
+        except BackendError:
+            if is_required:
+                raise
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            if is_required:
+                own = (
+                    str(error)
+                    if isinstance(error, TooLargeError)
+                    else f"The GPU ran out of memory ({error})."
+                )
+                raise TooLargeError(
+                    f'{own} Narrow the grid, or give host arrays and backend="cpu".'
+                ) from None
+    return job(cpu_backend(request.threads))

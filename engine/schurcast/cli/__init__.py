@@ -9,7 +9,7 @@ import typer
 
 from schurcast import __version__
 from schurcast.cli import backtest, doctor, extract, forecast, scan, search
-from schurcast.cli.terminal import say
+from schurcast.cli.terminal import in_command_words, say
 from schurcast.errors import BackendError, FailedSeriesWarning, InputError
 
 app = typer.Typer(
@@ -39,7 +39,8 @@ def _overview(
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    say(f"warning: {message.summary if isinstance(message, FailedSeriesWarning) else message}")
+    text = message.summary if isinstance(message, FailedSeriesWarning) else str(message)
+    say(f"warning: {in_command_words(text)}")
 
 
 def run(arguments: list[str] | None = None) -> int:
@@ -49,7 +50,7 @@ def run(arguments: list[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             return int(app(arguments, prog_name="schurcast", standalone_mode=False) or 0)
     except (InputError, BackendError) as error:
-        say(f"error: {error}")
+        say(f"error: {in_command_words(str(error))}")
     except MemoryError:
         say(
             "error: The machine ran out of memory. Narrow the grid, or give fewer series at a time."

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal, cast
 
 from typer import Option
 
@@ -11,7 +11,6 @@ from schurcast.cli.options import (
     Unit,
     numbers,
     text,
-    time_unit,
     with_groups,
 )
 from schurcast.cli.spectra import Given, read_one, report, with_periods
@@ -24,6 +23,13 @@ def run(
     *,
     grid: Frequencies,
     given: Given = None,
+    noise: Annotated[
+        str,
+        Option(
+            metavar="KIND",
+            help="stated, fitted (a jitter for each band, outliers down-weighted), or auto.",
+        ),
+    ] = "auto",
     max_components: Annotated[int, Option(metavar="N", help="The most sinusoids to find.")] = 50,
     known: Annotated[
         list[str] | None, text("F", "Frequencies to fit but hold fixed, parted by commas.")
@@ -51,29 +57,34 @@ def run(
       schurcast extract tides/*.csv --value Verified --fmax 8 --output tides.csv
     """
     target.check(source, save)
-    reading, model = read_one(source, given)
-    unit, fixed = time_unit(unit, reading), numbers(known, "--known")
-    with progress("Extracting"):
+    reading, trends = read_one(source, given, unit)
+    with progress("Lines found", 0) as advance:
         fit = extract(
-            reading.t,
-            reading.y,
-            reading.dy,
-            given=model,
+            reading,
+            given=trends,
+            noise=cast(Literal["auto"], noise),
             max_components=max_components,
-            known=fixed,
+            known=numbers(known, "--known"),
             false_alarm=false_alarm,
             refine=refine,
+            progress=advance,
             **vars(grid),
             **vars(compute),
         )
-    report(fit, fit.frequency, fit.alias, fit._data.span, unit, model)
-    is_cut_short = len(fit) - len(fixed or ()) >= max_components
+    report(fit, fit.alias, reading.unit)
+    terms = [
+        f"{name} = {value:.6g} ± {error:.2g}"
+        for name, value, error in fit.terms.itertuples()
+        if error > 0
+    ]
     say(
-        f"Found {len(fit)} sinusoid(s){', the limit of --max-components' * is_cut_short}. The "
-        f"epoch is {fit.epoch}."
+        f"Found {len(fit)} sinusoid(s). The epoch is "
+        f"{fit.epoch}{'; ' * bool(terms)}{', '.join(terms)}."
     )
-    deliver(with_periods(fit.to_frame(), unit), target.output)
+    deliver(with_periods(fit.to_frame(), reading.unit), target.output)
     if save is not None:
         fit.save(save)
+        say(f"Saved the fit to {save}.")
     if target.plot is not None:
-        fit._plot(target.plot, target.title or source.title, unit)
+        fit.plot(target.plot, title=target.title or source.title)
+        say(f"Drew {target.plot}.")

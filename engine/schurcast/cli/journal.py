@@ -15,7 +15,8 @@ from schurcast.cli.survey import Position
 from schurcast.errors import InputError
 from schurcast.files.output import atomic, table_format, to_csv, write_table, writing
 
-_VERSION = 1
+_VERSION = 2
+_ADDED_SETTINGS = {"noise": "stated"}  # what version 1 implied; it left any other one unset
 _SECONDS_BETWEEN_STATES = 0.2
 
 
@@ -25,6 +26,7 @@ class Journal:
         self.rows_path = output.with_name(f"{output.name}.partial")
         self.state_path = output.with_name(f".{output.name}.resume")
         self.position, self.is_complete, self._size, self._saved = Position(), False, 0, 0.0
+        self._columns: list[str] = []  # of a run that an earlier release began
         if resume and self.state_path.exists():
             self._restore()
         elif resume and output.exists():
@@ -48,7 +50,7 @@ class Journal:
             changed = [
                 name
                 for name in self.settings
-                if earlier.get(name, self.settings[name]) != self.settings[name]
+                if earlier.get(name, _ADDED_SETTINGS.get(name)) != self.settings[name]
             ]
         except (ValueError, LookupError, TypeError, AttributeError):
             raise InputError(
@@ -57,18 +59,23 @@ class Journal:
         if changed:
             name = changed[0]
             raise InputError(
-                f"Cannot resume: --{name.replace('_', '-')} was {earlier[name]}, and is now "
+                f"Cannot resume: --{name.replace('_', '-')} was "
+                f"{earlier.get(name, _ADDED_SETTINGS.get(name))}, and is now "
                 f"{self.settings[name]}. Give the same settings, or another --output."
             )
         if self.rows_path.exists() and self.rows_path.stat().st_size >= size:
             self.position, self._size = position, size
+            with self.rows_path.open(encoding="utf-8") as rows:
+                self._columns = rows.readline().strip().split(",") if size else []
         elif state.get("finished") and self.output.exists():
             self.position, self.is_complete = position, True
 
     def append(self, frame: pd.DataFrame, position: Position) -> None:
         with writing(self.rows_path), self.rows_path.open("ab") as stream:
             stream.truncate(self._size)
-            added = stream.write(to_csv(frame, header=self._size == 0))
+            added = stream.write(
+                to_csv(frame[self._columns or frame.columns], header=self._size == 0)
+            )
         self._size, self.position = self._size + added, position
         if time.monotonic() - self._saved > _SECONDS_BETWEEN_STATES:
             self.save()
@@ -85,7 +92,7 @@ class Journal:
         self._saved = time.monotonic()
 
     def rows(self) -> pd.DataFrame:
-        text = dict.fromkeys(("unique_id", "natural_period", "status"), str)
+        text = dict.fromkeys(("unique_id", "natural_period", "status", "note"), str)
         frame = pd.read_csv(
             self.rows_path,
             dtype=text,

@@ -88,6 +88,9 @@ class Input:
     id: Annotated[
         str | None, text("COLUMN", "The names of the series in a long file, or none.")
     ] = None
+    band: Annotated[
+        str | None, text("COLUMN", "The instruments or filters, which get an offset each, or none.")
+    ] = None
     missing: Annotated[
         list[str] | None, text("TEXT", "Marks a missing value; none keeps codes such as -99.99.")
     ] = None
@@ -172,11 +175,20 @@ class Frequencies:
         float | None, text("F", "The highest; by default what the sampling resolves.")
     ] = None
     df: Annotated[float | None, text("F", "The grid's spacing; by default five to a peak.")] = None
+    pmin: Annotated[float | None, text("P", "The shortest period, in place of --fmax.")] = None
+    pmax: Annotated[float | None, text("P", "The longest period, in place of --fmin.")] = None
 
 
 Unit = Annotated[
     str | None,
     text("UNIT", f"That of numeric times, to show periods in: {', '.join(DAYS_PER_UNIT)}."),
+]
+Noise = Annotated[
+    str,
+    Option(
+        metavar="KIND",
+        help="stated, or fitted: a jitter for each band, and outliers down-weighted.",
+    ),
 ]
 Terms = Annotated[int, Option(metavar="N", help="Harmonics fitted together at each frequency.")]
 Scheduler = Annotated[str | None, text("ADDRESS", "Run on the workers of this Dask scheduler.")]

@@ -8,18 +8,18 @@ from schurcast.cli.options import (
     Compute,
     Frequencies,
     Input,
+    Noise,
     Output,
     Terms,
     Unit,
     text,
-    time_unit,
     with_groups,
 )
 from schurcast.cli.spectra import Given, read_one, report, with_periods
-from schurcast.cli.terminal import deliver, progress
+from schurcast.cli.terminal import deliver, progress, say
 from schurcast.files.output import table_format, write_table
 from schurcast.spectral.scan import NORMALIZATIONS, scan
-from schurcast.types import Normalization
+from schurcast.types import NoiseName, Normalization
 
 
 @with_groups
@@ -28,11 +28,15 @@ def run(
     grid: Frequencies,
     nterms: Terms = 1,
     given: Given = None,
+    noise: Noise = "stated",
     top: Annotated[int, Option(metavar="N", help="The peaks to list.")] = 5,
     normalization: Annotated[
         str, Option(metavar="NAME", help=f"One of {', '.join(NORMALIZATIONS)}.")
     ] = "standard",
     spectrum: Annotated[Path | None, text("FILE", "Write the whole spectrum too.")] = None,
+    window: Annotated[
+        bool, Option("--window", help="Add the spectral window to the plot.")
+    ] = False,
     unit: Unit = None,
     target: Output,
     source: Input,
@@ -50,26 +54,29 @@ def run(
     target.check(source, spectrum)
     if spectrum is not None:
         table_format(spectrum)
-    reading, model = read_one(source, given)
-    unit = time_unit(unit, reading)
+    if window and target.plot is None:
+        say("warning: --window has no effect without --plot.")
+    reading, trends = read_one(source, given, unit)
+    unit = reading.unit
     with progress("Scanning"):
         result = scan(
-            reading.t,
-            reading.y,
-            reading.dy,
+            reading,
+            noise=cast(NoiseName, noise),
             nterms=nterms,
-            given=model,
+            given=trends,
             normalization=cast(Normalization, normalization),
             **vars(grid),
             **vars(compute),
         )
         peaks = result.peaks(top)
-    report(result, peaks.frequency, peaks.alias, result._projection.data.span, unit, model)
+    report(result, peaks.alias, unit)
     deliver(with_periods(peaks.to_frame(), unit), target.output)
     if spectrum is not None:
         write_table(
             pd.DataFrame({"frequency": result.frequency, "power": result.power}, copy=False),
             spectrum,
         )
+        say(f"Wrote the spectrum to {spectrum}.")
     if target.plot is not None:
-        result._plot(target.plot, top, target.title or source.title, unit)
+        result.plot(target.plot, top=top, title=target.title or source.title, window=window)
+        say(f"Drew {target.plot}.")

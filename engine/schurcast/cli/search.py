@@ -1,4 +1,5 @@
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +13,7 @@ from schurcast.cli.options import (
     Compute,
     Frequencies,
     Input,
+    Noise,
     Output,
     Scheduler,
     Terms,
@@ -23,11 +25,14 @@ from schurcast.cli.spectra import with_periods
 from schurcast.cli.survey import Position, Survey
 from schurcast.cli.terminal import progress, say, show
 from schurcast.data.checks import one_of
+from schurcast.data.gathering import Batcher
 from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
 from schurcast.files.output import to_csv
 from schurcast.plotting.spectra import plot_search
-from schurcast.spectral.search import OK, Settings, stream_search
+from schurcast.spectral.core.grids import Limits
+from schurcast.spectral.core.survey import OK, Settings, new_batcher, warn_of_doubts
+from schurcast.spectral.search import stream_search
 
 
 @with_groups
@@ -38,6 +43,7 @@ def run(
     given: Annotated[
         str, Option(metavar="TREND", help="mean, linear, quadratic or cubic.")
     ] = "mean",
+    noise: Noise = "stated",
     top: Annotated[int, Option(metavar="N", help="The peaks to keep of each series.")] = 5,
     resume: Annotated[
         bool, Option("--resume", help="Continue the run that was writing --output.")
@@ -61,20 +67,26 @@ def run(
     target.check(source)
     if unit is not None:
         one_of(unit, "--unit", DAYS_PER_UNIT)
-    settings, journal = Settings(top, grid.fmin, grid.fmax, grid.df, nterms, given), None
+    settings, journal = Settings(top, Limits(**vars(grid)), nterms, given, noise), None
     if target.output is not None and (target.output.is_file() or not target.output.exists()):
         reading = {name: value for name, value in vars(source).items() if name != "files"}
-        journal = Journal(target.output, vars(settings) | reading | {"unit": unit}, resume)
+        journal = Journal(
+            target.output,
+            vars(grid)
+            | reading
+            | {"top": top, "nterms": nterms, "given": given, "noise": noise, "unit": unit},
+            resume,
+        )
     elif resume or target.output is not None:
         raise InputError(
             "--resume and --output need a regular file to write to; for a pipe, drop both."
         )
     start = journal.position if journal else Position()
-    survey = Survey(source, start, [journal.output, journal.rows_path] if journal else [])
+    outputs = [journal.output, journal.rows_path] if journal else []
     if start.series:
         say(f"{start.series:,} series were done before.")
     if journal and journal.is_complete:
-        if next(iter(survey), None) is not None:
+        if next(iter(Survey(source, start, outputs, Batcher(1.0), False)), None) is not None:
             raise InputError(
                 f"{journal.output} is complete, and there are new files. Drop --resume to search "
                 "them all."
@@ -89,13 +101,12 @@ def run(
     )
     with cluster(scheduler) as client, progress("Searching series", total) as advance:
         advance(start.series)
+        runner, doubts = Runner(client, compute.backend, compute.threads), Counter[str]()
+        survey = Survey(source, start, outputs, new_batcher(settings, runner), runner.is_remote)
         try:
-            for part in stream_search(
-                survey, settings, Runner(client, compute.backend, compute.threads), advance
-            ):
-                sink.add(
-                    with_periods(part.to_frame(), unit or survey.unit), survey.after(len(part))
-                )
+            for parts in stream_search(survey, survey.batcher, settings, runner, doubts, advance):
+                frames = [with_periods(part.to_frame(), unit or part._unit) for part in parts]
+                sink.add(pd.concat(frames), survey.after(sum(map(len, parts))))
         except KeyboardInterrupt:
             say("Stopped." + " Run the same command with --resume to continue." * bool(journal))
             raise
@@ -103,6 +114,7 @@ def run(
             if journal and sink.failed < sink.count:
                 journal.save()
     best = sink.close()
+    warn_of_doubts(doubts, sink.count)
     if target.plot is not None:
         plot_search(
             best["frequency"].to_numpy(),
@@ -110,6 +122,7 @@ def run(
             target.plot,
             target.title or source.title,
         )
+        say(f"Drew {target.plot}.")
 
 
 class _Sink:

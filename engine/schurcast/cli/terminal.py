@@ -13,8 +13,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
+from schurcast.backend.selection import cpu_backend
 from schurcast.files.output import to_csv, write_table
 
+_OPTIONS = "fmin|fmax|df|pmin|pmax|nterms|max_components|season_length"
 _MAX_ROWS = 120
 _DIGITS = {
     "frequency": 9,
@@ -34,6 +36,29 @@ def _printable(text: object) -> str:
 
 def say(note: str) -> None:
     print(_printable(note), file=sys.stderr)
+
+
+def in_command_words(message: str) -> str:
+    """The library's messages name its arguments; a command has options in their place."""
+    message = re.sub(r'\b(noise|backend|given)="(\w+)"', r"--\1 \2", message)
+    message = re.sub(r"\by\[(\d+)\]", lambda match: f"data row {int(match[1]) + 1}", message)
+    message = message.replace("search() keeps", "schurcast search keeps").replace(
+        "Use Esprit", "Use the method esprit"
+    )
+    return re.sub(
+        rf"(?<![\w'\"/.(-])({_OPTIONS})(?![\w'\"/]|\.\w)=?",
+        lambda match: "--" + match[1].replace("_", "-"),
+        message,
+    )
+
+
+def backend_in_words(name: str) -> str:
+    kernels = cpu_backend().kernels
+    return (
+        "the GPU"
+        if name == "cupy"
+        else f"the CPU ({'NumPy alone' if kernels == 'NumPy' else f'compiled kernels, {kernels}'})"
+    )
 
 
 def _cells(column: pd.Series) -> list[str]:

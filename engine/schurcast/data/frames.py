@@ -47,6 +47,18 @@ class LongFrame:
         """A column that pandas, polars or Arrow can hand to NumPy with NaN for null."""
         return self.frame[column].to_native()
 
+    def labels(self, column: str) -> Array:
+        return self.frame[column].to_numpy()
+
+    def holds_lists(self) -> bool:
+        import narwhals as nw
+
+        return any(
+            dtype.is_nested()
+            or (dtype in (nw.Object, nw.Unknown) and np.ndim(self.frame[name][0]) > 0)
+            for name, dtype in self.frame.schema.items()
+        )
+
     def times(self, column: str | None, keep_periods: bool = False) -> Array | pd.DatetimeIndex:
         """A NumPy array of numbers, or a pandas DatetimeIndex."""
         from schurcast.data.times import as_dates

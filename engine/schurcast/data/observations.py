@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from schurcast.backend import namespace
+from schurcast.backend.arrays import on_device, to_host
 from schurcast.data.checks import as_floats, as_vector, has_unit, mask_of, refuse_where
+from schurcast.data.curves import MIN_SAMPLES, Curves
 from schurcast.data.saved import saved
+from schurcast.data.segments import Segments
 from schurcast.data.times import TimeAxis, centred_times
 from schurcast.errors import InputError, SchurcastWarning
-from schurcast.types import Array, Times
+from schurcast.types import Array, Floats, Integers, Times
 
+MAX_BANDS = 200
 _TOLERATED_PHASE_ERROR = 0.01  # radians
 
 
@@ -27,6 +30,9 @@ class Observations:
     given_length: int
     source: Array | None  # each sample's position in the caller's arrays; None if unchanged
     time_rounding: float  # of times that came in less than double precision
+    band: Integers | None = None  # each sample's place in `bands`
+    bands: tuple[str, ...] = ()
+    name: str = ""  # of the values
 
     @property
     def span(self) -> float:
@@ -36,6 +42,14 @@ class Observations:
     def left_out(self) -> int:
         return self.given_length - len(self.time)
 
+    @property
+    def curves(self) -> Curves:
+        return Curves(Segments([len(self.time)]), self.time, self.value, self.error, self.band)
+
+    def positions(self, samples: Integers) -> Integers:
+        """Where some of our samples are in the caller's arrays."""
+        return samples if self.source is None else self.source[samples]
+
     def take(self, values: Array) -> Array:
         """From the caller's order to ours."""
         return values if self.source is None else values[self.source]
@@ -44,26 +58,57 @@ class Observations:
         """From our order to the caller's, with NaN where a sample was left out."""
         if self.source is None:
             return values
-        restored = namespace(values).full(self.given_length, np.nan)
+        restored = np.full(self.given_length, np.nan)
         restored[self.source] = values
         return restored
 
-    def precision_warning(self, fmax: float) -> str | None:
-        phase_error = 2 * np.pi * fmax * self.time_rounding
-        if phase_error <= _TOLERATED_PHASE_ERROR:
-            return None
-        return (
-            f"t came as float32, whose rounding shifts phases by up to {phase_error:.2g} rad at "
-            f"the frequency {fmax:g}. Load the times as float64."
-        )
-
     def warn_of_precision(self, fmax: float) -> None:
-        if message := self.precision_warning(fmax):
+        if message := precision_warning(fmax * self.time_rounding):
             warnings.warn(message, SchurcastWarning, stacklevel=4)
 
 
-def as_observations(t: Times | None, y: ArrayLike, dy: ArrayLike | None = None) -> Observations:
-    """Checks one series. With t=None the samples are one unit apart."""
+def precision_warning(turns: float) -> str | None:
+    """`turns`: the rounding of the times, in cycles of the highest frequency."""
+    if 2 * np.pi * turns <= _TOLERATED_PHASE_ERROR:
+        return None
+    return (
+        f"t came as float32, whose rounding shifts phases by up to {2 * np.pi * turns:.2g} rad at "
+        "the highest frequency. Load the times as float64."
+    )
+
+
+def as_observations(
+    t: Times | None, y: ArrayLike, dy: ArrayLike | None = None, band: ArrayLike | None = None
+) -> Observations:
+    """Checks one series, and brings it to the host. With t=None the samples are one unit apart."""
+    time, value, error, axis = decode_series(t, y, dy)
+    length = len(value)
+    source = None
+    if not _is_clean(time, value, error):
+        source = _usable_positions(time, value, error)
+        time = time[source]
+    if len(time) < MIN_SAMPLES:
+        raise InputError(
+            f"The series has {len(time)} usable samples of {length}; a sinusoid needs at least "
+            f"{MIN_SAMPLES}."
+        )
+    if (time[1:] < time[:-1]).any():
+        order = np.argsort(time, kind="stable")
+        time, source = time[order], order if source is None else source[order]
+    if source is not None:
+        value, error = value[source], None if error is None else error[source]
+    if time[0] == time[-1]:
+        raise InputError(f"All {len(time)} samples have the same time; check which array is t.")
+    codes, bands = (None, ()) if band is None else _bands(band, length, source)
+    rounding = time_rounding(t, time, axis)
+    return Observations(time, value, error, axis, length, source, rounding, codes, bands)
+
+
+def decode_series(
+    t: Times | None, y: ArrayLike, dy: ArrayLike | None
+) -> tuple[Floats, Floats, Floats | None, TimeAxis]:
+    """Centred times, values and errors, of one length. The value is NaN where any is masked."""
+    t, y, dy = (to_host(array) if on_device(array) else array for array in (t, y, dy))  # type: ignore[assignment]
     value = as_vector(y, "y")
     length = len(value)
     if t is None:
@@ -76,28 +121,48 @@ def as_observations(t: Times | None, y: ArrayLike, dy: ArrayLike | None = None) 
     for name, array in (("t", time), ("dy", error)):
         if array is not None and len(array) != length:
             raise InputError(
-                f"{name} has {len(array)} values and y has {length}; give one of each a sample."
+                f"{name} has {len(array)} values and y has {length}; give one of each per sample."
             )
-    xp = namespace(time, value, error)
-    time, value = xp.asarray(time), xp.asarray(value)
-    error = None if error is None else xp.asarray(error)
+    for mask in (mask_of(t), mask_of(dy)):
+        value = value if mask is None else np.where(mask.reshape(-1), np.nan, value)
+    return time, value, error, axis
 
-    source = None
-    if not _is_clean(time, value, error):
-        source = _usable_positions(time, value, error, [mask_of(t), mask_of(dy)])
-        time = time[source]
-    if len(time) < 4:
+
+def band_labels(band: ArrayLike, length: int) -> Array:
+    labels = to_host(band)
+    if labels.shape != (length,):
         raise InputError(
-            f"The series has {len(time)} usable samples of {length}; a sinusoid needs at least 4."
+            f"band has the shape {labels.shape}; give one label for each of the {length} samples."
         )
-    if (time[1:] < time[:-1]).any():
-        order = xp.argsort(time)
-        time, source = time[order], order if source is None else source[order]
-    if source is not None:
-        value, error = value[source], None if error is None else error[source]
-    if time[0] == time[-1]:
-        raise InputError(f"All {len(time)} samples have the same time; check which array is t.")
-    return Observations(time, value, error, axis, length, source, _rounding(t, time, axis))
+    return labels
+
+
+def label_names(labels: Array) -> list[str]:
+    """As text, in which 1 and 1.0 are one label."""
+    return [
+        label.decode(errors="replace")
+        if isinstance(label, bytes)
+        else str(int(label) if isinstance(label, float) and label.is_integer() else label)
+        for label in labels.tolist()
+    ]
+
+
+def _bands(
+    band: ArrayLike, length: int, source: Integers | None
+) -> tuple[Integers, tuple[str, ...]]:
+    import pandas as pd
+
+    labels = band_labels(band, length)
+    codes, distinct = pd.factorize(labels if source is None else labels[source], sort=True)
+    if (codes < 0).any():
+        position = codes.argmin() if source is None else source[codes.argmin()]
+        raise InputError(f"band[{position}] is missing; give every sample a label.")
+    if len(distinct) > min(MAX_BANDS, len(codes) / 2):
+        raise InputError(
+            f"band has {len(distinct):,} labels for {len(codes):,} samples. Give the instrument "
+            f"or filter of each sample, with at most {MAX_BANDS} in all."
+        )
+    return codes, tuple(label_names(distinct))
 
 
 def _errors(dy: Any, y: Any, length: int) -> Array:
@@ -107,37 +172,28 @@ def _errors(dy: Any, y: Any, length: int) -> Array:
         except (TypeError, ValueError):
             raise InputError(f"dy is in {dy.unit} and y in {y.unit}; give like units.") from None
     error = as_floats(dy, "dy")
-    return (
-        namespace(error).full(length, float(error)) if error.ndim == 0 else as_vector(error, "dy")
-    )
+    return np.full(length, float(error)) if error.ndim == 0 else as_vector(error, "dy")
 
 
 def _is_clean(time: Array, value: Array, error: Array | None) -> bool:
-    xp = namespace(time)
-    good = xp.isfinite(time) & xp.isfinite(value)
+    good = np.isfinite(time) & np.isfinite(value)
     if error is not None:
         good &= (error > 0) & (error < np.inf)
     return bool(good.all())
 
 
-def _usable_positions(
-    time: Array, value: Array, error: Array | None, masks: list[Array | None]
-) -> Array:
-    xp = namespace(time)
-    used = ~xp.isnan(value)
-    for mask in masks:
-        if mask is not None:
-            used &= ~xp.asarray(mask).reshape(-1)
-    refuse_where(used & xp.isinf(value), value, "y", "use NaN for a missing value")
+def _usable_positions(time: Floats, value: Floats, error: Floats | None) -> Integers:
+    used = ~np.isnan(value)
+    refuse_where(used & np.isinf(value), value, "y", "use NaN for a missing value")
     remedy = "every sample needs a finite time, or NaN in y to be left out"
-    refuse_where(used & ~xp.isfinite(time), time, "t", remedy)
+    refuse_where(used & ~np.isfinite(time), time, "t", remedy)
     if error is not None:
         remedy = "errors must be positive and finite; put NaN in y to leave a sample out"
         refuse_where(used & ~((error > 0) & (error < np.inf)), error, "dy", remedy)
-    return xp.flatnonzero(used)
+    return np.flatnonzero(used)
 
 
-def _rounding(t: object, time: Array, axis: TimeAxis) -> float:
+def time_rounding(t: object, time: Array, axis: TimeAxis) -> float:
     dtype = getattr(t, "dtype", None)
     if dtype is np.dtype(float) or str(dtype).lower() not in ("float32", "float16", ">f4"):
         return 0.0

@@ -178,6 +178,15 @@ def to_numbers(column: pd.Series, label: str, decimal: str, options: Options) ->
     return numbers[codes]
 
 
+def may_hold_codes(values: Floats) -> bool:
+    """A quick test: if it fails, `without_sentinels` has nothing to do."""
+    return any(
+        _SENTINEL.fullmatch(repr(float(f"{extreme:.7g}")))
+        or np.count_nonzero(values == extreme) >= 3
+        for extreme in (values.min(), values.max())
+    )
+
+
 def without_sentinels(values: Floats, label: str, options: Options, ask: bool = True) -> Floats:
     """With NaN for the caller's --missing numbers, and for a far-off code such as -99.99.
 

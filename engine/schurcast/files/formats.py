@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from types import ModuleType
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,10 @@ from schurcast.files.options import Options
 from schurcast.files.sources import Source, check_size, readable, size_of, starts, unpacked
 from schurcast.files.table import Table
 from schurcast.files.text import read_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
 
 
 def optional(module: str, purpose: str, extra: str) -> ModuleType:
@@ -77,9 +81,13 @@ def _spreadsheet(stream: IO[bytes], options: Options) -> Table:
 def _parquet(stream: IO[bytes], options: Options) -> Table:
     file = optional("pyarrow.parquet", "A Parquet file", "io").ParquetFile(stream)
     check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
-    frame = file.read().to_pandas(date_as_object=False)
+    return Table.of(parquet_frame(file.read()), options)
+
+
+def parquet_frame(table: "pa.Table") -> "pd.DataFrame":
+    frame = table.to_pandas(date_as_object=False)
     has_index = any(frame.index.names) or frame.index.dtype.kind == "M"
-    return Table.of(frame.reset_index(drop=not has_index), options)
+    return frame.reset_index(drop=not has_index)
 
 
 def _npy(stream: IO[bytes], options: Options) -> Table:

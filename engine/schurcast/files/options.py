@@ -25,6 +25,7 @@ class Options:
     value: Column | None = None
     error: Column | None = None
     id: Column | None = None
+    band: Column | None = None
     given: Any = None
     missing: Any = None
     dayfirst: bool | None = None

@@ -158,6 +158,7 @@ def read(
     value: Column | None = None,
     error: Column | None = None,
     id: Column | None = None,
+    band: Column | None = None,
     given: Column | Sequence[Column] | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     dayfirst: bool | None = None,
@@ -184,6 +185,7 @@ def read(
         value: The column of values.
         error: The column of standard errors, or "none".
         id: The column that names the series of a long file, or "none".
+        band: The column of instruments or filters.
         given: Further columns to keep.
         missing: Numbers or words that mark a missing value; "none" keeps -99.99 and the like.
         dayfirst: Whether 01/02/2024 starts with the day.

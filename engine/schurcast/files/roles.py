@@ -66,7 +66,8 @@ def assign_roles(table: Table) -> Roles:
         _named(table, getattr(options, role), f"--{role}") for role in ("value", "error", "id")
     )
     given = [table.find(wanted, "--given") for wanted in options.given if wanted != NONE]
-    taken = {column for column in (value, error, id, *given) if column is not None}
+    band = _named(table, options.band, "--band")
+    taken = {column for column in (value, error, id, band, *given) if column is not None}
     if options.id is None:
         named = (c for c in range(len(table.names)) if c not in taken and _name(table, c) in _ID)
         id = next((c for c in named if table.frame[c].duplicated().mean() >= 0.5), None)
@@ -104,8 +105,14 @@ def assign_roles(table: Table) -> Roles:
     labels = [
         column for column in labels if 1 < table.frame[column].nunique() <= len(table.frame) / 2
     ]
-    offsets = None
-    if id is None and options.id is None and labels and time.values is not None:
+    offsets = band
+    if (
+        options.band is None
+        and id is None
+        and options.id is None
+        and labels
+        and time.values is not None
+    ):
         import pandas as pd
 
         instruments = [
@@ -114,7 +121,7 @@ def assign_roles(table: Table) -> Roles:
             if _name(table, c) in _INSTRUMENT or (error is not None and not any(table.names))
         ]
         if instruments and table.frame[instruments[0]].nunique() <= _MAX_OFFSETS:
-            offsets = None if options.given else instruments[0]
+            offsets = None if NONE in options.given else instruments[0]
         elif pd.Index(time.values).duplicated().mean() > 0.3:
             if len(labels) > 1:
                 raise InputError(

@@ -38,6 +38,8 @@ class Source(NamedTuple):
     open: Callable[[], IO[bytes]]
     is_member: bool = False
     size: int = 0
+    path: Path | None = None  # if it is a file of its own
+    changed: int = 0  # when it, or its archive, was last changed
 
 
 def check_size(size: float, what: str = "It") -> None:
@@ -144,9 +146,10 @@ def _member(name: str, size: int, opened: Callable[[], Any]) -> Source:
 
 
 def _file(name: str, path: Path, is_member: bool) -> Source:
-    return Source(
-        name, lambda: path.open("rb"), is_member, path.stat().st_size if path.is_file() else 0
-    )
+    if not path.is_file():
+        return Source(name, lambda: path.open("rb"), is_member)
+    facts = path.stat()
+    return Source(name, lambda: path.open("rb"), is_member, facts.st_size, path, facts.st_mtime_ns)
 
 
 def _folder(path: Path) -> Iterator[Source]:
@@ -174,6 +177,7 @@ def sources(paths: Files) -> Iterator[Source]:
             source = _file(str(path), path, False)
             try:
                 with readable():
-                    yield from _members(source) if path.is_file() else [source]
+                    for member in _members(source) if path.is_file() else [source]:
+                        yield member._replace(changed=source.changed)
             except InputError as error:
                 raise type(error)(f"{path}: {error}") from None

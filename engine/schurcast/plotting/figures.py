@@ -20,8 +20,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DATA_COLOUR, MODEL_COLOUR, MARK_COLOUR = "#39424e", "#1f77b4", "#d9541e"
+_BAND_COLOURS = ("#39424e", "#e69f00", "#009e73", "#cc79a7", "#7a4fb5", "#8c564b", "#b8b800")
 COLUMNS, _ROWS = 2000, 600  # cells of the thinning, finer than the pixels
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
+
+
+def band_colour(code: int) -> str:
+    return _BAND_COLOURS[code % len(_BAND_COLOURS)]
 
 
 def check_plot_path(path: FilePath) -> None:
@@ -89,9 +94,15 @@ def visible(x: Floats, y: Floats) -> Integers:
 
 
 def draw_points(
-    axes: Axes, x: Floats, y: Floats, stamps: Callable[[Floats], Array] = lambda x: x, **style: Any
+    axes: Axes,
+    x: Floats,
+    y: Floats,
+    stamps: Callable[[Floats], Array] = lambda x: x,
+    crowd: int = 0,
+    **style: Any,
 ) -> None:
+    """`crowd`: the number of points in these axes, if there are others."""
     shown = visible(x, y)
-    size = float(np.clip(130 / math.sqrt(len(x)), 1.2, 5))
+    size = float(np.clip(130 / math.sqrt(max(len(x), crowd, 1)), 1.2, 5))
     style = {"color": DATA_COLOUR, "ms": size, "mew": 0, "rasterized": len(shown) > 5000, **style}
     axes.plot(stamps(x[shown]), y[shown], ".", **style)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,18 +12,23 @@ import numpy as np
 from schurcast.data.units import frequency_unit, natural_period
 from schurcast.plotting.figures import (
     COLUMNS,
+    DATA_COLOUR,
     MARK_COLOUR,
     MODEL_COLOUR,
+    band_colour,
     draw_points,
     envelope,
     finish,
     new_figure,
 )
-from schurcast.types import Array, FilePath, Floats
+from schurcast.types import Array, FilePath, Floats, Integers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+_MAX_LEGEND = 8
 
 
 class Samples(NamedTuple):
@@ -33,6 +39,8 @@ class Samples(NamedTuple):
     label: str
     unit: str | None
     stamps: Callable[[Floats], Array]
+    band: Integers | None = None
+    bands: tuple[str, ...] = ()
 
 
 class Spectrum(NamedTuple):
@@ -41,6 +49,7 @@ class Spectrum(NamedTuple):
     label: str
     peak_frequency: Floats
     peak_power: Floats
+    level: tuple[float, float] | None = None  # a false-alarm probability, and its power
 
 
 class Lines(NamedTuple):
@@ -52,8 +61,44 @@ class Lines(NamedTuple):
     total: Callable[[Floats], Floats]
 
 
+def draw_samples(axes: Axes, samples: Samples, x: Floats | None = None) -> None:
+    """Against time, unless `x` is given. Each band has its colour, and magnitudes fall upward."""
+    stamps = samples.stamps if x is None else lambda values: values
+    x = samples.time if x is None else x
+    if samples.band is None or len(samples.bands) < 2:
+        draw_points(axes, x, samples.value, stamps, label="data")
+    for code, name in enumerate(samples.bands if len(samples.bands) > 1 else ()):
+        own = samples.band == code
+        draw_points(
+            axes, x[own], samples.value[own], stamps, len(x), color=band_colour(code), label=name
+        )
+    if re.match(r"(?i)(\w*mag(?!net)|m\b)", samples.label) and not axes.yaxis_inverted():
+        axes.invert_yaxis()
+
+
+def draw_legend(axes: Axes) -> None:
+    """Above the axes. A label is the user's text, even if it starts with _ or holds a $."""
+    lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")][
+        :_MAX_LEGEND
+    ]
+    legend = axes.legend(
+        lines,
+        [" "] * len(lines),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=len(lines),
+        frameon=False,
+        borderaxespad=0,
+        handletextpad=0,
+        columnspacing=1,
+    )
+    for line, handle, text in zip(lines, legend.legend_handles, legend.get_texts(), strict=True):
+        text.set(text=str(line.get_label())[:20], parse_math=False)
+        handle.set(markersize=8)  # type: ignore[union-attr]
+
+
 def _fold(axes: Axes, samples: Samples, frequency: float) -> None:
-    draw_points(axes, samples.time * frequency % 1, samples.value)
+    draw_samples(axes, samples, samples.time * frequency % 1)
     axes.set(xlim=(0, 1), xlabel="phase")
     title = f"Folded at {natural_period(1 / frequency, samples.unit, 6)}"
     axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
@@ -71,6 +116,7 @@ def _label_peaks(axes: Axes, frequency: Floats, height: Floats, unit: str | None
             abs(place[0] - x) > 0.09 or abs(place[1] - other) > 0.08 for x, other in labelled
         ):
             text = natural_period(1 / f, unit)
+            text = text if unit else f"period {text}"
             axes.annotate(
                 text, (f, y), (5, 2), textcoords="offset points", fontsize="small", parse_math=False
             )
@@ -84,24 +130,51 @@ def _spread_out(axes: Axes, peaks: Floats, highest: float) -> None:
         axes.set_xscale("log")
 
 
-def plot_scan(
-    spectrum: Spectrum, samples: Samples, path: FilePath | None, title: str | None
-) -> Figure:
-    figure = new_figure(path, 6.5, title)
-    above, below = figure.subplots(2, height_ratios=(3, 2))
+def _draw_spectrum(axes: Axes, spectrum: Spectrum, unit: str | None) -> None:
     frequency, power, peaks = spectrum.frequency, spectrum.power, spectrum.peak_frequency
-    _spread_out(above, peaks, frequency.max(initial=0))
     ends = np.array([0, len(power)])
-    if above.get_xscale() == "log":
+    if axes.get_xscale() == "log":
         ends = np.unique([*(np.geomspace(1, len(power), 5).astype(int)[:-1] - 1), len(power)])
     shown = np.concatenate([a + envelope(power[a:b]) for a, b in pairwise(ends)])
-    above.plot(frequency[shown], power[shown], color=MODEL_COLOUR, lw=0.7)
-    above.plot(peaks, spectrum.peak_power, "o", color=MARK_COLOUR, ms=4)
-    above.set(ylabel=spectrum.label, ylim=(0, None))
-    _label_peaks(above, peaks, spectrum.peak_power, samples.unit)
+    axes.plot(frequency[shown], power[shown], color=MODEL_COLOUR, lw=0.7)
+    axes.plot(peaks, spectrum.peak_power, "o", color=MARK_COLOUR, ms=4)
+    if spectrum.level is not None:
+        probability, level = spectrum.level
+        axes.axhline(
+            level, color=DATA_COLOUR, lw=0.8, ls="--", label=f"false alarm {probability:g}"
+        )
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+    axes.set(ylabel=spectrum.label, ylim=(0, None))
+    _label_peaks(axes, peaks, spectrum.peak_power, unit)
+
+
+def plot_window(
+    window: Spectrum, unit: str | None, path: FilePath | None, title: str | None
+) -> Figure:
+    figure = new_figure(path, 4, title)
+    _draw_spectrum(figure.subplots(), window, unit)
+    return finish(figure, path)
+
+
+def plot_scan(
+    spectrum: Spectrum,
+    samples: Samples,
+    window: Spectrum | None,
+    path: FilePath | None,
+    title: str | None,
+) -> Figure:
+    heights = (3, 2) if window is None else (3, 1.5, 2)
+    figure, peaks = new_figure(path, 1.3 * sum(heights), title), spectrum.peak_frequency
+    above, *between, below = figure.subplots(len(heights), height_ratios=heights)
+    _spread_out(above, peaks, spectrum.frequency.max(initial=0))
+    _draw_spectrum(above, spectrum, samples.unit)
+    if window is not None:
+        _draw_spectrum(between[0], window, samples.unit)
     if len(peaks) and peaks[0] > 0:
         _fold(below, samples, peaks[0])
         below.set_ylabel(samples.label, parse_math=False)
+        if len(samples.bands) > 1:
+            draw_legend(below)
     else:
         below.remove()
     return finish(figure, path)
@@ -114,21 +187,14 @@ def plot_fit(
     axes = figure.subplot_mosaic("aa\nbb\ncd\nee", height_ratios=(3, 1.6, 2.5, 2.5))
     time, value, stamps = samples.time, samples.value, samples.stamps
     has_dates = stamps(time[:1]).dtype.kind == "M"
-    draw_points(axes["a"], time, value, stamps, label="data")
+    draw_samples(axes["a"], samples)
     draw_points(
         axes["a"], time, value - residual, stamps, color=MODEL_COLOUR, alpha=0.6, label="model"
     )
-    axes["a"].legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=2,
-        frameon=False,
-        markerscale=3,
-        borderaxespad=0,
-    )
-    draw_points(axes["b"], time, residual, stamps)
+    draw_legend(axes["a"])
+    draw_samples(axes["b"], samples._replace(value=residual))
     axes["b"].sharex(axes["a"])
-    axes["a"].set_ylabel(samples.label, parse_math=False)
+    axes["a"].set_ylabel(samples.label.replace(", ", ",\n"), parse_math=False)
     axes["b"].set(ylabel="residual", xlabel="" if has_dates else "time")
     if len(lines.frequency) == 0:
         for name in "cde":
@@ -158,7 +224,8 @@ def _close_up(axes: Axes, lines: Lines, samples: Samples, frequency: float) -> N
     start = time[np.argmax(np.searchsorted(time, time + reach) - np.arange(len(time)))]
     near = (time >= start) & (time <= start + reach)
     dense = np.linspace(start, start + reach, COLUMNS)
-    draw_points(axes, time[near], samples.value[near], stamps)
+    band = None if samples.band is None else samples.band[near]
+    draw_samples(axes, samples._replace(time=time[near], value=samples.value[near], band=band))
     axes.plot(stamps(dense), lines.total(dense), color=MODEL_COLOUR, lw=0.9)
     axes.set_title("Close up, without the mean or trend", loc="left", fontsize="medium")
     if stamps(time[:1]).dtype.kind == "M":

@@ -14,8 +14,7 @@ from schurcast.data.checks import as_list, real_number
 from schurcast.data.observations import as_observations
 from schurcast.errors import InputError
 from schurcast.forecasting.pipeline.gaps import interpolated
-from schurcast.spectral.core.projection import project_model, ragged_batch
-from schurcast.spectral.core.regressors import Regressors
+from schurcast.spectral.core.projection import project_model
 from schurcast.types import Floats, Integers, Seasons
 
 _LONGEST = 1 << 15  # samples
@@ -98,7 +97,7 @@ def _spectrum(values: Floats, backend: Backend) -> tuple[Floats, Floats]:
     """The power at k / (OVERSAMPLING N) up to 1/2, and the same over the noise level around it."""
     length = len(values)
     grid = Grid(0.0, 1 / (_OVERSAMPLING * length), _OVERSAMPLING * length // 2 + 1)
-    batch = ragged_batch([project_model(as_observations(None, values), Regressors())], backend)
+    batch = project_model(as_observations(None, values).curves).batch(backend)
     power = backend.grid_scores(batch, grid, 1, False)
     # Bands of at least 16 independent frequencies, which widen away from zero.
     independent, edges = power[_OVERSAMPLING :: _OVERSAMPLING // 2], [0]

@@ -1,97 +1,132 @@
-"""What a sampling can resolve, and the frequency grid that follows from it."""
+"""From the caller's limits, and the sampling, to each series' frequency grid."""
 
-import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from schurcast.backend import Grid, available_memory, namespace
-from schurcast.data.checks import real_number
-from schurcast.data.observations import Observations
+from schurcast.data.checks import has_unit, real_number
+from schurcast.data.times import TimeAxis
 from schurcast.errors import InputError, TooLargeError
-from schurcast.types import Array, Floats, Frequency
+from schurcast.types import Array, Booleans, Floats, Frequency, Integers, Quantity
 
 SAMPLES_PER_PEAK = 5
 MAX_BINS = 10**11
 _MAX_TURNS = 1e12  # beyond this many cycles a float64 phase is off by 1e-3 rad
 
 
+class Grids(NamedTuple):
+    """One grid per series."""
+
+    fmin: Floats
+    df: Floats
+    bins: Integers
+
+    @property
+    def fmax(self) -> Floats:
+        return self.fmin + (self.bins - 1) * self.df
+
+    @classmethod
+    def single(cls, grid: Grid) -> "Grids":
+        return cls(np.array([grid.fmin]), np.array([grid.df]), np.array([grid.bins]))
+
+    def of(self, series: int) -> Grid:
+        return Grid(float(self.fmin[series]), float(self.df[series]), int(self.bins[series]))
+
+    def select(self, chosen: Booleans) -> "Grids":
+        return Grids(self.fmin[chosen], self.df[chosen], self.bins[chosen])
+
+
+class GridSlices(NamedTuple):
+    """The bins [first, stop) of each grid. Their neighbours outside still decide what is a peak."""
+
+    grids: Grids
+    first: Integers
+    stop: Integers
+
+    @classmethod
+    def whole(cls, grids: Grids) -> "GridSlices":
+        return cls(grids, np.zeros_like(grids.bins), grids.bins)
+
+    def select(self, chosen: Booleans) -> "GridSlices":
+        return GridSlices(self.grids.select(chosen), self.first[chosen], self.stop[chosen])
+
+
 @dataclass(frozen=True)
-class Cadence:
-    """`highest` is the Nyquist frequency if the sampling is (nearly) even."""
+class Limits:
+    """What the caller said of the grid."""
 
-    highest: float
-    nearly_even: bool
-    exactly_even: bool
+    fmin: Frequency | None = None
+    fmax: Frequency | None = None
+    df: Frequency | None = None
+    pmin: float | Quantity | None = None
+    pmax: float | Quantity | None = None
 
-    def alias(self, frequency: Floats) -> Floats:
-        """The alias below the Nyquist frequency, or NaN where there is none."""
-        if not self.nearly_even:
-            return np.full(np.shape(frequency), np.nan)
-        rate = 2 * self.highest
-        folded = np.abs(frequency - rate * np.rint(frequency / rate))
-        return np.where(np.abs(frequency) > self.highest * (1 + 1e-9), folded, np.nan)
+    def __post_init__(self) -> None:
+        for frequency, period in (("fmin", "pmax"), ("fmax", "pmin")):
+            if getattr(self, frequency) is not None and getattr(self, period) is not None:
+                raise InputError(f"{frequency} and {period} set the same limit; give one of them.")
+        if not self.has_units:
+            fmin, fmax, df = self.in_cycles()
+            if fmax is not None and df is not None:
+                count_bins(np.array(fmin or 0.0), np.array(fmax), np.array(df))
 
+    @property
+    def has_units(self) -> bool:
+        return any(map(has_unit, vars(self).values()))
 
-def find_cadence(time: Array) -> Cadence:
-    xp = namespace(time)
-    span = float(time[-1] - time[0])
-    gaps = xp.sort(xp.diff(time))
-    # Samples closer than this are one visit; resolving them would take an enormous grid.
-    one_visit = span / max(2e6, 20 * len(time))
-    distinct = gaps[gaps > one_visit]
-    gaps = distinct if 20 * len(distinct) >= len(gaps) else gaps[gaps > 0]
-    least, close, median, most = (float(gaps[k]) for k in (0, len(gaps) // 20, len(gaps) // 2, -1))
-    # Single gaps are tried before all of them, as a survey of uneven series comes here often.
-    for step in (median, close, least):
-        if all(abs(math.remainder(gap / step, 1)) < 1e-4 for gap in (least, median, most)):
-            multiples = xp.maximum(xp.rint(gaps / step), 1)
-            if float(abs(gaps / step - multiples).max()) < 1e-4:
-                return Cadence(0.5 / float(gaps.sum() / multiples.sum()), True, True)
-        if close > 0.7 * step and median < 1.25 * step:
-            single = abs(gaps / step - 1) < 0.25
-            if float(single.mean()) >= 0.7:
-                return Cadence(0.5 / float(gaps[single].mean()), True, False)
-    # Uneven times resolve far more than their mean spacing does, even without close pairs.
-    return Cadence(0.5 / min(max(close, one_visit), span / (5 * len(time))), False, False)
+    @property
+    def has_top(self) -> bool:
+        return self.fmax is not None or self.pmin is not None
 
+    def in_cycles(self, unit: str | None = None) -> tuple[float | None, float | None, float | None]:
+        """fmin, fmax and df as plain numbers, for times in this unit."""
+        axis = TimeAxis("number", 0.0, unit)
 
-def make_grid(
-    data: Observations,
-    fmin: Frequency | None,
-    fmax: Frequency | None,
-    df: Frequency | None,
-    nterms: int = 1,
-) -> Grid:
-    """The grid fmin + k * df up to and including fmax, with defaults for what is None."""
-    span = data.span
-    fmin, fmax, df = check_range(
-        *(data.axis.frequency(v, n) for v, n in ((fmin, "fmin"), (fmax, "fmax"), (df, "df")))
-    )
-    if df is None:
-        df = 1 / (SAMPLES_PER_PEAK * nterms * span)
-    if fmax is None:
-        fmax = find_cadence(data.time).highest
-        if fmin is not None and fmin > fmax:
+        def number(name: str, is_period: bool = False) -> float | None:
+            if (value := getattr(self, name)) is None:
+                return None
+            if is_period and not has_unit(value):
+                return 1 / real_number(value, name, 0, above=True)
+            frequency = axis.frequency(1 / value if is_period else value, name)
+            return real_number(frequency, name, 0, above=name != "fmin")
+
+        fmin, fmax = number("pmax", True) or number("fmin"), number("pmin", True) or number("fmax")
+        if fmin is not None and fmax is not None and fmin > fmax:
+            if self.pmin is None and self.pmax is None:
+                raise InputError(f"fmin ({fmin:g}) is above fmax ({fmax:g}); swap them.")
             raise InputError(
-                f"fmin is {fmin:g}, above the {fmax:g} that this sampling resolves by default. "
-                "Give fmax too."
+                f"The shortest period ({1 / fmax:g}) is above the longest ({1 / fmin:g}); swap "
+                "them."
             )
-    if fmin is None:
-        fmin = min(df, fmax)
-    check_phases(fmax, span)
-    return Grid(fmin, df, count_bins(fmin, fmax, df))
+        return fmin, fmax, number("df")
 
 
-def check_range(
-    fmin: Frequency | None, fmax: Frequency | None, df: Frequency | None
-) -> tuple[float | None, float | None, float | None]:
-    fmin = None if fmin is None else real_number(fmin, "fmin", 0)
-    fmax = None if fmax is None else real_number(fmax, "fmax", 0, above=True)
-    df = None if df is None else real_number(df, "df", 0, above=True)
-    if fmin is not None and fmax is not None and fmin > fmax:
-        raise InputError(f"fmin ({fmin:g}) is above fmax ({fmax:g}); swap them.")
-    return fmin, fmax, df
+def make_grids(
+    limits: Limits, unit: str | None, span: Floats, highest: Floats, bins_per_peak: float
+) -> tuple[Grids, dict[int, InputError]]:
+    """The grids fmin + k * df up to and including fmax, and the series that can have none.
+
+    `highest` is the default of fmax.
+    """
+    fmin, fmax, df = limits.in_cycles(unit)
+    step = 1 / (bins_per_peak * span) if df is None else np.full(len(span), df)
+    top = highest if fmax is None else np.full(len(span), fmax)
+    bottom = np.minimum(step, top) if fmin is None else np.full(len(span), fmin)
+    is_bad = (bottom > top) | (top * span > _MAX_TURNS) | (top - bottom > MAX_BINS * step)
+    failures: dict[int, InputError] = {}
+    for series in np.flatnonzero(is_bad).tolist():
+        try:
+            check_phases(top[series], span[series])
+            count_bins(bottom[series], top[series], step[series])
+            raise InputError(
+                f"fmin is {bottom[series]:g}, above the {top[series]:g} that this sampling "
+                "resolves by default. Give fmax or pmin too."
+            )
+        except InputError as error:
+            failures[series] = error
+    return Grids(bottom, step, count_bins(bottom, np.where(is_bad, bottom, top), step)), failures
 
 
 def check_phases(fmax: float, span: float) -> None:
@@ -102,15 +137,15 @@ def check_phases(fmax: float, span: float) -> None:
         )
 
 
-def count_bins(fmin: float, fmax: float, df: float) -> int:
+def count_bins(fmin: Floats, fmax: Floats, df: Floats) -> Integers:
     steps = (fmax - fmin) / df
-    if steps > MAX_BINS:
+    if np.any(steps > MAX_BINS):
         raise TooLargeError(
-            f"The grid would have {steps:.1e} frequencies, and the limit is {MAX_BINS:.0e}. Narrow "
-            "fmin and fmax or raise df, and check that they are in cycles per unit of t."
+            f"The grid would have {steps.max():.1e} frequencies, and the limit is {MAX_BINS:.0e}. "
+            "Narrow fmin and fmax or raise df, and check that they are in cycles per unit of t."
         )
     # An fmax that lies on the grid may have been rounded to just below it.
-    return math.floor(steps + 1e-7 + 4e-16 * fmax / df) + 1
+    return np.floor(steps + 1e-7 + 4e-16 * fmax / df).astype(np.int64) + 1
 
 
 def as_grid(frequency: Array) -> Grid | None:

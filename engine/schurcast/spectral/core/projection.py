@@ -1,163 +1,129 @@
-"""A series with its starting model projected out, in the units that the kernels expect."""
+"""Series with their model projected out, in the units that the kernels expect."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from schurcast.backend import Batch, ScanKernels, namespace
-from schurcast.data.observations import Observations
+from schurcast.backend import Batch, ScanKernels
+from schurcast.data.curves import Curves
+from schurcast.data.segments import Segments
 from schurcast.errors import InputError
-from schurcast.spectral.core.grids import Cadence, find_cadence
-from schurcast.spectral.core.regressors import Regressors
-from schurcast.types import Array
+from schurcast.types import Booleans, Floats, Integers
 
 _EPSILON = float(np.finfo(float).eps)
 
 
-def project_out(basis: Array, column: Array) -> Array:
-    """Gram-Schmidt in place, twice so that the result is orthogonal to rounding. The shares."""
-    shares = basis @ column
-    column -= shares @ basis
-    again = basis @ column
-    column -= again @ basis
-    return shares + again
-
-
-def _length(vector: Array) -> float:
-    return math.sqrt(float(vector @ vector))
-
-
 @dataclass(frozen=True)
 class Projection:
-    """weight * (y - model) = scale * residual, with sum(weight^2) = 1 and |residual| = 1 or 0."""
+    """weight * (y - model) = scale * residual, with sum(weight^2) = 1 and |residual| = 1 or 0.
 
-    data: Observations
-    regressors: Regressors
-    rows: Array  # (columns + 1, samples): the orthonormal basis, then the residual
-    mix: Array | None  # basis = weight * (mix @ [1, regressor columns]); None for the mean alone
-    scale: float
-    unit_error: float  # 1 / sqrt(sum(1 / dy^2))
-    rounding: float  # of y, as a share of the residual's length
+    A column that adds no direction to a series is zero there.
+    """
+
+    curves: Curves
+    rows: Floats  # (columns + 1, samples): the weights, the rest of the basis, then the residual
+    is_independent: Booleans  # (given columns, series)
+    scale: Floats  # (series,), as are the next two
+    unit_error: Floats  # 1 / sqrt(sum(1 / dy^2))
+    rounding: Floats  # of y, as a share of the residual's length
 
     @property
     def columns(self) -> int:
         return len(self.rows) - 1
 
-    @property
-    def reach(self) -> float:
-        return self.data.span / 2
-
-    @property
-    def dof(self) -> int:
-        return len(self.data.time) - self.columns
+    @cached_property
+    def dof(self) -> Integers:
+        return self.curves.segments.lengths - 1 - self.is_independent.sum(axis=0)
 
     @cached_property
-    def cadence(self) -> Cadence:
-        return find_cadence(self.data.time)
+    def effective_span(self) -> Floats:
+        """sqrt(4 pi var(t)) under the weights: the independent trials per unit of bandwidth."""
+        segments, weight = self.curves.segments, self.rows[0]
+        weighted = weight * self.curves.time / segments.expand(self.curves.span)
+        variance = segments.sum(weighted**2) - segments.sum(weighted * weight) ** 2
+        return self.curves.span * np.sqrt(4 * np.pi * np.maximum(variance, 0.0))
 
-    @cached_property
-    def effective_span(self) -> float:
-        """sqrt(4 pi var(t)) under the weights: the trials in a unit of bandwidth."""
-        weighted = self.rows[0] * (self.data.time / self.reach)
-        variance = float(weighted @ weighted) - float(weighted @ self.rows[0]) ** 2
-        return self.reach * math.sqrt(4 * math.pi * max(variance, 0.0))
+    def residual(self) -> Floats:
+        """In the data's units, without the weights."""
+        return self.rows[-1] * self.curves.segments.expand(self.scale) / self.rows[0]
 
-    def shares_model_with(self, other: "Projection") -> bool:
-        return (
-            self.rows.shape == other.rows.shape
-            and type(self.rows) is type(other.rows)
-            and bool((self.data.time == other.data.time).all())
-            and bool((self.rows[:-1] == other.rows[:-1]).all())
+    def batch(self, backend: ScanKernels) -> Batch:
+        time, rows = map(backend.to_device, (self.curves.time, self.rows))
+        return Batch(self.curves.segments.offsets, time, rows, self.columns)
+
+    def select(self, chosen: Booleans) -> "Projection":
+        if chosen.all():
+            return self
+        rows = np.compress(np.repeat(chosen, self.curves.segments.lengths), self.rows, axis=1)
+        per_series = self.scale[chosen], self.unit_error[chosen], self.rounding[chosen]
+        return Projection(
+            self.curves.select(chosen), rows, self.is_independent[:, chosen], *per_series
         )
 
+    def too_short(self, nterms: int) -> dict[int, InputError]:
+        samples = self.curves.segments.lengths
+        return {
+            series: InputError(
+                f"The series has {samples[series]} usable samples, and the model with its {nterms} "
+                f"harmonic(s) has {samples[series] - self.dof[series] + 2 * nterms} columns. Give "
+                "more samples, or fewer harmonics, bands or regressors."
+            )
+            for series in np.flatnonzero(self.dof <= 2 * nterms).tolist()
+        }
 
-def project_model(data: Observations, regressors: Regressors, nterms: int = 1) -> Projection:
-    xp = namespace(data.time)
-    samples = len(data.time)
-    columns, noise = regressors.columns(data.time, data.span / 2)
-    rows = xp.empty((len(columns) + 2, samples))
-    weight = rows[0]
-    if data.error is None:
-        unit_error = 1 / math.sqrt(samples)
-        weight[...] = unit_error
+
+def project_out(segments: Segments, basis: Iterable[Floats], column: Floats) -> None:
+    """Gram-Schmidt in place, twice so that the result is orthogonal to rounding."""
+    for row in [*basis] * 2:
+        column -= row * segments.expand(segments.sum(row * column))
+
+
+def project_model(curves: Curves, columns: Iterable[Floats] = ()) -> Projection:
+    """The model is the mean and the columns."""
+    segments = curves.segments
+    if curves.error is None:
+        unit_error = segments.lengths**-0.5
+        weight = np.repeat(unit_error, segments.lengths)
     else:
-        least = float(data.error.min())
-        xp.divide(least, data.error, out=weight)
-        norm = _length(weight)
-        weight /= norm
+        error = np.where(curves.error > 0, curves.error, 1.0)
+        least = segments.min(error)
+        weight = segments.expand(least) / error
+        norm = np.sqrt(segments.sum(weight**2))
+        weight /= segments.expand(norm)
         unit_error = least / norm
-    rank, mix = _orthonormalise(rows, columns, noise) if columns else (1, None)
-    if samples <= rank + 2 * nterms:
-        raise InputError(
-            f"The series has {samples} usable samples, and the model with its {nterms} harmonic(s) "
-            f"has {rank + 2 * nterms} columns. Give more samples, or fewer harmonics or regressors."
-        )
 
-    # Taking off a sample's own value is exact, so a tiny signal survives on a huge offset.
-    residual, offset = rows[rank], float(data.value[samples // 2])
-    xp.subtract(data.value, offset, out=residual)
-    size = max(float(residual.max()), -float(residual.min())) or 1.0
-    residual /= size
-    residual *= weight
-    before = _length(residual)
-    project_out(rows[:rank], residual)
-    after = _length(residual)
-    rounding = _EPSILON * (0.5 * abs(offset) / size + 50 * before)
-    if after <= rounding:
-        residual[...] = 0
-        return Projection(data, regressors, rows[: rank + 1], mix, 0.0, unit_error, 1.0)
-    residual /= after
+    basis, is_independent = [weight], []
+    for values in columns:
+        column, length, _ = _remainder(segments, basis, values, 1e-12, 4.0)
+        is_independent.append(length > 0)
+        basis += [column] * bool(length.any())
+    residual, scale, rounding = _remainder(segments, basis, curves.value, 50 * _EPSILON, 0.5)
+    independent = np.array(is_independent, dtype=bool).reshape(-1, len(curves))
     return Projection(
-        data, regressors, rows[: rank + 1], mix, after * size, unit_error, rounding / after
+        curves, np.stack([*basis, residual]), independent, scale, unit_error, rounding
     )
 
 
-def _orthonormalise(rows: Array, columns: list[Array], noise: list[float]) -> tuple[int, Array]:
-    """Fills rows[1:] with the columns that add a direction. Returns the rank and the mix."""
-    xp = namespace(rows)
-    mix = xp.eye(len(columns) + 1)
-    rank = 1
-    for index, (values, rounding) in enumerate(zip(columns, noise, strict=True), start=1):
-        offset = float(values[len(values) // 2])
-        column = values - offset
-        size = float(abs(column).max()) or 1.0
-        column *= rows[0] / size
-        floor = 1e-12 * _length(column) + 4 * rounding / size
-        shares = project_out(rows[:rank], column)
-        if (norm := _length(column)) > floor:
-            expansion = xp.zeros(len(mix))
-            expansion[0], expansion[index] = -offset / size, 1 / size
-            rows[rank], mix[rank] = column / norm, (expansion - shares @ mix[:rank]) / norm
-            rank += 1
-    return rank, mix[:rank]
+def _remainder(
+    segments: Segments, basis: list[Floats], values: Floats, tolerance: float, ulps: float
+) -> tuple[Floats, Floats, Floats]:
+    """What the basis leaves of the weighted values, at unit length; that length; its rounding.
 
-
-def ragged_batch(projections: Sequence[Projection], backend: ScanKernels) -> Batch:
-    """Series with the same number of model columns, each with its own sampling."""
-    offsets = np.cumsum(
-        [0] + [len(projection.data.time) for projection in projections], dtype=np.int64
-    )
-    time = _join([projection.data.time for projection in projections], 0, backend)
-    rows = _join([projection.rows for projection in projections], 1, backend)
-    return Batch(offsets, time, rows, projections[0].columns)
-
-
-def shared_batch(projections: Sequence[Projection], backend: ScanKernels) -> Batch:
-    """Series that differ only in their values."""
-    first = projections[0]
-    rows = _join(
-        [first.rows, *(projection.rows[-1:] for projection in projections[1:])], 0, backend
-    )
-    offsets = np.array([0, len(first.data.time)], dtype=np.int64)
-    return Batch(offsets, backend.to_device(first.data.time), rows, first.columns)
-
-
-def _join(arrays: list[Array], axis: int, backend: ScanKernels) -> Array:
-    if len(arrays) == 1:
-        return backend.to_device(arrays[0])
-    if namespace(*arrays) is np:
-        return backend.to_device(np.concatenate(arrays, axis))
-    return backend.xp.concatenate([backend.to_device(array) for array in arrays], axis)
+    What is shorter than `tolerance` of the whole, plus `ulps` of the values' offset, is zero.
+    """
+    # Taking off a sample's own value is exact, so a tiny signal survives on a huge offset.
+    offset = segments.middle(values)
+    column = values - segments.expand(offset)
+    size = np.maximum(segments.max(column), -segments.min(column))
+    size[size == 0] = 1.0
+    column /= segments.expand(size)
+    column *= basis[0]
+    floor = tolerance * np.sqrt(segments.sum(column**2)) + ulps * _EPSILON * np.abs(offset) / size
+    project_out(segments, basis, column)
+    length = np.sqrt(segments.sum(column**2))
+    length[length <= floor] = np.inf
+    column /= segments.expand(length)
+    is_zero = np.isinf(length)
+    return column, np.where(is_zero, 0.0, length) * size, np.where(is_zero, 1.0, floor / length)

@@ -1,18 +1,19 @@
 """What `given=` means: the columns, besides the mean, that are in the model from the start."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from schurcast.backend import namespace, on_device, to_host
+from schurcast.backend import on_device, to_host
 from schurcast.data.checks import as_floats, mask_of, one_of, refuse_where
 from schurcast.data.observations import Observations
 from schurcast.data.saved import saved
-from schurcast.errors import InputError
-from schurcast.types import Array, TrendName
+from schurcast.errors import InputError, SchurcastWarning
+from schurcast.types import Array, Floats, Integers, TrendName
 
 
 class EarlierFit(Protocol):
@@ -25,6 +26,7 @@ GivenPart: TypeAlias = TrendName | ArrayLike | EarlierFit
 Given: TypeAlias = GivenPart | Sequence[GivenPart]
 
 TRENDS = {"mean": 0, "linear": 1, "quadratic": 2, "cubic": 3}
+_MAX_LABELS = 12
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -38,21 +40,32 @@ class Regressors:
     # For each of the caller's arrays, its labels (one offset each) or None for numbers.
     labels: tuple[tuple[str, ...] | None, ...] = ()
     covariates: Array | None = field(default=None, repr=False)  # (columns, samples), in our order
+    names: tuple[str, ...] = ()  # of those columns
+    bands: int = 0
 
-    def columns(self, time: Array, reach: float) -> tuple[list[Array], list[float]]:
-        """Each column, and the size of the rounding error in its values."""
-        xp = namespace(time)
+    def columns(self, time: Floats, reach: Floats | float, band: Integers | None) -> list[Floats]:
+        """`reach` is half the span. Each band but the first has a column for its offset."""
         columns = [(time / reach) ** power for power in range(1, self.degree + 1)]
-        noise = [_EPSILON] * self.degree
         for frequency in self.frequencies:
             turns = frequency * time
-            angle = 2 * np.pi * (turns - xp.rint(turns))
-            columns += [xp.cos(angle), xp.sin(angle)]
-            noise += [_EPSILON * (1 + 4 * np.pi * frequency * reach)] * 2
-        for column in () if self.covariates is None else xp.asarray(self.covariates):
-            columns.append(column)
-            noise.append(_EPSILON * float(abs(column).max()) if len(column) else 0.0)
-        return columns, noise
+            angle = 2 * np.pi * (turns - np.rint(turns))
+            # A wave that the sampling makes constant must not leave its rounding as a column.
+            noise = 16 * np.pi * _EPSILON * (1 + frequency * np.max(reach))
+            for wave in (np.cos(angle), np.sin(angle)):
+                is_constant = len(wave) > 1 and np.ptp(wave) < noise
+                columns.append(np.full(len(wave), wave[0]) if is_constant else wave)
+        columns += [] if self.covariates is None else list(self.covariates)
+        bands = max(self.bands, 0 if band is None else int(band.max(initial=0)) + 1)
+        return (
+            columns
+            if band is None
+            else columns + [np.equal(band, code).astype(float) for code in range(1, bands)]
+        )
+
+    def covariate_names(self) -> list[str]:
+        """Files of format version 1 have none."""
+        count = 0 if self.covariates is None else len(self.covariates)
+        return list(self.names) or [f"given {k}" for k in range(count)]
 
     def at_new_times(self, given: Given | None, length: int, width: int) -> "Regressors":
         """The same model, with the caller's `width` columns replaced by their new values."""
@@ -68,9 +81,13 @@ class Regressors:
         )
 
 
-def parse_given(given: Given | None, data: Observations) -> Regressors:
-    degree, frequencies, labels, blocks = 0, [], [], []
-    for part in _parts(given, data.given_length):
+def parse_given(
+    given: Given | None, data: Observations, named: Mapping[str, Array] | None = None
+) -> Regressors:
+    """`named`: further columns, from a file."""
+    degree, frequencies, labels, blocks, names = 0, [], [], [], []
+    parts = [(None, part) for part in _parts(given, data.given_length)]
+    for title, part in [*parts, *(named or {}).items()]:
         if isinstance(part, str):
             degree = max(degree, TRENDS[one_of(part, "given", TRENDS)])
         elif hasattr(part, "_as_regressors"):
@@ -79,22 +96,52 @@ def parse_given(given: Given | None, data: Observations) -> Regressors:
             frequencies += earlier.frequencies
             labels += earlier.labels
             blocks += [] if earlier.covariates is None else [earlier.covariates]
+            names += earlier.covariate_names()
         else:
-            block, names = _encode(part, data.given_length, None)
-            xp = namespace(data.time)
-            block = xp.asarray(block if xp is not np else to_host(block))
-            used = xp.isfinite(data.restore(data.time))
+            block, own_labels = _encode(part, data.given_length, None)
+            used = np.isfinite(data.restore(data.time))
             for index, column in enumerate(block):
                 remedy = "regressors must be finite wherever y is; put NaN in y to leave it out"
-                refuse_where(used & ~xp.isfinite(column), column, f"given column {index}: ", remedy)
+                refuse_where(used & ~np.isfinite(column), column, f"given column {index}: ", remedy)
             blocks.append(data.take(block.T).T)
-            labels.append(names)
-    return Regressors(degree, tuple(frequencies), tuple(labels), _stack(blocks))
+            labels.append(own_labels)
+            names += (
+                [title]
+                if title and not own_labels
+                else _names(part, own_labels, len(names), len(block))
+            )
+            for column, name in zip(blocks[-1], names[-len(block) :], strict=False):
+                _warn_if_labels(column, name)
+    covariates = _stack(blocks)
+    return Regressors(
+        degree, tuple(frequencies), tuple(labels), covariates, tuple(names), len(data.bands)
+    )
 
 
-def _stack(blocks: list[Array]) -> Array | None:
-    xp = namespace(*blocks)
-    return xp.concatenate([xp.asarray(block) for block in blocks]) if blocks else None
+def _names(part: object, labels: tuple[str, ...] | None, first: int, count: int) -> list[str]:
+    if labels is not None:
+        return [f"offset {label}" for label in labels]
+    own = list(getattr(part, "columns", [getattr(part, "name", None)]))
+    is_named = len(own) == count and all(isinstance(name, str) and name for name in own)
+    return own if is_named else [f"given {first + k}" for k in range(count)]
+
+
+def _warn_if_labels(column: Floats, name: str) -> None:
+    if (column[:1000] % 1).any():
+        return
+    distinct = np.unique(column)
+    if 3 <= len(distinct) <= min(_MAX_LABELS, len(column) / 4) and not (distinct % 1).any():
+        warnings.warn(
+            f"The column {name!r} holds only {len(distinct)} whole numbers, and is fitted as one "
+            "slope. If they label instruments or filters, give them as the band, for an offset "
+            "each.",
+            SchurcastWarning,
+            stacklevel=5,
+        )
+
+
+def _stack(blocks: list[Floats]) -> Floats | None:
+    return np.concatenate(blocks) if blocks else None
 
 
 def _parts(given: Given | None, length: int) -> list[Any]:
@@ -112,7 +159,7 @@ def _encode(
 ) -> tuple[Array, tuple[str, ...] | None]:
     """(columns, samples) of numbers, or of indicators for a column of labels."""
     if on_device(values) or not _holds_labels(values):
-        block = as_floats(values, "given")
+        block = to_host(as_floats(values, "given"))
         block = block[:, None] if block.ndim == 1 else block
         labels = None
     else:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from schurcast.backend import BackendRequest, namespace, on_device, select_backend, to_host
-from schurcast.data.observations import Observations
+from schurcast.backend.arrays import on_device_of_input
+from schurcast.data.observations import Observations, band_labels, label_names
 from schurcast.data.saved import saved
 from schurcast.errors import InputError
 from schurcast.files.archive import write_archive
 from schurcast.plotting.spectra import Lines, Samples, plot_fit
 from schurcast.spectral.core.peaks import periods
 from schurcast.spectral.core.regressors import Given, Regressors
-from schurcast.types import Array, AstropyTime, FilePath, Floats, Times
+from schurcast.spectral.extraction.red_noise import LineColumns
+from schurcast.spectral.extraction.terms import linear_terms
+from schurcast.types import Array, AstropyTime, FilePath, Floats, Integers, Objects, Times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +28,7 @@ if TYPE_CHECKING:
 
 _COLUMNS = (
     *("frequency", "frequency_err", "period", "amplitude", "amplitude_err"),
-    *("phase", "phase_err", "snr", "alias"),
+    *("phase", "phase_err", "snr", "alias", "note"),
 )
 
 
@@ -47,6 +52,7 @@ class Fit:
         fmin: The lowest frequency that was searched.
         fmax: The highest.
         backend: "numpy" for the CPU, or "cupy" for a GPU.
+        notes: Why the search stopped, the jitter and outliers, and what is doubtful.
     """
 
     frequency: Floats
@@ -61,6 +67,9 @@ class Fit:
     fmin: float
     fmax: float
     backend: str
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    _line_notes: tuple[str, ...] = field(default=(), kw_only=True)
+    _fitted_error: Floats | None = field(default=None, kw_only=True)
     _data: Observations = field(kw_only=True)
     _regressors: Regressors = field(kw_only=True)
     _linear: Floats = field(kw_only=True)  # the constant's coefficient, then the regressors'
@@ -87,13 +96,41 @@ class Fit:
     def left_out(self) -> int:
         return self._data.left_out
 
-    def predict(self, t: Times, given: Given | None = None) -> Array:
+    @property
+    def note(self) -> Objects:
+        """What is doubtful about each line, as in `Peaks`. Lines are counted from 1."""
+        return np.array(self._line_notes or [""] * len(self), dtype=object)
+
+    @cached_property
+    def terms(self) -> pd.DataFrame:
+        """The rest of the model, as a frame of `value` and `error`. The errors allow for red noise.
+
+        Its index holds "mean" (at the epoch, in the first band), "slope" (per unit of time),
+        "quadratic", "cubic", the given columns' names, and "offset LABEL" for each band.
+        """
+        import pandas as pd
+
+        data = self._data
+        lines = LineColumns(
+            np.empty(0), self.frequency, np.exp(-1j * self.phase), self.frequency_err > 0
+        )
+        error = data.error if self._fitted_error is None else self._fitted_error
+        residual = data.take(to_host(self.residual))
+        names, values, errors = linear_terms(
+            data, self._regressors, self._linear, error, lines, residual
+        )
+        return pd.DataFrame({"value": values, "error": errors}, index=names)
+
+    @on_device_of_input
+    def predict(self, t: Times, given: Given | None = None, band: ArrayLike | None = None) -> Array:
         """Evaluates the whole model.
 
         Args:
             t: Any times, of the same kind as the data's.
             given: The values at `t` of any arrays that the fit was given. The data's own times
                 need none.
+            band: One label, or one for each time. By default the data's own at the data's own
+                times, and otherwise the first band.
 
         Returns:
             The model at those times.
@@ -102,7 +139,9 @@ class Fit:
         flat = time.reshape(-1)
         regressors, covariates = self._regressors, self._regressors.covariates
         if covariates is not None:
-            own = None if given is not None else self._covariates_at_own_times(flat)
+            own = None
+            if given is None and self._are_own_times(flat):
+                own = np.array([self._data.restore(column) for column in covariates])
             regressors = (
                 regressors.at_new_times(given, len(flat), len(covariates))
                 if own is None
@@ -111,11 +150,15 @@ class Fit:
         elif given is not None and not isinstance(given, str):
             raise InputError("This fit was given no arrays; call predict(t) without given=.")
         values = self._waves(flat) + float(self._linear[0])
-        columns, _ = regressors.columns(flat, self._data.span / 2)
-        for coefficient, column in zip(self._linear[1:].tolist(), columns, strict=True):
-            values += coefficient * column
+        if len(self._linear) > 1 or band is not None:
+            columns = regressors.columns(
+                to_host(flat), self._data.span / 2, self._band_codes(flat, band)
+            )
+            for coefficient, column in zip(self._linear[1:].tolist(), columns, strict=True):
+                values += coefficient * namespace(values).asarray(column)
         return values.reshape(time.shape)
 
+    @on_device_of_input
     def sinusoids(self, t: Times) -> Array:
         """Evaluates the sum of the sinusoids, without the mean or anything given.
 
@@ -129,6 +172,7 @@ class Fit:
         return self._waves(time.reshape(-1)).reshape(time.shape)
 
     def to_frame(self) -> pd.DataFrame:
+        """Returns one row per line."""
         import pandas as pd
 
         return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS})
@@ -143,15 +187,16 @@ class Fit:
         Returns:
             The matplotlib figure.
         """
-        return self._plot(path, title, None)
-
-    def _plot(self, path: FilePath | None, title: str | None, unit: str | None) -> Figure:
-        data, axis = self._data, self._data.axis
-        samples = Samples(
-            to_host(data.time), to_host(data.value), "value", unit or axis.unit, axis.stamps
-        )
+        data, axis, value = self._data, self._data.axis, self._data.value
+        if data.band is not None:
+            value = (
+                value
+                - np.append(0, self._linear[len(self._linear) + 1 - len(data.bands) :])[data.band]
+            )
+        label = (data.name or "value") + ", less the bands' offsets" * (len(data.bands) > 1)
+        samples = Samples(data.time, value, label, axis.unit, axis.stamps, data.band, data.bands)
         lines = Lines(self.frequency, self.amplitude, self.phase, self._waves)
-        return plot_fit(lines, samples, to_host(data.take(self.residual)), path, title)
+        return plot_fit(lines, samples, data.take(to_host(self.residual)), path, title)
 
     def save(self, path: FilePath) -> None:
         """Writes a file that `schurcast.load` opens.
@@ -170,19 +215,36 @@ class Fit:
         coefficients = self.amplitude * np.exp(-1j * self.phase)
         return backend.synthesize(*map(backend.to_device, (time, self.frequency, coefficients)))
 
-    def _covariates_at_own_times(self, time: Array) -> Array | None:
+    def _are_own_times(self, time: Array) -> bool:
         data = self._data
-        if len(time) != data.given_length:
+        return len(time) == data.given_length and np.array_equal(
+            data.take(to_host(time)), data.time
+        )
+
+    def _band_codes(self, time: Array, band: ArrayLike | None) -> Integers | None:
+        data = self._data
+        if data.band is None:
+            if band is not None:
+                raise InputError("This fit has no bands; call predict(t) without band=.")
             return None
-        own = to_host(data.restore(data.time))
-        if not np.array_equal(to_host(time)[~np.isnan(own)], own[~np.isnan(own)]):
-            return None
-        assert self._regressors.covariates is not None
-        return np.array([to_host(data.restore(column)) for column in self._regressors.covariates])
+        if band is None:
+            own = data.restore(data.band) if self._are_own_times(time) else np.zeros(len(time))
+            return np.nan_to_num(own).astype(np.int64)
+        labels = np.full(len(time), band) if np.ndim(band) == 0 else band_labels(band, len(time))
+        names, places = np.unique(label_names(labels), return_inverse=True)
+        if unknown := set(names.tolist()) - set(data.bands):
+            raise InputError(
+                f"band has the new label {min(unknown)!r}; the fit knows {data.bands}."
+            )
+        return np.array([data.bands.index(name) for name in names], dtype=np.int64)[places]
 
     def _as_regressors(self, data: Observations) -> Regressors:
         """Everything in this fit, to be refitted as the starting model of another."""
         regressors, own = self._regressors, self._data
+        if own.band is not None and data.band is None:
+            raise InputError(
+                "The earlier fit has an offset for each band; give the same band= here."
+            )
         if regressors.covariates is not None and not (
             data.axis == own.axis and np.array_equal(to_host(data.time), to_host(own.time))
         ):
@@ -190,4 +252,6 @@ class Fit:
                 "The earlier fit was given arrays at other times. Fit it again on these times, or "
                 "pass its frequencies to extract as known=."
             )
-        return replace(regressors, frequencies=(*regressors.frequencies, *self.frequency.tolist()))
+        return replace(
+            regressors, bands=0, frequencies=(*regressors.frequencies, *self.frequency.tolist())
+        )

@@ -1,254 +1,373 @@
-"""Greedy selection of sinusoids on the running Schur state, with a test of each."""
+"""The search for lines under one set of weights: add what is significant, then revisit it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from schurcast.backend import ILL_CONDITIONED, Grid, ScanKernels, to_host
+from schurcast.backend.arrays import to_host
+from schurcast.backend.batch import Grid
+from schurcast.backend.interface import ScanKernels
 from schurcast.spectral.core.projection import Projection
-from schurcast.spectral.core.state import SchurState
-from schurcast.spectral.extraction.design import WINDOW_STEP, Design
-from schurcast.spectral.extraction.joint import JointFit
-from schurcast.spectral.extraction.noise import (
-    FEW_CYCLES,
-    NoiseEstimator,
-    bins_near,
-    false_alarm_of_drift,
-    spectral_window,
+from schurcast.spectral.core.refinement import highest_bins, max_candidates
+from schurcast.spectral.extraction.design import Design
+from schurcast.spectral.extraction.evidence import RED_ALLOWANCE, SMALLEST_CHI2, Evidence
+from schurcast.spectral.extraction.joint import FINE, NEIGHBOURHOOD, ROUGH, JointFit, are_coupled
+from schurcast.spectral.extraction.moves import (
+    Rival,
+    best_alias,
+    refitted_around,
+    with_line,
+    without_line,
 )
-from schurcast.types import Array, Floats
+from schurcast.spectral.extraction.noise import bins_near
+from schurcast.spectral.extraction.spectrum import FitSpectrum, ResidualSpectrum
+from schurcast.types import Array, Booleans, Complexes, Floats, Progress
 
 # In units of 1 / span.
 _CLOSEST_CANDIDATE = 0.5
 _NYQUIST_MARGIN = 0.05
-_STALE_STATE = 0.1
-_NEIGHBOURHOOD = 4
+_BEYOND_THE_RANGE = 1.0  # a line just outside is fitted there, lest others be invented to patch it
 
-_COUPLED = 0.05  # the window's size at which one component disturbs another
-_ALWAYS_JOINT = 8  # components
-
-_REJECTIONS_TO_STOP = 8
-_CLEARLY_BETTER = 12  # in chi-square, for two more parameters
+_COULD_WIN = 0.45  # of the best bin
+_NOMINEES = 8
 _PROMISING = 0.7  # of the contrast that a significant peak has in white noise
-_ROUGH, _FINE = 1e-2, 1e-8  # tolerances of the joint fit, between steps and at the end
-_SMALLEST_CHI2 = 1e-20  # below this share, what is left is the rounding of the phases
+_MAX_AHEAD = 8  # lines that may be fitted on trial, to see the noise without them
+_MISSES_AHEAD = 4  # such lines in a row that even white noise could have given
+_LARGE_SHARE = 0.08  # of the residual: a few such lines could pass for most of the noise
+_GROUP_MARGIN = 3.0  # for each further line of a group, since groups of any size are tried
+_MAX_BATCH = 64
+_STEPS_IN_A_BATCH = 4
 
 
 @dataclass(frozen=True)
-class _Model:
-    """A joint fit, and the Schur state of its components where they stood when they entered.
-
-    The state's orthonormal columns are not stored: row j of `expansions` holds column j's cosine
-    and sine coefficient at each entered frequency.
-    """
-
-    fit: JointFit
-    state: SchurState
-    expansions: Array
-    entered: Floats
-    last_joint: tuple[int, float]  # the components and chi-square when all were last refitted
+class Rules:
+    grid: Grid
+    is_grid_fixed: bool  # whether the caller chose df
+    rate: float | None  # of exactly even times
+    known: int
+    limit: float  # with the known lines
+    false_alarm: float | None
+    refine: bool
+    progress: Progress | None = None
 
 
 class GreedySearch:
-    def __init__(
-        self, projection: Projection, grid: Grid, backend: ScanKernels, refine: bool, known: Floats
-    ) -> None:
-        self.projection, self.grid, self.backend, self.refine = projection, grid, backend, refine
-        self.span = projection.data.span
-        rows, time = backend.to_device(projection.rows), backend.to_device(projection.data.time)
-        cadence = projection.cadence
-        self.nyquist = cadence.highest if cadence.exactly_even else np.inf
-        highest = grid.fmax + grid.df
+    def __init__(self, projection: Projection, backend: ScanKernels, rules: Rules) -> None:
+        self.projection, self.rules = projection, rules
+        grid, span = rules.grid, float(projection.curves.span[0])
+        rows, time = backend.to_device(projection.rows), backend.to_device(projection.curves.time)
+        self.nyquist = np.inf if rules.rate is None else rules.rate / 2
+        highest = grid.fmax + _BEYOND_THE_RANGE / span
         if grid.fmax <= self.nyquist * (1 + 1e-9):
-            highest = min(highest, self.nyquist - _NYQUIST_MARGIN / self.span)
-        lowest = max(grid.fmin - grid.df, min(grid.fmin, 0.2 / self.span))
-        self.design = Design(backend, time, rows[:-1], self.span, lowest, highest)
-        self.window = spectral_window(self.design, grid)
-        self.noise = NoiseEstimator(self.design, grid, self.window)
-        self.trials = (grid.fmax - grid.fmin) * projection.effective_span
-
-        fit = JointFit(self.design, rows[-1], 1.0 if projection.scale else 0.0)
-        for frequency in known:
-            fit = fit.extended(frequency, free=False)
-        fit.converge(_FINE)
-        self.model = self._rebuilt(fit)
+            highest = min(highest, self.nyquist - _NYQUIST_MARGIN / span)
+        lowest = max(grid.fmin - _BEYOND_THE_RANGE / span, min(grid.fmin, 0.2 / span))
+        is_uniform = rules.rate is not None and _is_complete(projection, rules.rate)
+        self.design = Design(backend, time, rows[:-1], span, lowest, highest, is_uniform)
+        self.spectrum = ResidualSpectrum(
+            self.design, grid, rules.rate, rules.is_grid_fixed, not rules.refine
+        )
+        self.evidence = Evidence(projection, self.design, self.spectrum.grid)
+        self.fit = JointFit.empty(self.design, rows[-1])
+        self.rivals: dict[int, list[Rival]] = {}
+        self._model: FitSpectrum | None = None
+        self._exhausted: JointFit | None = None
+        self._last_joint = 0, self.fit.chi2  # the lines and chi-square when all were last refitted
 
     @property
-    def fit(self) -> JointFit:
-        return self.model.fit
+    def model(self) -> FitSpectrum:
+        if self._model is None or self._model.fit is not self.fit:
+            self._model = self.spectrum.of(self.fit, self._model)
+        return self._model
 
-    def run(self, limit: float, false_alarm: float | None) -> None:
-        """Adds components until `limit` are found or none is significant."""
-        found, failures, rejected, retry = 0, 0, np.empty(0), False
-        while found < limit and self._has_room():
-            frequency = self._best_candidate(rejected, false_alarm)
-            if frequency is not None and self._try(frequency, false_alarm):
-                found, failures, retry = found + 1, 0, len(rejected) > 0
-                continue
-            if frequency is not None:
-                rejected, failures = np.append(rejected, frequency), failures + 1
-            if frequency is None or failures >= _REJECTIONS_TO_STOP:
-                # What failed earlier may pass against the lower noise or a fresher state.
-                if self._is_stale(rejected):
-                    self.model = self._rebuilt(self.fit)
-                elif not retry:
-                    break
-                failures, rejected, retry = 0, np.empty(0), False
-        self.fit.converge(_FINE)
+    def start_from(
+        self, frequency: Floats, free: Booleans, amplitudes: Complexes | None = None
+    ) -> None:
+        """`amplitudes`: the coefficients, in the data's units."""
+        coefficients = (
+            None if amplitudes is None else amplitudes / (self.projection.scale[0] or 1.0)
+        )
+        self.fit = self.fit.extended(frequency, free, coefficients).converged(
+            ROUGH, steps=_STEPS_IN_A_BATCH
+        )
+        self._last_joint = len(self.fit), self.fit.chi2
 
-    def noise_variance(self) -> Floats:
-        """The variance of the white noise that has the residual's level at each component."""
-        fit = self.fit
-        power = self.model.state.power
-        _, level = self.noise.levels(power, fit, fit.frequency, self._dof(fit))
-        return fit.chi2 * level.mean / 2
+    def run(self) -> None:
+        """Until the limit is reached or nothing is significant, and no revisit changes that."""
+        for _ in range(4):
+            self.add_all()
+            if not self.rules.refine or not self._revisit():
+                break
 
-    def _dof(self, fit: JointFit) -> int:
-        return max(1, self.projection.dof - 2 * len(fit.free) - int(fit.free.sum()))
+    def finish(self) -> Booleans:
+        """Keeps to the limit and the range, and converges. Returns which lines are at an edge."""
+        grid, fit = self.rules.grid, self.fit
+        if len(fit) > self.rules.limit:
+            fit = fit.without(np.arange(int(self.rules.limit), len(fit)))
+        fit = fit.converged(FINE)
+        inside = np.clip(fit.frequency, grid.fmin, grid.fmax)
+        outside = np.flatnonzero(fit.free & (inside != fit.frequency))
+        if len(outside):
+            is_held = np.isin(np.arange(len(fit)), outside)
+            held = replace(fit.moved(outside, inside[outside]), free=fit.free & ~is_held)
+            fit = replace(held.converged(FINE), free=fit.free)
+        if len(fit) == len(self.fit) and len(outside) == 0:  # the spectrum has hardly changed
+            self._model = replace(self.model, fit=fit)
+        self.fit = fit
+        margin = np.minimum(fit.frequency - grid.fmin, grid.fmax - fit.frequency) * self.design.span
+        return (margin < (0.02 if self.rules.refine else 1e-6)) & (
+            np.arange(len(fit)) >= self.rules.known
+        )
 
-    def _has_room(self) -> bool:
-        floor = max(_SMALLEST_CHI2, self.projection.rounding**2)
-        return self._dof(self.fit) > (3 if self.refine else 2) and self.fit.chi2 > floor
+    def has_room(self, fit: JointFit) -> bool:
+        floor = max(SMALLEST_CHI2, float(self.projection.rounding[0]) ** 2)
+        return fit.dof > (3 if self.rules.refine else 2) and fit.chi2 > floor
 
-    def _is_stale(self, rejected: Floats) -> bool:
-        """Whether a component has left the place that the state knows, beside a failed peak."""
-        entered = self.model.entered
-        drifted = entered[np.abs(self.fit.frequency - entered) * self.span > _STALE_STATE]
-        beside = np.abs(drifted[:, None] - rejected) * self.span < _CLOSEST_CANDIDATE
-        return bool(beside.any())
+    def add_all(self) -> None:
+        if self.fit is self._exhausted:
+            return
+        rejected: Floats = np.empty(0)
+        grew_since = False
+        while len(self.fit) < self.rules.limit and self.has_room(self.fit):
+            before = len(self.fit)
+            rejected = self._add_some(rejected)
+            if len(self.fit) > before:
+                self._catch_up()
+                grew_since = len(rejected) > 0
+                if self.rules.progress is not None:
+                    self.rules.progress(len(self.fit) - before)
+            elif grew_since:  # what failed earlier may pass against the lower noise
+                rejected, grew_since = np.empty(0), False
+            else:
+                break
+        self._exhausted = self.fit
 
-    def _best_candidate(self, rejected: Floats, false_alarm: float | None) -> float | None:
-        """The highest peak or, once one has failed, the highest that stands out locally."""
-        xp, grid = self.backend.xp, self.grid
-        power = self._resolved_power()
-        near = bins_near(grid, self.fit.frequency, _CLOSEST_CANDIDATE / self.span * self.refine)
-        closed = np.concatenate([near, bins_near(grid, rejected, max(1 / self.span, grid.df / 2))])
-        if len(rejected) and false_alarm is not None:
-            # A strong peak inflates the level around it by its own leakage.
-            needed = _PROMISING * np.log((1 + self.trials) / false_alarm) * (1 - power) ** 2
-            power = xp.where(self.noise.contrast(power) > needed, power, 0.0)
-        power[self.backend.to_device(closed)] = 0.0
-        best = xp.argmax(power)
-        index, score = to_host(xp.stack([best.astype(float), power[best]]))
-        return float(grid.at(index)) if score > 0 else None
+    def _add_some(self, rejected: Floats) -> Floats:
+        """Tries the highest peak, then those that stand out locally.
 
-    def _resolved_power(self) -> Array:
-        """A copy of the state's power, in which only bins too close to the model stay unsure.
-
-        Of the others, some explain nearly everything, and some (Nyquist) have one direction left.
+        Returns all that have failed.
         """
-        state, xp = self.model.state, self.backend.xp
-        power = state.power.copy()
-        unsure = xp.flatnonzero(power < 0)
-        cos_cos, cos_sin, sin_sin, with_cos, with_sin = state.fields[:, unsure]
-        trace, determinant = cos_cos + sin_sin, cos_cos * sin_sin - cos_sin**2
-        full = sin_sin * with_cos**2 - 2 * cos_sin * with_cos * with_sin + cos_cos * with_sin**2
-        drop = xp.where(
-            determinant > 1e-8 * trace,
-            full / xp.maximum(determinant, 1e-30),
-            (with_cos**2 + with_sin**2) / xp.maximum(trace, 1e-30),
-        )
-        power[unsure] = xp.where(
-            trace > 1e-4, xp.minimum(drop / self.fit.chi2, 2.0), ILL_CONDITIONED
-        )
-        return power
+        model, false_alarm = self.model, self.rules.false_alarm
+        if len(rejected) == 0:
+            frequency, power = self._peaks(model, rejected, _COULD_WIN)
+            if (
+                len(frequency) == 0
+                or self._add_batch(frequency, power)
+                or self._add_tested(frequency, power, looks_ahead=True)
+            ):
+                return rejected
+            rejected = frequency[:1]
+        if false_alarm is None:
+            return rejected
+        # A strong peak inflates the level around it by its own leakage.
+        needed = _PROMISING * math.log((1 + self.evidence.all_trials) / false_alarm)
+        is_promising = self.evidence.noise.contrast(model.power) > needed * (1 - model.power) ** 2
+        frequency, power = self._peaks(model, rejected, 0.0, is_promising)
+        for first in range(min(_NOMINEES, len(frequency))):
+            is_rival = power[first:] > _COULD_WIN * power[first]
+            rivals = frequency[first:][is_rival], power[first:][is_rival]
+            if self._add_batch(*rivals) or self._add_tested(
+                rivals[0][:1], rivals[1][:1], looks_ahead=False
+            ):
+                break
+            rejected = np.append(rejected, frequency[first])
+        return rejected
 
-    def _try(self, frequency: float, false_alarm: float | None) -> bool:
-        """Fits one more component, and keeps it if it stands out from what it leaves behind."""
-        before = self.model
-        frequency, free = self._place(frequency)
-        fit = before.fit.extended(frequency, free)
-        members = self._coupled_to_newest(fit)
-        fit.converge_some(members, _ROUGH if self.refine else _FINE)
-        own_gain = before.fit.chi2 - fit.chi2
-        if own_gain <= 0:
-            return False
-        # What the others miss by standing still stays small if they catch up now and then.
-        count, chi2 = last_joint = before.last_joint
-        if len(members) == len(fit.free):
-            last_joint = len(fit.free), fit.chi2
-        elif len(fit.free) > 1.25 * count or fit.chi2 < 0.25 * chi2:
-            fit.converge(_ROUGH)
-            last_joint = len(fit.free), fit.chi2
-        after = self._with_columns(
-            replace(before, fit=fit, state=before.state.copy(), last_joint=last_joint)
+    def _peaks(
+        self, model: FitSpectrum, rejected: Floats, share: float, is_open: Array | None = None
+    ) -> tuple[Floats, Floats]:
+        """The frequency and power of the highest peaks apart from the lines, best first."""
+        grid, backend, span = self.spectrum.grid, self.design.backend, self.design.span
+        near = bins_near(grid, model.fit.frequency, _CLOSEST_CANDIDATE / span * self.rules.refine)
+        closed = np.concatenate([near, bins_near(grid, rejected, max(1 / span, grid.df / 2))])
+        power = model.power.copy() if is_open is None else model.power * is_open
+        power[backend.to_device(closed)] = 0.0
+        bins, heights = highest_bins(
+            power, max_candidates(1, len(self.design.time)) + 4 * _MAX_BATCH, 1, share
         )
-        if false_alarm is not None and fit.chi2 > _SMALLEST_CHI2:
-            dof, newest = self._dof(fit), fit.frequency[-1:]
-            levels = self.noise.levels(after.state.power, fit, newest, dof)
-            chances = [level.false_alarm(own_gain / fit.chi2, self.trials) for level in levels]
-            if newest[0] * self.span < FEW_CYCLES:
-                chances.append(false_alarm_of_drift(before.fit, fit, dof))
-            if max(chances) > false_alarm:
-                return False
-        self.model = after
+        if model.entered is not None:
+            return grid.at(bins), heights
+        # A parabola through the amplitudes of three bins.
+        around = backend.to_device(np.clip(bins + np.array([[-1], [0], [1]]), 0, grid.bins - 1))
+        before, own, after = np.sqrt(to_host(model.power[around]).astype(float))
+        is_inner = (own > before) & (own > after)
+        shift = is_inner * 0.5 * (after - before) / np.where(is_inner, 2 * own - before - after, 1)
+        heights = (own + 0.25 * (after - before) * shift) ** 2
+        order = np.argsort(-heights, kind="stable")
+        return grid.at(bins + shift)[order], heights[order]
+
+    def _add_batch(self, frequency: Floats, power: Floats) -> bool:
+        """Adds at once the peaks of a periodogram that are plainly significant and far apart."""
+        model, design, rules = self.model, self.design, self.rules
+        if model.entered is not None:
+            return False
+        frequency, power, fit = frequency[: 4 * _MAX_BATCH], power[: 4 * _MAX_BATCH], model.fit
+        is_plain = ~np.triu(are_coupled(design, frequency, frequency), 1).any(axis=0)
+        is_plain &= np.abs(frequency - self.nyquist) * design.span > NEIGHBOURHOOD
+        is_beside = (np.abs(frequency[:, None] - fit.frequency) * design.span < NEIGHBOURHOOD).any(
+            axis=1
+        )
+        is_plain &= ~(is_beside & (power > 2 * _LARGE_SHARE))
+        chosen = np.flatnonzero(is_plain)[:_MAX_BATCH]
+        if rules.false_alarm is not None and is_plain[0]:
+            chance = self.evidence.in_spectrum(model, frequency[chosen], power[chosen])
+            chosen = chosen[
+                (chance < rules.false_alarm / 10) & ~self.evidence.is_slow(frequency[chosen])
+            ]
+        if len(chosen) == 0 or chosen[0] != 0:
+            return False
+        room = int(min(rules.limit - len(fit), max(1, fit.dof // 6), len(chosen)))
+        chosen = chosen[power[chosen] > 0.9 * power[chosen[room - 1]]]  # the fit settles near ties
+        grown = refitted_around(
+            fit.extended(frequency[chosen]), frequency[chosen], _STEPS_IN_A_BATCH
+        )
+        for line in range(len(fit), len(grown)):
+            grown = best_alias(grown, line, rules.grid, self.evidence)[0]
+        weakest = len(fit) + np.argsort(-np.abs(grown.coefficients[len(fit) :]))[room:]
+        if grown.chi2 >= fit.chi2:
+            return False
+        self.fit = grown.without(weakest)
         return True
 
-    def _coupled_to_newest(self, fit: JointFit) -> NDArray[np.intp]:
-        if len(fit.free) <= _ALWAYS_JOINT or not self.refine:
-            return np.arange(len(fit.free))
-        distance = np.abs(fit.frequency - fit.frequency[-1]) * self.span
-        lags = np.minimum(np.rint(distance / WINDOW_STEP), len(self.window) - 1).astype(np.int64)
-        coupling = to_host(self.window[self.backend.to_device(lags)])
-        return np.flatnonzero((distance < _NEIGHBOURHOOD) | (coupling > _COUPLED))
+    def _add_tested(self, frequency: Floats, power: Floats, looks_ahead: bool) -> bool:
+        """Adds the best peak if it is significant, alone or together with the next few."""
+        start, evidence, false_alarm = self.model, self.evidence, self.rules.false_alarm
+        if false_alarm is not None and power[0] < _LARGE_SHARE and start.entered is None:
+            in_white = math.exp(-0.6 * start.fit.dof * power[0]) * evidence.trials(frequency[0])
+            if (
+                min(
+                    in_white if looks_ahead or evidence.is_slow(frequency[:1])[0] else 1,
+                    evidence.in_spectrum(start, frequency[:1], 1.2 * power[0])[0],
+                )
+                > 10 * false_alarm
+            ):
+                return False
+        model = self.spectrum.of(self._with_best(start, frequency), start)
+        if model.fit.chi2 >= start.fit.chi2:
+            return False
+        if false_alarm is None or evidence.of_line(start.fit, model, len(start.fit)) <= false_alarm:
+            self.fit, self._model = model.fit, model
+            return True
+        return looks_ahead and self._add_group(start, model, float(power[0]), false_alarm)
 
-    def _place(self, frequency: float) -> tuple[float, bool]:
-        """Where a candidate starts, and whether it may move."""
-        if not self.refine or abs(frequency - self.nyquist) * self.span >= _CLOSEST_CANDIDATE:
-            return frequency, self.refine
-        # At the Nyquist frequency a sinusoid has no sine and no slope to follow.
-        alone = JointFit(self.design, self.fit.residual, self.fit.chi2)
-        on = alone.extended(self.nyquist, free=False)
-        below = alone.extended(self.nyquist - 0.3 / self.span, free=True)
-        on.converge(_ROUGH)
-        below.converge(_ROUGH)
-        if on.chi2 - below.chi2 <= _CLEARLY_BETTER * below.chi2 / self._dof(self.fit):
-            return self.nyquist, False
-        return float(below.frequency[0]), True
+    def _add_group(
+        self, start: FitSpectrum, model: FitSpectrum, power: float, false_alarm: float
+    ) -> bool:
+        """Lines that are not fitted yet look like noise. A few more may show what the noise is."""
+        evidence, before, misses = self.evidence, start.fit, 0
+        for _ in range(1, _MAX_AHEAD):
+            newest = np.array([len(before)])
+            misses = misses + 1 if evidence.in_white_noise(before, model.fit, newest) > 0.1 else 0
+            if misses >= (1 if power < _LARGE_SHARE else _MISSES_AHEAD):
+                return False
+            frequency, powers = self._peaks(model, np.empty(0), _COULD_WIN)
+            if (
+                len(frequency) == 0
+                or model.fit.dof < start.fit.dof / 2 + 3
+                or not self.has_room(model.fit)
+            ):
+                return False
+            before, power = model.fit, float(powers[0])
+            model = self.spectrum.of(self._with_best(model, frequency), model)
+            is_plain = evidence.in_white_noise(before, model.fit, newest + 1) < 10 * false_alarm
+            if (
+                is_plain
+                and (kept := self._significant_part(start.fit, model, false_alarm)) is not None
+            ):
+                self.fit, self._model = kept.fit, kept
+                return True
+        return False
 
-    def _rebuilt(self, fit: JointFit) -> _Model:
-        xp, basis = self.backend.xp, self.design.basis
-        state = SchurState(self.backend, self.design.time, basis[0], self.grid)
-        state.add_columns(basis, xp.zeros(len(basis)), 1.0)
-        model = _Model(fit, state, xp.zeros((0, 0)), np.empty(0), (len(fit.free), fit.chi2))
-        return self._with_columns(model)
+    def _with_best(self, model: FitSpectrum, frequency: Floats) -> JointFit:
+        """The best bin need not lie on the best peak, so every peak that could win is refined."""
+        fit, design = model.fit, self.design
+        if not self.rules.refine:
+            return fit.extended(frequency[:1], free=False).converged(FINE)
+        starts = [frequency[0]]
+        if len(frequency) > 1 and model.entered is not None:
+            best = design.best_peaks(fit.residual, frequency, self.spectrum.grid.df, 1).frequency[
+                0, 0
+            ]
+            starts += [best] * bool(abs(best - starts[0]) * design.span > 0.5)
+        grown = min(
+            (with_line(fit, start, self.nyquist) for start in starts), key=lambda own: own.chi2
+        )
+        return best_alias(grown, len(fit), self.rules.grid, self.evidence)[0]
 
-    def _with_columns(self, model: _Model) -> _Model:
-        """Brings the components that the state lacks into it."""
-        xp, fit = self.backend.xp, model.fit
-        pair = xp.empty((0, len(fit.residual)))
-        for frequency in fit.frequency[len(model.entered) :]:
-            model.state.add_columns(pair, xp.zeros(2), 1.0)
-            entered = np.append(model.entered, frequency)
-            pair, expansions = self._orthonormal_pair(entered, model.expansions)
-            model = replace(model, expansions=expansions, entered=entered)
-        model.state.reset_residual(pair, fit.residual, fit.chi2**0.5)
-        return model
+    def _significant_part(
+        self, before: JointFit, model: FitSpectrum, false_alarm: float
+    ) -> FitSpectrum | None:
+        """The new lines that are significant both as a group and each beside the others."""
+        evidence = self.evidence
+        while len(lines := np.arange(len(before), len(model.fit))):
+            bar = false_alarm / _GROUP_MARGIN ** (len(lines) - 1)
+            if evidence.in_white_noise(before, model.fit, lines) > bar:
+                return None
+            if evidence.in_red_noise(before, model.fit, lines) > RED_ALLOWANCE * bar:
+                # The higher peaks may be noise that hid the last one.
+                last = refitted_around(model.fit.without(lines[:-1]), model.fit.frequency[lines])
+                if len(lines) == 1 or not evidence.is_slow(last.frequency[-1:])[0]:
+                    return None
+                is_kept = (
+                    evidence.of_line(before, replace(model, fit=last), len(before)) <= false_alarm
+                )
+                return self.spectrum.of(last, model) if is_kept else None
+            rests = [without_line(model.fit, line) for line in lines.tolist()]
+            chances = [
+                evidence.of_line(rest, model, line)
+                for rest, line in zip(rests, lines.tolist(), strict=True)
+            ]
+            if max(chances) <= false_alarm:
+                return model
+            model = self.spectrum.of(rests[np.argmax(chances)], model)
+        return None
 
-    def _orthonormal_pair(self, entered: Floats, earlier: Array) -> tuple[Array, Array]:
-        """The last frequency's two columns by Gram-Schmidt, and the recipes with theirs added."""
-        backend, design, xp = self.backend, self.design, self.backend.xp
-        tones, size = backend.to_device(entered), 2 * len(entered)
-        expansions = xp.eye(size)
-        expansions[:-2, :-2] = earlier
-        new = expansions[-2:]
-        pair = design.waves(tones[-1:], xp.ascontiguousarray(new[:, -2:]).view(complex))
-        if size > 2:
-            products = backend.direct_sums(design.time, design.basis[0], pair, tones[:-1])
-            new[:, :-2] = -(products.view(float) @ earlier.T) @ earlier
-            pair = design.waves(tones, new.view(complex))
-        _normalise(pair[0], new[0])
-        share = pair[0] @ pair[1]
-        pair[1] -= share * pair[0]
-        new[1] -= share * new[0]
-        _normalise(pair[1], new[1])
-        return pair, expansions
+    def _catch_up(self) -> None:
+        """What the other lines miss by standing still stays small if they are refitted now and
+        then.
+        """
+        count, chi2 = self._last_joint
+        is_local = len(self.fit.coupled_to(self.fit.frequency[-1:])) < len(self.fit)
+        if is_local and (len(self.fit) > 1.5 * count or self.fit.chi2 < 0.25 * chi2):
+            self.fit = self.fit.converged(ROUGH, steps=2 if self.design.is_long else 20)
+            self._last_joint = len(self.fit), self.fit.chi2
+
+    def _revisit(self) -> bool:
+        """Swaps lines for likelier aliases, and drops those that the others have made needless."""
+        evidence, false_alarm, start = self.evidence, self.rules.false_alarm, self.fit
+        self.rivals, has_changed = {}, False
+        for line in np.flatnonzero(start.free).tolist():
+            fit, self.rivals[line] = best_alias(self.fit, line, self.rules.grid, evidence)
+            has_changed, self.fit = has_changed or fit is not self.fit, fit
+        if false_alarm is None or len(self.fit) < 2:
+            return has_changed
+        fit = self.fit
+        level = (
+            max(fit.chi2, SMALLEST_CHI2) * evidence.noise.levels(self.model, fit.frequency)[1].mean
+        )
+        height = np.abs(fit.coefficients) ** 2 / (fit.unit_variances()[0] * level)
+        is_doubtful = fit.free & (
+            height < np.log(1 + evidence.trials(fit.frequency) / false_alarm) - 4
+        )
+        for frequency in fit.frequency[is_doubtful][
+            np.argsort(np.abs(fit.coefficients[is_doubtful]))
+        ]:
+            line = int(
+                np.where(self.fit.free, np.abs(self.fit.frequency - frequency), np.inf).argmin()
+            )
+            rest, model = (
+                without_line(self.fit, line),
+                replace(self._model or self.model, fit=self.fit),
+            )
+            if evidence.of_line(rest, model, line) > 10 * false_alarm:
+                self.fit, self.rivals, has_changed = rest, {}, True
+        return has_changed
 
 
-def _normalise(column: Array, expansion: Array) -> None:
-    """To unit length, or to zero if it adds no direction; without a look at it from the host."""
-    norm = (column @ column) ** 0.5
-    factor = (norm > 1e-5) / (norm + 1e-300)
-    column *= factor
-    expansion *= factor
+def _is_complete(projection: Projection, rate: float) -> bool:
+    """Whether every step of the lattice has one sample, all of the same weight."""
+    time, weight = projection.curves.time, projection.rows[0]
+    if round(projection.curves.span[0] * rate) != len(time) - 1 or weight.min() != weight.max():
+        return False
+    gaps = np.diff(time)
+    return bool(gaps.max() - gaps.min() < 1e-6 / rate)

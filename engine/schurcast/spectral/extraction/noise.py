@@ -14,13 +14,12 @@ import numpy as np
 
 from schurcast.backend import Grid, to_host
 from schurcast.spectral.extraction.design import WINDOW_STEP, Design
-from schurcast.spectral.extraction.joint import JointFit
+from schurcast.spectral.extraction.spectrum import FitSpectrum
 from schurcast.types import Array, Floats
 
 # In independent frequencies, 1 / span.
 _HALF_WIDTHS = np.array([4096.0, 256.0, 64.0, 32.0, 16.0, 8.0, 4.0])
 _WIDE = 64
-FEW_CYCLES = 4
 _BAND = 48
 _SAMPLES_PER_HALF_WIDTH = 256
 
@@ -38,30 +37,18 @@ class Level(NamedTuple):
     shape: Floats
     half_width: Floats
 
-    def false_alarm(self, power: float, trials: float) -> float:
-        """The chance of a peak this high in noise of the first level, anywhere that it holds."""
-        contrast, shape = max(power / self.mean[0], 0.0), self.shape[0]
-        own = min(trials, 2 * self.half_width[0])
-        windows = max(1.0, trials / (2 * self.half_width[0])) if self.half_width[0] >= _WIDE else 1
+    def false_alarm(self, power: Floats | float, trials: Floats) -> Floats:
+        """The chance of a peak this high in noise of each level, anywhere that it holds."""
+        contrast, shape = np.maximum(power / self.mean, 0.0)[:, None], self.shape[:, None]
+        own = np.minimum(trials, 2 * self.half_width)
+        windows = np.where(self.half_width >= _WIDE, trials / own, 1)
         # Peaks in one window share the error of its level, which is gamma-distributed.
-        logarithm = np.linspace(-20 / shape - 8 / shape**0.5, min(4.0, 8 / shape**0.5), 1000)
+        low, high = -20 / shape - 8 / shape**0.5, np.minimum(4.0, 8 / shape**0.5)
+        logarithm = low + (high - low) * np.linspace(0, 1, 300)
         density = np.exp(shape * (logarithm - np.expm1(logarithm)))
         height = contrast * np.exp(logarithm)
-        chance = np.minimum(np.exp(-height) * (1 + own * np.sqrt(height)), 1)
-        return min(1.0, windows * float(chance @ density / density.sum()))
-
-
-def false_alarm_of_drift(before: JointFit, after: JointFit, dof: int) -> float:
-    """The chance that first-order autoregressive noise gives a slow component this gain.
-
-    Within a few cycles of zero frequency there are too few neighbours to measure a level on.
-    """
-
-    def innovations(fit: JointFit) -> float:
-        correlation = max(0.0, float(fit.residual[1:] @ fit.residual[:-1]) / fit.chi2)
-        return fit.chi2 * (1 - correlation**2)
-
-    return 2 * FEW_CYCLES * min(1.0, innovations(after) / innovations(before)) ** (dof / 2)
+        chance = np.minimum(np.exp(-height) * (1 + own[:, None] * np.sqrt(height)), 1)
+        return np.minimum(1.0, windows * np.vecdot(chance, density) / density.sum(axis=1))
 
 
 def bins_near(grid: Grid, frequency: Floats, distance: float) -> Array:
@@ -74,27 +61,21 @@ def bins_near(grid: Grid, frequency: Floats, distance: float) -> Array:
     return bins[near].astype(np.int64)
 
 
-def spectral_window(design: Design, grid: Grid) -> Array:
-    """|sum(w^2 exp(2 pi i f t))| in steps of WINDOW_STEP / span, across the grid's width."""
-    width = min(grid.bins * grid.df * design.span, max(grid.bins, 2 * _HALF_WIDTHS[0]))
-    lags = Grid(0.0, WINDOW_STEP / design.span, int(width / WINDOW_STEP) + 2)
-    return abs(design.backend.grid_sums(design.time, design.basis[0], design.basis[:1], lags)[0])
-
-
 class NoiseEstimator:
-    def __init__(self, design: Design, grid: Grid, window: Array) -> None:
+    def __init__(self, design: Design, grid: Grid) -> None:
         self.backend, self.grid, self.span = design.backend, grid, design.span
-        self.bins_per_peak = 1 / (grid.df * design.span)
+        self.bins_per_peak, window = 1 / (grid.df * design.span), design.window
         # Gaps and uneven weights correlate the spectrum by the window's |W(f)|^2, so a band holds
         # fewer independent values than its width in 1 / span.
         lags = np.arange(min(len(window), int(2 * _HALF_WIDTHS[0] / WINDOW_STEP)))
         widths = np.minimum(2 * _HALF_WIDTHS[:, None] / WINDOW_STEP, len(window))
         taper = np.maximum(1 - lags / widths, 0)
-        overlap = WINDOW_STEP * (2 * taper @ to_host(window[: len(lags)]) ** 2 - 1)
+        overlap = WINDOW_STEP * (2 * taper @ window[: len(lags)] ** 2 - 1)
         self.correlation = np.maximum(overlap, 1)
 
-    def levels(self, power: Array, fit: JointFit, where: Floats, dof: int) -> tuple[Level, Level]:
+    def levels(self, model: FitSpectrum, where: Floats) -> tuple[Level, Level]:
         """The levels at `where` from wide windows alone, and from the narrowest that applies."""
+        fit, dof = model.fit, model.fit.dof
         level = Level(*np.outer([2 / dof, dof / 2, np.inf], np.ones(len(where))))
         wide = level
         # Neighbouring residuals that agree show red noise where a few medians could not.
@@ -104,7 +85,7 @@ class NoiseEstimator:
         strides = np.ceil(_HALF_WIDTHS * self.bins_per_peak / _SAMPLES_PER_HALF_WIDTH)
         medians, counts = to_host(
             self._medians(
-                self._without(power, fit.frequency),
+                self._without(model.power, np.union1d(fit.frequency, where)),
                 np.tile(centres, len(strides)),
                 np.repeat(_HALF_WIDTHS * self.bins_per_peak, len(where)),
                 np.repeat(strides, len(where)),
@@ -114,7 +95,7 @@ class NoiseEstimator:
         for half_width, median, count, stride, correlation in windows:
             independent = count * np.minimum(1, stride / self.bins_per_peak / correlation)
             local = Level(
-                np.maximum(median, 1e-300) / _MEDIAN_OF_EXPONENTIAL,
+                np.maximum(median, 1e-200) / _MEDIAN_OF_EXPONENTIAL,
                 np.clip(_MEDIAN_EFFICIENCY * independent, 1e-9, dof / 2),
                 np.full(len(where), half_width),
             )
@@ -134,15 +115,23 @@ class NoiseEstimator:
         xp, grid = self.backend.xp, self.grid
         # Bands widen away from zero frequency, where red noise is steepest.
         low, high = grid.fmin * self.span, grid.fmax * self.span
-        centres = np.concatenate([[3, 6, 12, 24], np.arange(max(_BAND, low), high, _BAND), [high]])
-        centres = np.unique(np.clip(centres, low, high))
-        half_widths = np.clip(0.7 * centres, 4, _BAND) * self.bins_per_peak
+        steps = [max(low, 3.0)]
+        while steps[-1] < high:
+            steps.append(steps[-1] + min(steps[-1], max(_BAND, (steps[-1] - low) / 50)))
+        centres = np.unique(np.clip(steps, low, high))
+        half_widths = np.clip(0.7 * centres, 4, np.maximum(_BAND, (centres - low) / 50))
         bins = (centres - low) * self.bins_per_peak
-        strides = np.full(len(bins), max(1, int(self.bins_per_peak)))
-        medians = self._medians(power, np.rint(bins), half_widths, strides)[0]
-        logarithms = xp.log(xp.clip(medians, 1e-300, 1) / _MEDIAN_OF_EXPONENTIAL)
-        every_bin = xp.arange(grid.bins, dtype=float)
-        return power / xp.exp(xp.interp(every_bin, self.backend.to_device(bins), logarithms))
+        strides = np.maximum(
+            1, np.floor(self.bins_per_peak * np.maximum(1, half_widths / _SAMPLES_PER_HALF_WIDTH))
+        )
+        medians = self._medians(power, np.rint(bins), half_widths * self.bins_per_peak, strides)[0]
+        logarithms = xp.log(xp.clip(medians, 1e-200, 1) / _MEDIAN_OF_EXPONENTIAL)
+        contrast = xp.interp(
+            xp.arange(grid.bins, dtype=float), self.backend.to_device(bins), -logarithms
+        )
+        xp.exp(contrast, out=contrast)
+        contrast *= power
+        return contrast
 
     def _without(self, power: Array, fitted: Floats) -> Array:
         """A fit takes the noise beside its own frequency with it."""
@@ -163,4 +152,6 @@ class NoiseEstimator:
         valid &= (bins >= 0) & (bins < len(power))
         count = valid.sum(axis=1)
         ordered = xp.sort(xp.where(valid, values, 1.0), axis=1)
-        return xp.stack([ordered[xp.arange(len(count)), count // 2], count.astype(float)])
+        return xp.stack(
+            [ordered[xp.arange(len(count)), count // 2].astype(float), count.astype(float)]
+        )

@@ -20,7 +20,8 @@ from schurcast.forecasting.methods.harmonic.regression import RESIDUALS, fit_har
 from schurcast.forecasting.numerics.panel import Panel
 from schurcast.forecasting.numerics.predictors import Predictor, Stacked, WithDetails
 from schurcast.forecasting.numerics.scaling import fit_rescaled
-from schurcast.spectral.extraction.extract import extract
+from schurcast.spectral.core.grids import Limits
+from schurcast.spectral.extraction.extract import find_frequencies
 from schurcast.types import Array, Floats
 
 _MAX_HARMONICS = 100  # of one season
@@ -168,16 +169,8 @@ class Harmonic(Method):
             time, rest = time[1:], rest[1:] - memory * rest[:-1]
         if float(abs(rest).max()) < 1e-10:
             return np.empty(0)
-        found = extract(
-            time,
-            rest,
-            given="linear",
-            max_components=20 if self.max_components is None else self.max_components,
-            fmin=_MIN_CYCLES / span,
-            fmax=0.5,
-            backend=panel.backend.name,
-            threads=panel.backend.threads,
-        ).frequency
+        most = 20 if self.max_components is None else self.max_components
+        found = find_frequencies(time, rest, Limits(_MIN_CYCLES / span, 0.5), most, panel.backend)
         # What lies beside a harmonic is that harmonic changing, and cannot be continued.
         return found[(np.abs(found[:, None] - known) * span > 1).all(axis=1)]
 

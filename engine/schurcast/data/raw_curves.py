@@ -1,0 +1,132 @@
+"""A batch of series as they came, and the checks that turn it into `Curves`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from schurcast.data.curves import MIN_SAMPLES, Curves
+from schurcast.data.observations import MAX_BANDS, as_observations
+from schurcast.data.segments import Segments
+from schurcast.errors import InputError
+from schurcast.types import Array, Booleans, Floats, Integers
+
+
+@dataclass(frozen=True)
+class RawCurves:
+    """Samples end to end, in any order within a series, with NaN for missing values."""
+
+    ids: Array
+    lengths: Integers
+    time: Floats
+    value: Floats
+    error: Floats | None = None
+    band: Integers | None = None  # any numbers from 0, and -1 for a missing label
+    has_error: Booleans | None = None  # for each series, if only some have errors
+    failures: dict[int, str] = field(default_factory=dict)  # of series that could not be read
+    unit: str | None = None
+    time_rounding: float = 0.0
+    device: int | None = None  # the GPU that the series came from
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def batches(self) -> Iterator["RawCurves"]:
+        yield self
+
+    def part(self, first: int, stop: int) -> "RawCurves":
+        start = int(self.lengths[:first].sum())
+        series, samples = (
+            slice(first, stop),
+            slice(start, start + int(self.lengths[first:stop].sum())),
+        )
+        return replace(
+            self,
+            ids=self.ids[series],
+            lengths=self.lengths[series],
+            time=self.time[samples],
+            value=self.value[samples],
+            error=None if self.error is None else self.error[samples],
+            band=None if self.band is None else self.band[samples],
+            has_error=None if self.has_error is None else self.has_error[series],
+            failures={
+                row - first: why for row, why in self.failures.items() if first <= row < stop
+            },
+        )
+
+
+class CurveSource(Protocol):
+    """What a worker is sent: series themselves, or the place in some files where they are."""
+
+    def batches(self) -> Iterator[RawCurves]: ...
+
+
+class Cleaned(NamedTuple):
+    curves: Curves
+    rows: Integers  # the place of each of those in the raw batch
+    left_out: Integers  # for each raw series
+    failures: dict[int, str]
+
+
+def clean(raw: RawCurves) -> Cleaned:
+    """What `as_observations` does to one series.
+
+    Only one that fails goes through that, for its message.
+    """
+    owner, count = np.repeat(np.arange(len(raw)), raw.lengths), len(raw)
+    is_used = ~np.isnan(raw.value)
+    is_sound = np.isfinite(raw.value) & np.isfinite(raw.time)
+    if raw.error is not None:
+        is_positive = (raw.error > 0) & (raw.error < np.inf)
+        is_sound &= is_positive if raw.has_error is None else is_positive | ~raw.has_error[owner]
+    if raw.band is not None:
+        is_sound &= raw.band >= 0
+    lengths = raw.lengths if is_used.all() else np.bincount(owner[is_used], minlength=count)
+    is_good = lengths >= MIN_SAMPLES
+    is_good[owner[is_used & ~is_sound]] = False
+
+    kept = np.flatnonzero(is_used & is_good[owner])
+    time, segments = raw.time[kept], Segments(lengths[is_good])
+    steps_back = np.diff(time, append=np.inf) < 0
+    steps_back[segments.offsets[1:] - 1] = False
+    if steps_back.any():
+        order = np.lexsort((time, segments.owner))
+        time, kept = time[order], kept[order]
+    rows, band = np.flatnonzero(is_good), None
+    curves = Curves(segments, time, raw.value[kept], None if raw.error is None else raw.error[kept])
+    if len(rows):
+        time -= segments.expand(segments.first(time) / 2 + segments.last(time) / 2)
+        is_usable = curves.span > 0
+        if raw.band is not None:
+            band = _numbered_within(segments, raw.band[kept])
+            is_usable &= segments.max(band) < np.minimum(MAX_BANDS, segments.lengths // 2)
+        curves = replace(curves, band=band).select(is_usable)
+        is_good[rows] = is_usable
+    failures = {
+        row: raw.failures.get(row) or _why_not(raw.part(row, row + 1))
+        for row in np.flatnonzero(~is_good).tolist()
+    }
+    return Cleaned(
+        curves, np.flatnonzero(is_good), np.where(is_good, raw.lengths - lengths, 0), failures
+    )
+
+
+def _numbered_within(segments: Segments, band: Integers) -> Integers:
+    """From 0 in each series, so that it has no column for a band that it lacks."""
+    key = segments.owner * (band.max() + 1) + band
+    if key.max() < 8 * len(key):
+        rank = np.cumsum(np.bincount(key) > 0)[key]
+    else:
+        rank = np.unique(key, return_inverse=True)[1]
+    return rank - segments.expand(segments.min(rank))
+
+
+def _why_not(single: RawCurves) -> str:
+    error = single.error if single.has_error is None or single.has_error[0] else None
+    band = None if single.band is None else np.where(single.band < 0, np.nan, single.band)
+    try:
+        as_observations(single.time, single.value, error, band)
+    except InputError as failure:
+        return str(failure)
+    return "Its times are too close together to tell apart; check which array is t."

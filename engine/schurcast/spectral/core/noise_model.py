@@ -1,0 +1,176 @@
+"""Errors that fit the residuals: a jitter for each band, and less weight for outliers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from schurcast.backend.selection import cpu_backend
+from schurcast.data.curves import Curves
+from schurcast.data.segments import Segments
+from schurcast.spectral.core.grids import Grids, GridSlices
+from schurcast.spectral.core.projection import Projection, project_model
+from schurcast.spectral.core.refinement import exact_maxima
+from schurcast.types import Array, Booleans, Floats, Integers
+
+NOISE_NAMES = ("stated", "fitted")
+
+_MIN_BAND = 6  # samples; a band with fewer takes the noise of its whole series
+_NORMAL_80 = 1.2816  # the 80% quantile of |x| for a standard normal x
+_MIN_EVENTS = 5  # fewer cannot show that they repeat
+_PERIODIC_CHANCE = 0.02
+_MAX_PHASE_BINS = 1 << 22
+
+
+class NoiseModel(NamedTuple):
+    """One entry per sample."""
+
+    jitter: Floats
+    is_outlier: Booleans
+    is_periodic: Booleans  # far out, but kept because such points repeat in phase
+    is_burst: Booleans  # far out, but kept because their neighbours are too
+
+    def errors(self, stated: Floats | None, residual: Floats) -> Floats:
+        """An outlier's error is its own distance, so that it adds 1 to the chi-square."""
+        error = self.jitter if stated is None else np.hypot(stated, self.jitter)
+        return np.where(self.is_outlier, np.maximum(error, np.abs(residual)), error)
+
+
+class _Bands:
+    """The samples regrouped so that each band of each series is one segment."""
+
+    def __init__(self, curves: Curves) -> None:
+        self.series, self.segments = curves.segments, curves.segments
+        self.order: Integers | slice = slice(None)
+        if curves.band is not None:
+            key = curves.segments.owner * (curves.band.max() + 1) + curves.band
+            counts = np.bincount(key)
+            self.order, self.segments = np.argsort(key, kind="stable"), Segments(counts[counts > 0])
+
+    def spread(self, per_band: Array) -> Array:
+        result = np.empty(self.segments.offsets[-1], per_band.dtype)
+        result[self.order] = self.segments.expand(per_band)
+        return result
+
+    def median(self, values: Floats) -> Floats:
+        return self.spread(self.segments.quantile(values[self.order], 0.5))
+
+    def pooled(self, statistic: Callable[..., Floats], *values: Array) -> Floats:
+        """statistic(segments, *values) of each sample's band, or of a sparse band's series."""
+        own = self.spread(statistic(self.segments, *(array[self.order] for array in values)))
+        if self.segments is self.series:
+            return own
+        is_sparse = self.spread(self.segments.lengths < _MIN_BAND)
+        return np.where(is_sparse, self.series.expand(statistic(self.series, *values)), own)
+
+
+def _robust_scale(segments: Segments, deviation: Floats) -> Floats:
+    return segments.quantile(np.abs(deviation), 0.8) / _NORMAL_80
+
+
+def _jitter_variance(segments: Segments, squares: Floats, stated: Floats, used: Booleans) -> Floats:
+    """The likeliest s^2 for the variances stated + s^2, by Fisher scoring."""
+    excess = squares - stated
+    variance = segments.sum(squares * used) / np.maximum(segments.sum(used), 1)
+    for _ in range(12 if stated.any() else 0):
+        total = stated + segments.expand(variance) + 1e-150
+        weight = used * (segments.expand(segments.min(total)) / total) ** 2
+        variance = np.maximum(segments.sum(weight * excess) / (segments.sum(weight) + 1e-300), 0.0)
+    return variance
+
+
+def fit_noise(curves: Curves, residual: Floats, dof: Array, grids: Grids) -> NoiseModel:
+    """`curves` has the stated errors, and `residual` is in the data's units."""
+    segments, bands = curves.segments, _Bands(curves)
+    unit = segments.expand(np.maximum(segments.max(np.abs(residual)), 1e-300))
+    stated = np.zeros(len(residual)) if curves.error is None else curves.error / unit
+    residual = residual / unit
+    deviation = residual - bands.median(residual)
+    scale = bands.pooled(_robust_scale, deviation)
+    if curves.error is not None:
+        scale = np.sqrt(stated**2 + np.maximum(scale**2 - bands.median(stated) ** 2, 0))
+    sigmas = deviation / np.where(scale > 0, scale, np.inf)
+    if curves.error is not None:
+        sigmas /= np.maximum(bands.pooled(_robust_scale, sigmas), 1)
+
+    # Gaussian noise has a sample this far out in about one series of a hundred.
+    limit = np.sqrt(2 * np.log(100 * segments.lengths)) + 30 / np.maximum(dof, 1)
+    is_far = np.abs(sigmas) > segments.expand(limit)
+    is_burst = _in_bursts(curves, is_far, np.abs(sigmas))
+    is_periodic = _repeating_in_phase(curves, is_far & ~is_burst, np.abs(sigmas), grids)
+    is_outlier = is_far & ~is_burst & ~is_periodic
+
+    squares = residual**2 * segments.expand(segments.lengths / np.maximum(dof, 1))
+    variance = bands.pooled(_jitter_variance, squares, stated**2, ~is_outlier)
+    floor = np.where(stated > 0, 0.0, 1e-12 * segments.expand(segments.max(variance)) + 1e-200)
+    return NoiseModel(np.sqrt(variance + floor) * unit, is_outlier, is_periodic, is_burst)
+
+
+def _in_bursts(curves: Curves, is_far: Booleans, sigmas: Floats) -> Booleans:
+    """An event that lasts, such as a transit or a flare, is no outlier. A stuck value is."""
+    far, segments = np.flatnonzero(is_far), curves.segments
+    series = np.searchsorted(segments.offsets, far, side="right") - 1
+    near = far[:, None] + np.array([-3, -2, -1, 1, 2, 3])
+    near = np.clip(near, segments.starts[series, None], segments.offsets[series + 1, None] - 1)
+    is_alike = sigmas[near] > np.maximum(sigmas[far, None] / 5, 2.5)
+    is_alike &= curves.value[near] != curves.value[far, None]
+    is_burst = np.zeros(len(is_far), dtype=bool)
+    is_burst[far] = is_alike.sum(axis=1) >= 3
+    return is_burst
+
+
+def _repeating_in_phase(curves: Curves, is_far: Booleans, sigmas: Floats, grids: Grids) -> Booleans:
+    """The far samples of the series in which they gather at one phase of some frequency."""
+    is_event = is_far.copy()
+    is_event[1:] &= ~is_far[:-1]
+    is_event[curves.segments.starts] = is_far[curves.segments.starts]
+    is_periodic = np.zeros(len(is_far), dtype=bool)
+    if not (chosen := curves.segments.sum(is_event) >= _MIN_EVENTS).any():
+        return is_periodic
+    segments, own = curves.segments.select(chosen)
+    time, is_event, sigmas = curves.time[own], is_event[own], sigmas[own]
+    grids = grids.select(chosen)
+    grids = grids._replace(bins=np.minimum(grids.bins, _MAX_PHASE_BINS))
+    marks = project_model(Curves(segments, time, 1.0 * is_far[own]))
+    maxima = exact_maxima(cpu_backend(), marks, GridSlices.whole(grids), 1, 8, keep=12, most=12)
+    events = Segments(segments.sum(is_event))
+    trials = np.log(1 + (grids.fmax - grids.fmin) * marks.curves.span)
+    log_factorial = np.cumsum(np.log(np.maximum(np.arange(events.lengths.max() + 1), 1)))
+
+    least_chance, depth = np.full(len(events), np.log(_PERIODIC_CHANCE)), np.zeros(len(events))
+    for frequency in np.nan_to_num(maxima.frequency).T:
+        turns = time * segments.expand(frequency)
+        turns -= segments.expand(
+            np.angle(events.sum(np.exp(2j * np.pi * turns[is_event]))) / (2 * np.pi)
+        )
+        distance = np.abs(turns - np.rint(turns))
+        for share in (0.5, 0.75, 0.999):
+            is_inside = distance <= segments.expand(events.quantile(distance[is_event], share))
+            hits, count = events.sum(is_inside[is_event]), events.lengths
+            arc = segments.sum(is_inside) / segments.lengths
+            # The frequency and the phase were free, which costs two of the hits.
+            chance = log_factorial[count] - log_factorial[hits] - log_factorial[count - hits]
+            chance += trials + 2 * np.log(hits) + (hits - 2) * np.log(arc)
+            chance += (count - hits) * np.log1p(-np.minimum(arc, 1 - 1e-9))
+            is_better = (
+                (chance < least_chance) & (hits > arc * count) & (frequency * marks.curves.span > 3)
+            )
+            inside = events.quantile(np.where(is_inside, sigmas, 0.0)[is_event], 0.9)
+            least_chance[is_better], depth[is_better] = chance[is_better], inside[is_better]
+    is_periodic[own] = is_far[own] & (sigmas < 3 * segments.expand(depth))
+    return is_periodic
+
+
+def with_fitted_noise(
+    projection: Projection, columns: Sequence[Floats], grids: Grids
+) -> tuple[Projection, NoiseModel]:
+    """Under the model alone. An outlier distorts the first fit, so the fit is repeated."""
+    curves = projection.curves
+    for _ in range(3):
+        residual = projection.residual()
+        noise = fit_noise(curves, residual, projection.dof, grids)
+        projection = project_model(
+            replace(curves, error=noise.errors(curves.error, residual)), columns
+        )
+    return projection, noise

@@ -13,7 +13,7 @@ from schurcast.backend import Grid, native
 from schurcast.backend.fallback import FallbackBackend
 
 from . import datasets, peers, workloads
-from .measure import CORES, Report, has_gpu, in_new_process, race, timed, two_digits
+from .measure import Report, has_gpu, in_new_process, race, two_digits
 
 BACKENDS = ["numpy", *["cupy"] * has_gpu()]
 
@@ -156,70 +156,19 @@ def _on_fallback(job):
         return job(backend="numpy")
 
 
-def parallel(report):
-    from distributed import Client, LocalCluster
-
+def fallback(report):
     job = workloads.survey(1)
-    counts = sorted({1, CORES, *(2**k for k in range(CORES.bit_length()))})
     results = race(
-        {f"Compiled, {n} thread(s)": partial(job.ours, backend="numpy", threads=n) for n in counts},
-        rounds=15,
+        {
+            "compiled": partial(job.ours, backend="numpy"),
+            "fallback": partial(_on_fallback, job.ours),
+        },
+        0,
+        1,
     )
-    results |= race({f"NumPy fallback, {CORES} thread(s)": partial(_on_fallback, job.ours)}, 0, 1)
-    for count in counts:
-        local = LocalCluster(
-            n_workers=count,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            silence_logs=50,
-        )
-        with local, Client(local) as client:
-            results |= race(
-                {f"Dask, {count} worker(s)": partial(job.ours, backend="numpy", executor=client)},
-                rounds=4,
-            )
-    if has_gpu():
-        results |= race({"GPU": partial(job.ours, backend="cupy")})
-    serial = next(iter(results.values()))[0]
-    report.table(
-        job.title,
-        ["On", "Seconds", "Speed-up", "Result"],
-        [
-            [name, two_digits(s), f"{serial / s:.2f}", job.quality(r)]
-            for name, (s, r) in results.items()
-        ],
-    )
-
-    # A shared machine's speed drifts, which neighbouring runs feel alike and best times do not.
-    on = {n: partial(job.ours, backend="numpy", threads=n) for n in (1, CORES)}
-    ratios = [timed(on[1])[0] / timed(on[CORES])[0] for _ in range(21)]
+    ratio = two_digits(results["fallback"][0] / results["compiled"][0])
     report.say(
-        "In 21 pairs of runs, {} threads are a median {:.2f} times as fast as one (quartiles "
-        "{:.2f} and {:.2f}).".format(CORES, *np.percentile(ratios, [50, 25, 75]))
-    )
-
-    # Where logical cores share one core's vector units, no program doubles its speed.
-    script = (
-        "import numpy, timeit; a = numpy.ones((200, 200)); "
-        "print(timeit.timeit(lambda: a @ a, number=3000))"
-    )
-
-    def slowest_of(count):
-        runs = [
-            subprocess.Popen(
-                [sys.executable, "-c", script],
-                stdout=subprocess.PIPE,
-                env={"OPENBLAS_NUM_THREADS": "1"},
-            )
-            for _ in range(count)
-        ]
-        return max(float(run.communicate()[0]) for run in runs)
-
-    alone, together = (min(slowest_of(count) for _ in range(3)) for count in (1, CORES))
-    report.say(
-        f"{CORES} independent processes of matrix products do {CORES * alone / together:.2f} "
-        "times the work of one on this machine."
+        f"{job.title}: the NumPy fallback takes {ratio} times as long as the compiled kernels."
     )
 
 
@@ -306,6 +255,6 @@ if __name__ == "__main__":
         __doc__,
         {
             f.__name__: f
-            for f in (targets, scanners, growth, parallel, transforms, reading, startup)
+            for f in (targets, scanners, growth, fallback, transforms, reading, startup)
         },
     ).run()

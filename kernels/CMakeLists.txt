@@ -28,7 +28,8 @@ function(add_kernels name)
   target_compile_definitions(${name} PRIVATE SCHURCAST_MODULE=${name})
   target_compile_options(${name} PRIVATE ${ARGN} $<$<CXX_COMPILER_ID:GNU>:-Wno-psabi>)
   if(NOT MSVC)
-    target_compile_options(${name} PRIVATE -Wall)
+    # GCC cannot see that a size known only at run time is at least 1.
+    target_compile_options(${name} PRIVATE -Wall $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
   endif()
   if(SCHURCAST_SANITIZE)
     target_compile_options(${name} PRIVATE -O1 -Werror -fsanitize=address,undefined

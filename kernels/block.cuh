@@ -15,6 +15,21 @@ constexpr unsigned ALL_LANES = 0xffffffffu;
 __device__ inline Index thread_in_grid() { return Index(blockIdx.x) * BLOCK + threadIdx.x; }
 __device__ inline Index threads_in_grid() { return Index(gridDim.x) * BLOCK; }
 
+// The first index in [0, length) whose key is not below the target.
+template <class Keys>
+__device__ inline Index lower_bound(Keys key, Index length, Index target) {
+  Index first = 0;
+  while (first < length) {
+    const Index middle = (first + length) / 2;
+    if (key(middle) < target) {
+      first = middle + 1;
+    } else {
+      length = middle;
+    }
+  }
+  return first;
+}
+
 __device__ inline double warp_sum(double value) {
   for (int mask = WARP / 2; mask > 0; mask /= 2) value += __shfl_xor_sync(ALL_LANES, value, mask);
   return value;

@@ -26,6 +26,16 @@ constexpr int SPREAD_WIDTH = 16;
 constexpr int SPREAD_BEFORE = 7;
 constexpr int SPREAD_COEFFICIENTS = 14;
 
+// The float32 screen. Its sums are within SCREEN_ERROR of the true ones, whose summands' absolute
+// values add up to at most 1: see docs/mathematics.md.
+constexpr int SCREEN_WIDTH = 8;
+constexpr int SCREEN_COEFFICIENTS = 10;
+constexpr double SCREEN_ERROR = 2e-5;
+// On the GPU: the complex cells of all rows' meshes, the largest mesh, and a series' survivors.
+constexpr int SHARED_CELLS = 4608;
+constexpr int LARGEST_SHARED_MESH = 1024;
+constexpr int MAX_SURVIVORS = 448;
+
 // Threads of a CUDA block and of a warp.
 constexpr int BLOCK = 128;
 constexpr int WARP = 32;

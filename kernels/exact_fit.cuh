@@ -14,26 +14,23 @@ struct Series {
   int columns;
 };
 
-// Samplings lie end to end, and each serves `copies` consecutive series.
+// Series lie end to end.
 struct Batch {
-  const Index* offsets;  // (samplings + 1,)
+  const Index* offsets;  // (series + 1,)
   const double* time;    // (samples,)
-  const double* rows;    // (columns + copies, samples): the basis, then the residuals
+  const double* rows;    // (columns + 1, samples): the basis, then the residual
   Index samples;
-  int columns, copies;
+  int columns;
 
-  SC_INLINE Series series(Index sampling, Index copy) const {
-    const Index first = offsets[sampling];
-    return {time + first,
-            rows + first,
-            rows + (columns + copy) * samples + first,
-            offsets[sampling + 1] - first,
-            samples,
-            columns};
+  SC_INLINE Series series(Index index) const {
+    const Index first = offsets[index];
+    return {
+        time + first, rows + first, rows + columns * samples + first, offsets[index + 1] - first,
+        samples,      columns};
   }
 };
 
-// A Team shares a loop over samples: SIMD lanes on the host, a thread block on the device.
+// A Team shares a loop over samples: SIMD lanes on the host, a block or a warp on the device.
 // It gives first() and step(), load() and store() that stop at the length, and sum().
 template <class Team>
 SC_INLINE double dot(const Team& team, const double* a, const double* b, Index length) {

@@ -1,5 +1,5 @@
 // Types and elementary functions that compile under NVRTC and any C++17 compiler.
-// `V` is `double` on the device and a SIMD vector of doubles on the host.
+// `V` is `double` or `float` on the device, and a SIMD vector of them on the host.
 #pragma once
 
 #if defined(__CUDACC__)
@@ -26,6 +26,21 @@ using Index = long long;
 constexpr double TWO_PI = 6.283185307179586476925286766559;
 constexpr double EPSILON = 2.220446049250313e-16;
 
+// The type of one lane.
+template <class V>
+struct ScalarOf {
+  using Type = double;
+};
+template <>
+struct ScalarOf<float> {
+  using Type = float;
+};
+template <class V>
+using Scalar = typename ScalarOf<V>::Type;
+
+template <class V>
+constexpr bool IS_SINGLE = sizeof(Scalar<V>) == 4;
+
 template <class V>
 struct alignas(2 * sizeof(V)) Complex {
   V re, im;
@@ -46,14 +61,18 @@ SC_INLINE Complex<V> operator*(Complex<V> a, Complex<U> b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
 
+SC_INLINE Complex<float> operator*(Complex<float> a, Complex<float> b) {
+  return {fmaf(a.re, b.re, a.im * -b.im), fmaf(a.re, b.im, a.im * b.re)};
+}
+
 template <class V>
-SC_INLINE Complex<V> operator*(Complex<V> a, double b) {
+SC_INLINE Complex<V> operator*(Complex<V> a, Scalar<V> b) {
   return {a.re * b, a.im * b};
 }
 
 template <class V>
 SC_INLINE V splat(double value) {
-  return value - V{};
+  return Scalar<V>(value) - V{};
 }
 
 template <class V>
@@ -66,10 +85,10 @@ SC_INLINE V larger(V a, V b) {
   return a > b ? a : b;
 }
 
-// Adding 1.5 * 2^52 pushes the fraction out of the mantissa. Valid below 2^51.
+// Adding 1.5 * 2^52 pushes the fraction out of the mantissa. Valid below 2^51; for float, 2^22.
 template <class V>
 SC_INLINE V nearest_integer(V x) {
-  constexpr double SHIFT = 6755399441055744.0;
+  constexpr Scalar<V> SHIFT = IS_SINGLE<V> ? 12582912.0 : 6755399441055744.0;
   return (x + SHIFT) - SHIFT;
 }
 
@@ -91,14 +110,14 @@ constexpr double INVERSE_FACTORIAL = INVERSE_FACTORIAL<Order - 1> / Order;
 template <>
 constexpr double INVERSE_FACTORIAL<0> = 1.0;
 
-// sum over n = Order, Order + 2, ... <= 21 of (-x^2)^((n - Order) / 2) / n!
+// sum over n = Order, Order + 2, ... <= 21 (13 for float) of square^((n - Order) / 2) / n!
 template <int Order, class V>
 SC_INLINE V taylor_tail(V square) {
-  constexpr double COEFFICIENT = INVERSE_FACTORIAL<Order>;
-  if constexpr (Order >= 20) {
+  constexpr Scalar<V> COEFFICIENT = INVERSE_FACTORIAL<Order>;
+  if constexpr (Order >= (IS_SINGLE<V> ? 12 : 20)) {
     return splat<V>(COEFFICIENT);
   } else {
-    return COEFFICIENT - square * taylor_tail<Order + 2>(square);
+    return COEFFICIENT + square * taylor_tail<Order + 2>(square);
   }
 }
 
@@ -107,9 +126,9 @@ template <class V>
 SC_INLINE Complex<V> phasor(V turns) {
   const V wrapped = wrap_turns(turns);
   const V half_turns = nearest_integer(wrapped + wrapped);
-  const V angle = (wrapped - 0.5 * half_turns) * TWO_PI;
-  const V sign = 1.0 - 2.0 * half_turns * half_turns;
-  const V square = angle * angle;
+  const V angle = (wrapped - Scalar<V>(0.5) * half_turns) * Scalar<V>(TWO_PI);
+  const V sign = Scalar<V>(1) - Scalar<V>(2) * half_turns * half_turns;
+  const V square = angle * (Scalar<V>(0) - angle);
   return {sign * taylor_tail<0>(square), sign * angle * taylor_tail<1>(square)};
 }
 

@@ -68,15 +68,19 @@ struct Complement {
     }
   }
 
-  // matrix = L D L'; power = right' matrix^-1 right. Overwrites both.
-  SC_INLINE Score<V> solve() {
+  struct Solution {
+    V power, least_pivot, squared_coefficients;
+  };
+
+  // matrix = L D L'; power = right' matrix^-1 right. Leaves the coefficients in `right`.
+  SC_INLINE Solution eliminate() {
     const int size = 2 * terms();
     V power{}, least_pivot = splat<V>(1.0);
     SC_UNROLL
     for (int j = 0; j < size; ++j) {
       const V pivot = matrix[packed(j, j)];
       least_pivot = smaller(least_pivot, pivot);
-      const V inverse = 1.0 / larger(pivot, splat<V>(SMALLEST_PIVOT));
+      const V inverse = Scalar<V>(1) / larger(pivot, splat<V>(SMALLEST_PIVOT));
       SC_UNROLL
       for (int i = size - 1; i > j; --i) {
         const V factor = matrix[packed(i, j)] * inverse;
@@ -95,6 +99,11 @@ struct Complement {
       for (int i = j + 1; i < size; ++i) right[j] -= matrix[packed(i, j)] * right[i];
       squared_coefficients += right[j] * right[j];
     }
+    return {power, least_pivot, squared_coefficients};
+  }
+
+  SC_INLINE Score<V> solve() {
+    auto [power, least_pivot, squared_coefficients] = eliminate();
     const V unsure = splat<V>(ILL_CONDITIONED);
     power = power < LARGEST_POWER ? power : unsure;
     power = least_pivot > SMALLEST_PIVOT ? power : unsure;
@@ -104,15 +113,15 @@ struct Complement {
 };
 
 // Where a sum lies among a candidate's rows. Column 0 is the mean, whose sums are the window and
-// run to 2 * terms harmonics; further model columns and then the residuals have `terms` each.
+// run to 2 * terms harmonics; further model columns and then the residual have `terms` each.
 SC_INLINE constexpr int sum_row(int column, int harmonic, int terms) {
   return (column ? (column + 1) * terms : 0) + harmonic - 1;
 }
 
-// sums(row) gives the candidate's sum in that row; `residual` is the column of the data.
+// sums(row) gives the candidate's sum in that row.
 template <int Terms, class V, class Sums>
-SC_INLINE Score<V> score_candidate(Sums sums, int terms, int columns, int residual) {
-  Complement<Terms, V> complement;
+SC_INLINE void fill_complement(Complement<Terms, V>& complement, Sums sums, int terms,
+                               int columns) {
   complement.run_time_terms = terms;
   const auto window = [&](int harmonic) { return sums(harmonic - 1); };
   complement.start(window);
@@ -120,7 +129,13 @@ SC_INLINE Score<V> score_candidate(Sums sums, int terms, int columns, int residu
   for (int column = 1; column < columns; ++column) {
     complement.project_out([&](int h) { return sums(sum_row(column, h, complement.terms())); });
   }
-  complement.set_right([&](int h) { return sums(sum_row(residual, h, complement.terms())); });
+  complement.set_right([&](int h) { return sums(sum_row(columns, h, complement.terms())); });
+}
+
+template <int Terms, class V, class Sums>
+SC_INLINE Score<V> score_candidate(Sums sums, int terms, int columns) {
+  Complement<Terms, V> complement;
+  fill_complement(complement, sums, terms, columns);
   return complement.solve();
 }
 

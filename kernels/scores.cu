@@ -4,31 +4,30 @@
 
 using namespace schurcast;
 
-// sums (blocks, rows, bins), ordered by sum_row; scores (blocks, copies, bins).
+// sums (blocks, rows, bins), ordered by sum_row; scores (blocks, bins).
 template <int Terms>
 __device__ inline void score_all(const Complex<double>* sums, const Index* low, const Index* high,
-                                 Index blocks, Index bins, int terms, int columns, Index copies,
-                                 bool amplitude, double* scores) {
-  const Index rows = (columns + copies + 1) * terms;
-  for (Index i = thread_in_grid(); i < blocks * copies * bins; i += threads_in_grid()) {
-    const Index block = i / (copies * bins), bin = i % bins;
+                                 Index blocks, Index bins, int terms, int columns, bool amplitude,
+                                 double* scores) {
+  const Index rows = (columns + 2) * terms;
+  for (Index i = thread_in_grid(); i < blocks * bins; i += threads_in_grid()) {
+    const Index block = i / bins, bin = i % bins;
     double value = OUTSIDE;
     if (bin >= low[block] && bin < high[block]) {
       const Complex<double>* own = sums + block * rows * bins + bin;
       const auto sum = [&](int row) { return own[row * bins]; };
-      const int residual = columns + int(i / bins % copies);
-      value = reported(score_candidate<Terms, double>(sum, terms, columns, residual), amplitude);
+      value = reported(score_candidate<Terms, double>(sum, terms, columns), amplitude);
     }
     scores[i] = value;
   }
 }
 
 // Up to four harmonics a candidate's complement stays in registers; score_0 takes any number.
-#define SC_SCORE_KERNEL(Terms)                                                                  \
-  SC_KERNEL score_##Terms(const Complex<double>* sums, const Index* low, const Index* high,     \
-                          Index blocks, Index bins, Index terms, Index columns, Index copies,   \
-                          Index amplitude, double* scores) {                                    \
-    score_all<Terms>(sums, low, high, blocks, bins, terms, columns, copies, amplitude, scores); \
+#define SC_SCORE_KERNEL(Terms)                                                                   \
+  SC_KERNEL score_##Terms(const Complex<double>* sums, const Index* low, const Index* high,      \
+                          Index blocks, Index bins, Index terms, Index columns, Index amplitude, \
+                          double* scores) {                                                      \
+    score_all<Terms>(sums, low, high, blocks, bins, terms, columns, amplitude, scores);          \
   }
 SC_SCORE_KERNEL(0)
 SC_SCORE_KERNEL(1)
@@ -47,16 +46,16 @@ struct Threads {
   __device__ double sum(double value) const { return block_sum(value); }
 };
 
-// Replaces each unsure score of (blocks, copies, bins) by the exact fit, so that the host never
+// Replaces each unsure score of (blocks, bins) by the exact fit, so that the host never
 // has to look for them. A thread block inspects `span` <= BLOCK scores at a time.
-// frequency (blocks, frequency_copies, bins); work (thread blocks, work_stride).
+// frequency (blocks, bins); work (thread blocks, work_stride).
 SC_KERNEL refit(const Index* offsets, const double* time, const double* rows, Index samples,
-                Index columns, Index copies, const Index* sampling, const double* frequency,
-                Index frequency_copies, Index blocks, Index bins, Index terms, Index amplitude,
-                Index span, double* work, Index work_stride, double* scores) {
+                Index columns, const Index* series, const double* frequency, Index blocks,
+                Index bins, Index terms, Index amplitude, Index span, double* work,
+                Index work_stride, double* scores) {
   __shared__ bool unsure[BLOCK];
-  const Batch batch{offsets, time, rows, samples, int(columns), int(copies)};
-  const Index total = blocks * copies * bins;
+  const Batch batch{offsets, time, rows, samples, int(columns)};
+  const Index total = blocks * bins;
   for (Index base = blockIdx.x * span; base < total; base += gridDim.x * span) {
     const bool mine =
         threadIdx.x < span && base + threadIdx.x < total && scores[base + threadIdx.x] < 0;
@@ -64,10 +63,7 @@ SC_KERNEL refit(const Index* offsets, const double* time, const double* rows, In
     if (!__syncthreads_or(mine)) continue;
     for (Index i = base; i < base + span; ++i) {
       if (!unsure[i - base]) continue;
-      const Index block = i / (copies * bins), copy = i / bins % copies;
-      const double tone =
-          frequency[(block * frequency_copies + copy % frequency_copies) * bins + i % bins];
-      const Score<double> score = exact_fit(Threads{}, batch.series(sampling[block], copy), tone,
+      const Score<double> score = exact_fit(Threads{}, batch.series(series[i / bins]), frequency[i],
                                             terms, work + blockIdx.x * work_stride);
       if (threadIdx.x == 0) scores[i] = reported(score, amplitude);
     }
@@ -75,15 +71,15 @@ SC_KERNEL refit(const Index* offsets, const double* time, const double* rows, In
   }
 }
 
-// power, places (blocks, copies, keep): the best peaks of each row of scores at places [1, stop).
+// power, places (blocks, keep): the best peaks of each row of scores at places [1, stop).
 // Each thread holds the best of its own bins, and looks again only when that one has been taken.
-SC_KERNEL select_peaks(const double* scores, const Index* stop, Index blocks, Index copies,
-                       Index bins, Index keep, double* power, Index* places) {
-  for (Index row = blockIdx.x; row < blocks * copies; row += gridDim.x) {
+SC_KERNEL select_peaks(const double* scores, const Index* stop, Index blocks, Index bins,
+                       Index keep, double* power, Index* places) {
+  for (Index row = blockIdx.x; row < blocks; row += gridDim.x) {
     const double* own = scores + row * bins;
     const auto best_below = [&](Peak taken) {
       Peak best{0.0, -1};
-      for (Index bin = 1 + threadIdx.x; bin < stop[row / copies]; bin += BLOCK) {
+      for (Index bin = 1 + threadIdx.x; bin < stop[row]; bin += BLOCK) {
         const Peak peak{own[bin], bin};
         if (outranks(peak, best) && outranks(taken, peak) &&
             is_peak(own[bin - 1], peak.power, own[bin + 1])) {

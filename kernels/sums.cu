@@ -1,120 +1,107 @@
 // Trigonometric sums: spreading for the FFT, direct sums, and their adjoint.
-// Samplings lie end to end:
-// offsets (samplings + 1,), time and weight (samples,), rows (.., samples).
+// Series lie end to end:
+// offsets (series + 1,), time and weight (samples,), rows (.., samples).
 #include "block.cuh"
 #include "spreading.cuh"
 
 using namespace schurcast;
 
-// The first index in [0, length) whose key is not below the target.
-template <class Keys>
-__device__ inline Index lower_bound(Keys key, Index length, Index target) {
-  Index first = 0;
-  while (first < length) {
-    const Index middle = (first + length) / 2;
-    if (key(middle) < target) {
-      first = middle + 1;
-    } else {
-      length = middle;
-    }
-  }
-  return first;
-}
-
-// A sample's place on the mesh unrolled over all its turns, so that cells ascend with time.
-struct Place {
-  Index cell;
-  double fraction;
-
-  __device__ Place(double turns, int harmonic, Index mesh) {
+// Each sample's first cell and its fraction of a cell, on the mesh unrolled over all its turns, so
+// that cells ascend with time. They are the same for every block. df: (series,), NaN to skip one.
+SC_KERNEL place_samples(const Index* offsets, const double* time, const double* df, Index series,
+                        Index longest, Index harmonic, Index mesh, Index* first_cells,
+                        double* fractions) {
+  const Index tiles = (longest + BLOCK - 1) / BLOCK;
+  for (Index task = blockIdx.x; task < series * tiles; task += gridDim.x) {
+    const Index s = task / tiles, at = offsets[s] + task % tiles * BLOCK + threadIdx.x;
+    if (at >= offsets[s + 1] || df[s] != df[s]) continue;
+    const double turns = df[s] * time[at];
     const double x = harmonic_turns(turns, harmonic) * double(mesh), below = floor(x);
-    cell = Index(nearest_integer(turns)) * harmonic * mesh + Index(below);
-    fraction = x - below;
+    first_cells[at] =
+        Index(nearest_integer(turns)) * harmonic * mesh + Index(below) - SPREAD_BEFORE;
+    fractions[at] = x - below;
   }
-};
+}
 
 // cells (blocks, row_count, mesh). A thread owns a cell and gathers the samples that reach it:
 // there are no atomics, and the order of each sum is fixed.
 SC_KERNEL spread(const Index* offsets, const double* time, const double* weight, const double* rows,
-                 Index samples, Index row_count, const Index* sampling, const double* centre,
-                 const double* df, Index blocks, Index harmonic, Index mesh,
-                 const double* polynomial, Complex<double>* cells) {
-  __shared__ double coefficients[SPREAD_COEFFICIENTS * SPREAD_WIDTH];
+                 Index samples, Index row_count, const Index* series, const double* centre,
+                 const Index* first_cells, const double* fractions, Index blocks, Index harmonic,
+                 Index mesh, const double* polynomial, Complex<double>* cells) {
   __shared__ int starts[BLOCK];
-  __shared__ double fractions[BLOCK];
+  __shared__ double windows[BLOCK * SPREAD_WIDTH];
   __shared__ Complex<double> values[ROWS][BLOCK];
   const int own = threadIdx.x;
-  for (int i = own; i < SPREAD_COEFFICIENTS * SPREAD_WIDTH; i += BLOCK) {
-    coefficients[i] = polynomial[i];
-  }
   const Index tiles = (mesh + BLOCK - 1) / BLOCK, groups = (row_count + ROWS - 1) / ROWS;
   for (Index task = blockIdx.x; task < blocks * groups * tiles; task += gridDim.x) {
     const Index block = task / (groups * tiles), first_row = task / tiles % groups * ROWS;
-    const Index first_cell = task % tiles * BLOCK, first = offsets[sampling[block]];
-    const Index length = offsets[sampling[block] + 1] - first;
-    const auto place = [&](Index i) { return Place(df[block] * time[first + i], harmonic, mesh); };
-    const auto start = [&](Index i) { return place(i).cell - SPREAD_BEFORE; };
+    const Index first_cell = task % tiles * BLOCK, first = offsets[series[block]];
+    const Index length = offsets[series[block] + 1] - first;
+    const int own_rows = int(smaller<Index>(ROWS, row_count - first_row));
+    const auto start = [&](Index i) { return first_cells[first + i]; };
     Complex<double> total[ROWS] = {};
 
     // `origin` is the tile's first cell on one turn of the mesh. Turns without samples are skipped.
-    Index origin = first_cell + (start(0) / mesh - 2) * mesh;
-    for (;; origin += mesh) {
+    Index origin = first_cell + (start(0) - first_cell - BLOCK) / mesh * mesh;
+    for (; origin - SPREAD_WIDTH < start(length - 1); origin += mesh) {
+      if (origin + BLOCK <= start(0)) continue;
       const Index begin = lower_bound(start, length, origin - SPREAD_WIDTH + 1);
-      if (begin == length) break;
       const Index end = lower_bound(start, length, origin + BLOCK);
       if (begin == end) origin += (start(begin) - origin - BLOCK) / mesh * mesh;
       for (Index base = begin; base < end; base += BLOCK) {
         const int count = int(smaller<Index>(BLOCK, end - base));
         __syncthreads();
+        for (int i = own; i < count * SPREAD_WIDTH; i += BLOCK) {
+          const double* column = polynomial + own % SPREAD_WIDTH;
+          windows[i] = spread_weight([&](int power) { return column[power * SPREAD_WIDTH]; },
+                                     fractions[first + base + i / SPREAD_WIDTH]);
+        }
         if (own < count) {
           const Index at = first + base + own;
-          const Place sample = place(base + own);
-          starts[own] = int(sample.cell - SPREAD_BEFORE - origin);
-          fractions[own] = sample.fraction;
+          starts[own] = int(first_cells[at] - origin);
           const auto shift =
               phasor(harmonic_turns(centre[block] * time[at], harmonic)) * weight[at];
-          SC_UNROLL
-          for (int r = 0; r < ROWS; ++r) {
-            const bool exists = first_row + r < row_count;
-            values[r][own] = shift * (exists ? rows[(first_row + r) * samples + at] : 0.0);
-          }
+          for (int r = 0; r < own_rows; ++r)
+            values[r][own] = shift * rows[(first_row + r) * samples + at];
         }
         __syncthreads();
-        int i = int(lower_bound([&](Index j) { return starts[j]; }, count, own - SPREAD_WIDTH + 1));
-        for (; i < count && starts[i] <= own; ++i) {
-          const double* column = coefficients + (own - starts[i]);
-          const double window =
-              spread_weight([&](int power) { return column[power * SPREAD_WIDTH]; }, fractions[i]);
-          SC_UNROLL
-          for (int r = 0; r < ROWS; ++r) total[r] = total[r] + values[r][i] * window;
+        const int low =
+            int(lower_bound([&](Index j) { return starts[j]; }, count, own - SPREAD_WIDTH + 1));
+        SC_UNROLL
+        for (int r = 0; r < ROWS; ++r) {
+          for (int i = low; r < own_rows && i < count && starts[i] <= own; ++i) {
+            total[r] = total[r] + values[r][i] * windows[i * SPREAD_WIDTH + own - starts[i]];
+          }
         }
       }
     }
     SC_UNROLL
     for (int r = 0; r < ROWS; ++r) {
-      if (first_row + r < row_count && first_cell + own < mesh) {
-        const Index row = block * row_count + first_row + r;
-        cells[row * mesh + first_cell + own] = total[r] * (own % 2 ? -1.0 : 1.0);
+      if (r < own_rows && first_cell + own < mesh) {
+        const Complex<double> negated{-total[r].re, -total[r].im};
+        cells[(block * row_count + first_row + r) * mesh + first_cell + own] =
+            own % 2 ? negated : total[r];
       }
     }
   }
 }
 
-// frequency (samplings, count); sums (samplings, row_count, count). A warp takes a frequency, and
+// frequency (series, count); sums (series, row_count, count). A warp takes a frequency, and
 // the warps of a block share each tile of samples.
 SC_KERNEL direct_sums(const Index* offsets, const double* time, const double* weight,
                       const double* rows, Index samples, Index row_count, const double* frequency,
-                      Index samplings, Index count, Index harmonic, Complex<double>* sums) {
+                      Index series, Index count, Index harmonic, Complex<double>* sums) {
   __shared__ double times[BLOCK];
   __shared__ double values[ROWS][BLOCK];
   const int own = threadIdx.x, lane = own % WARP;
   const Index runs = (count + WARPS - 1) / WARPS, groups = (row_count + ROWS - 1) / ROWS;
-  for (Index task = blockIdx.x; task < samplings * groups * runs; task += gridDim.x) {
-    const Index sampling = task / (groups * runs), first_row = task / runs % groups * ROWS;
-    const Index bin = task % runs * WARPS + own / WARP, stop = offsets[sampling + 1];
-    const double tone = bin < count ? frequency[sampling * count + bin] : 0.0;
+  for (Index task = blockIdx.x; task < series * groups * runs; task += gridDim.x) {
+    const Index s = task / (groups * runs), first_row = task / runs % groups * ROWS;
+    const Index bin = task % runs * WARPS + own / WARP, stop = offsets[s + 1];
+    const double tone = bin < count ? frequency[s * count + bin] : 0.0;
     Complex<double> total[ROWS] = {};
-    for (Index base = offsets[sampling]; base < stop; base += BLOCK) {
+    for (Index base = offsets[s]; base < stop; base += BLOCK) {
       const Index at = base + own;
       if (at < stop) {
         times[own] = time[at];
@@ -136,7 +123,7 @@ SC_KERNEL direct_sums(const Index* offsets, const double* time, const double* we
     for (int r = 0; r < ROWS; ++r) {
       const Complex<double> sum{warp_sum(total[r].re), warp_sum(total[r].im)};
       if (lane == 0 && bin < count && first_row + r < row_count) {
-        sums[(sampling * row_count + first_row + r) * count + bin] = sum;
+        sums[(s * row_count + first_row + r) * count + bin] = sum;
       }
     }
   }

@@ -5,7 +5,10 @@ from scipy.signal import lfilter
 
 from schurcast.data.gathering import Batcher
 from schurcast.data.raw_curves import clean
+from schurcast.spectral.core.grids import GridSlices, Limits, make_grids
 from schurcast.spectral.core.projection import project_model
+from schurcast.spectral.core.refinement import best_maxima, exact_maxima
+from schurcast.spectral.core.regressors import Regressors
 
 
 def sinusoid_columns(t, frequency, nterms=1):
@@ -133,3 +136,49 @@ def projection(curves, degree=0):
     """A batch of (t, y, dy) with the mean, and perhaps a slope, projected out."""
     batch = clean(next(Batcher(1.0).gather(enumerate(curves)))).curves
     return project_model(batch, [batch.time] * degree)
+
+
+HARD_SERIES = (
+    "nightly",
+    "two clusters",
+    "nearly even",
+    "even",
+    "unequal weights",
+    "huge line",
+    "bands",
+)
+
+
+def hard_series(seed, kind, samples):
+    """(t, y, dy, band) over about 100 days, on which the complement or the ranking is delicate."""
+    rng = np.random.default_rng(seed)
+    t = {
+        "nightly": rng.integers(0, 100, samples) + rng.uniform(0.2, 0.3, samples),
+        "two clusters": rng.uniform(0, 3, samples) + 97 * (np.arange(samples) % 2),
+        "nearly even": (np.arange(samples) + rng.normal(0, 1e-3, samples)) * 100 / samples,
+        "even": np.arange(samples) * 100 / samples,
+    }.get(kind, rng.uniform(0, 100, samples))
+    dy = (
+        10 ** rng.uniform(-3, 0, samples)
+        if kind == "unequal weights"
+        else rng.uniform(0.5, 1, samples)
+    )
+    amplitude = 1e4 if kind == "huge line" else rng.choice([0, 1, 5])
+    y = (
+        amplitude * np.sin(2 * np.pi * rng.uniform(0.1, 2) * t)
+        + np.sin(4.4 * t)
+        + dy * rng.normal(size=samples)
+    )
+    return t, y, dy, np.arange(samples) % 3 if kind == "bands" else None
+
+
+def screen_disagreement(kernels, curves, nterms, top, fmax=3.0, bins_per_peak=5):
+    """The largest between the screened powers and the float64 spectrum's; and the batch."""
+    batch = clean(next(Batcher(1.0).gather(enumerate(curves)))).curves
+    model = project_model(batch, Regressors().columns(batch.time, 1.0, batch.band))
+    grids = make_grids(Limits(fmax=fmax), None, batch.span, batch.span, bins_per_peak * nterms)[0]
+    parts = GridSlices.whole(grids)
+    screened, exact = (
+        find(kernels, model, parts, nterms, top) for find in (best_maxima, exact_maxima)
+    )
+    return np.abs(np.nan_to_num(screened.power) - np.nan_to_num(exact.power)).max(), model, grids

@@ -5,6 +5,7 @@
 #include "direct.hpp"
 #include "evolve.hpp"
 #include "scan.hpp"
+#include "survey.hpp"
 
 namespace nb = nanobind;
 using namespace schurcast;
@@ -39,9 +40,24 @@ struct Tables {
   }
 };
 
+struct ScreenTables {
+  Array<const float> polynomial, twiddles;
+  Array<const int> cells, bins;
+  Array<const float> correction;
+
+  ScreenPlan plan() const {
+    return {Index(twiddles.size() / 4),
+            Index(cells.size()),
+            polynomial.data(),
+            reinterpret_cast<const Complex<float>*>(twiddles.data()),
+            cells.data(),
+            bins.data(),
+            correction.data()};
+  }
+};
+
 Batch make_batch(const Indices& offsets, const Doubles& time, const Doubles& rows, int columns) {
-  return {offsets.data(),     time.data(), rows.data(),
-          Index(time.size()), columns,     int(rows.shape(0)) - columns};
+  return {offsets.data(), time.data(), rows.data(), Index(time.size()), columns};
 }
 
 // How many of baseline, AVX2 and AVX-512 this processor runs.
@@ -71,8 +87,18 @@ void scan(Indices offsets, Doubles time, Doubles rows, int columns, const Tables
   if (peak_bins.size() == 0) {
     grid_power(job, scores.data(), threads);
   } else {
-    grid_peaks(job, Index(scores.shape(2)), scores.data(), peak_bins.data(), threads);
+    grid_peaks(job, Index(scores.shape(1)), scores.data(), peak_bins.data(), threads);
   }
+}
+
+SurveyJob survey_job(const Batch& batch, const ScreenTables& tables, const Doubles& slices,
+                     int terms, int top) {
+  return {batch,
+          tables.plan(),
+          reinterpret_cast<const Slice*>(slices.data()),
+          Index(slices.shape(0)),
+          terms,
+          top};
 }
 
 }  // namespace
@@ -83,6 +109,26 @@ NB_MODULE(SCHURCAST_MODULE, module) {
   nb::class_<Tables>(module, "Tables")
       .def(nb::init<Doubles, Doubles, Array<const int>, Array<const int>, Doubles>());
   module.def("scan", scan);
+
+  nb::class_<ScreenTables>(module, "ScreenTables")
+      .def(nb::init<Array<const float>, Array<const float>, Array<const int>, Array<const int>,
+                    Array<const float>>());
+
+  module.def("screen_and_confirm",
+             [](Indices offsets, Doubles time, Doubles rows, int columns,
+                const ScreenTables& tables, Doubles slices, int terms, Output maxima, int threads) {
+               const Batch batch = make_batch(offsets, time, rows, columns);
+               nb::gil_scoped_release release;
+               screen_and_confirm(survey_job(batch, tables, slices, terms, int(maxima.shape(1))),
+                                  maxima.data(), threads);
+             });
+
+  module.def("screen_bounds",
+             [](Indices offsets, Doubles time, Doubles rows, int columns,
+                const ScreenTables& tables, Doubles slices, int terms, Array<float> bounds) {
+               const Batch batch = make_batch(offsets, time, rows, columns);
+               screen_bounds(survey_job(batch, tables, slices, terms, 1), bounds.data());
+             });
 
   module.def("grid_sums", [](const Tables& tables, Doubles time, Doubles weight, Doubles rows,
                              double fmin, double df, int harmonic, Output sums, int threads) {

@@ -17,14 +17,14 @@ inline Index items_per_task(Index pairs_per_item) {
 // scores, frequencies: (series, count). A NaN frequency scores 0.
 inline void exact_scores(const Batch& batch, Index series_count, const double* frequencies,
                          Index count, int terms, bool amplitude, double* scores, int threads) {
-  const Index mean_length = batch.samples * batch.copies / std::max<Index>(1, series_count);
+  const Index mean_length = batch.samples / std::max<Index>(1, series_count);
   const Index piece = items_per_task(mean_length);
   run_ranges(series_count * count, piece, threads, [&](Index first, Index stop) {
     std::vector<double> work;
     for (Index i = first; i < stop; ++i) {
       scores[i] = 0;
       if (frequencies[i] != frequencies[i]) continue;
-      const Series series = batch.series(i / count / batch.copies, i / count % batch.copies);
+      const Series series = batch.series(i / count);
       work.resize(2 * terms * series.length);
       scores[i] =
           reported(exact_fit(Lanes{}, series, frequencies[i], terms, work.data()), amplitude);

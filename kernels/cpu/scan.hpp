@@ -7,17 +7,17 @@
 
 namespace schurcast {
 
-// The bins [first, stop) of one sampling's grid.
+// The bins [first, stop) of one series' grid.
 struct Piece {
-  Index sampling, first, stop;
+  Index series, first, stop;
 };
 
 struct ScanJob {
   Batch batch;
   Plan plan;
-  const double* fmin;  // (samplings,)
-  const double* df;    // (samplings,)
-  const Index* bins;   // (samplings,)
+  const double* fmin;  // (series,)
+  const double* df;    // (series,)
+  const Index* bins;   // (series,)
   const Piece* pieces;
   Index piece_count;
   int terms;
@@ -33,39 +33,31 @@ class TileScanner {
         meshes_((job.batch.columns + 2) * job.terms * job.plan.mesh_stride()),
         scores_(job.plan.block) {}
 
-  // Calls use(copy, tile, scores) for every tile and series. Bin k of lane i in `scores` is the
+  // Calls use(tile, scores) for every tile. Bin k of lane i in `scores` is the
   // grid's bin tile.first_bin + i * tile.lane_step + k.
   template <class Use>
   void scan(const Piece& piece, Use use) {
     const Index step = job_.plan.block - 2;
+    const Series series = job_.batch.series(piece.series);
     for (Index first = piece.first; first < piece.stop; first += LANES * step) {
-      for (int copy = 0; copy < job_.batch.copies; ++copy) {
-        const Series series = job_.batch.series(piece.sampling, copy);
-        const Tile tile{series.time,
-                        series.basis,
-                        series.length,
-                        job_.fmin[piece.sampling],
-                        job_.df[piece.sampling],
-                        first - 1,
-                        step};
-        transform_rows(series, tile, copy == 0);
-        const bool unsure = score_tile();
-        clear_outside(tile, std::min(job_.bins[piece.sampling], piece.stop + 1));
-        if (unsure || job_.amplitude) repair(series, tile);
-        use(copy, tile, scores_.data());
-      }
+      const Tile tile{series.time,           series.basis, series.length, job_.fmin[piece.series],
+                      job_.df[piece.series], first - 1,    step};
+      transform_rows(series, tile);
+      const bool unsure = score_tile();
+      clear_outside(tile, std::min(job_.bins[piece.series], piece.stop + 1));
+      if (unsure || job_.amplitude) repair(series, tile);
+      use(tile, scores_.data());
     }
   }
 
  private:
-  // Series that share a sampling share the model's transforms.
-  void transform_rows(const Series& series, const Tile& tile, bool with_model) {
+  void transform_rows(const Series& series, const Tile& tile) {
     const auto mesh = [&](int column, int harmonic) {
       return meshes_.data() + sum_row(column, harmonic, job_.terms) * job_.plan.mesh_stride();
     };
     passes_.clear();
     for (int h = 1; h <= 2 * job_.terms; ++h) {
-      const int columns = !with_model ? 0 : h <= job_.terms ? series.columns : 1;
+      const int columns = h <= job_.terms ? series.columns : 1;
       for (int c = 0; c < columns; ++c) {
         add_row(passes_, h, series.basis + c * series.stride, mesh(c, h));
       }
@@ -98,7 +90,7 @@ class TileScanner {
       const Cell* cell = meshes + plan.cells[j];
       const double correction = plan.correction[j];
       const auto sums = [&](int row) { return cell[row * stride] * correction; };
-      const Score<Vector> score = score_candidate<Terms, Vector>(sums, terms, columns, columns);
+      const Score<Vector> score = score_candidate<Terms, Vector>(sums, terms, columns);
       least = smaller(least, score.power);
       Vector value = score.power;
       if (amplitude) value = score.power < 0.0 ? score.power : score.squared_amplitude;
@@ -156,7 +148,7 @@ void scan_pieces(const ScanJob& job, int threads, Visit visit) {
 inline void grid_power(const ScanJob& job, double* spectrum, int threads) {
   scan_pieces(job, threads, [&](TileScanner& scanner, Index index) {
     const Piece piece = job.pieces[index];
-    scanner.scan(piece, [&](int, const Tile& tile, const Vector* scores) {
+    scanner.scan(piece, [&](const Tile& tile, const Vector* scores) {
       for (int i = 0; i < LANES; ++i) {
         const Index first = tile.first_bin + 1 + i * tile.lane_step;
         const Index count = std::min(tile.lane_step, piece.stop - first);
@@ -166,13 +158,12 @@ inline void grid_power(const ScanJob& job, double* spectrum, int threads) {
   });
 }
 
-// powers, bins: (pieces, copies, keep), best first.
+// powers, bins: (pieces, keep), best first.
 inline void grid_peaks(const ScanJob& job, Index keep, double* powers, Index* bins, int threads) {
   scan_pieces(job, threads, [&](TileScanner& scanner, Index index) {
     const Piece piece = job.pieces[index];
-    std::vector<Peak> kept(job.batch.copies * keep, Peak{0.0, -1});
-    scanner.scan(piece, [&](int copy, const Tile& tile, const Vector* scores) {
-      Peak* best = kept.data() + copy * keep;
+    std::vector<Peak> best(keep, Peak{0.0, -1});
+    scanner.scan(piece, [&](const Tile& tile, const Vector* scores) {
       for (Index k = 1; k <= tile.lane_step; ++k) {
         if (!any_above(scores[k], best[keep - 1].power)) continue;
         for (int i = 0; i < LANES; ++i) {
@@ -187,9 +178,9 @@ inline void grid_peaks(const ScanJob& job, Index keep, double* powers, Index* bi
         }
       }
     });
-    for (size_t i = 0; i < kept.size(); ++i) {
-      powers[index * kept.size() + i] = kept[i].power;
-      bins[index * kept.size() + i] = kept[i].bin;
+    for (size_t i = 0; i < best.size(); ++i) {
+      powers[index * best.size() + i] = best[i].power;
+      bins[index * best.size() + i] = best[i].bin;
     }
   });
 }

@@ -48,8 +48,29 @@ SC_INLINE bool any_above(Vector vector, double level) {
   return (above[0] | above[1]) != 0;
 #endif
 }
+
+constexpr int SINGLE_LANES = 2 * LANES;
+typedef float Singles __attribute__((vector_size(8 * LANES)));
+template <>
+struct ScalarOf<Singles> {
+  using Type = float;
+};
+SC_INLINE float lane(const Singles& vector, int index) { return vector[index]; }
+SC_INLINE void set_lane(Singles& vector, int index, float value) { vector[index] = value; }
+SC_INLINE bool any_above(Singles vector, float level) {
+#if defined(__AVX512F__)
+  return _mm512_cmp_ps_mask(vector, _mm512_set1_ps(level), _CMP_GT_OQ) != 0;
+#elif defined(__AVX2__)
+  return _mm256_movemask_ps(Singles(vector > level)) != 0;
 #else
-constexpr int LANES = 1;
+  const auto above = vector > level;
+  return (above[0] | above[1] | above[2] | above[3]) != 0;
+#endif
+}
+#else
+constexpr int LANES = 1, SINGLE_LANES = 1;
+using Singles = float;
+SC_INLINE void set_lane(Singles& vector, int, float value) { vector = value; }
 using Vector = double;
 using Bits = unsigned;
 SC_INLINE Bits lane_numbers() { return 0; }

@@ -227,7 +227,10 @@ def test_sanitizers_are_clean(sanitizer):
 
 @pytest.mark.parametrize(
     ("sanitizer", "fault", "report"),
-    [("address", "overrun", "heap-buffer-overflow"), ("thread", "barrier", "data race")],
+    [
+        ("address", "overrun", "heap-buffer-overflow"),
+        *(("thread", fault, "data race") for fault in ("barrier", "last barrier", "one workspace")),
+    ],
 )
 def test_planted_faults_are_caught(sanitizer, fault, report):
     run = sanitized(sanitizer, fault)

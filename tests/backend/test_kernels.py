@@ -70,7 +70,7 @@ def test_peaks_are_the_highest_local_maxima(kernels):
     curves = [reference.light_curve(seed, 30 + 9 * seed) for seed in range(3)]
     batch = reference.projection(curves).batch(kernels)
     grid = Grid(0.05, 0.004, 700)
-    power, bins = kernels.grid_peaks(batch, [GridSlice(grid, 0, 700)] * batch.samplings, 1, 6)
+    power, bins = kernels.grid_peaks(batch, [GridSlice(grid, 0, 700)] * batch.series, 1, 6)
     for curve, own_power, own_bins in zip(curves, power, bins, strict=True):
         full = reference.power(*curve, grid.at(np.arange(700)))
         padded = np.pad(full, 1)
@@ -124,3 +124,10 @@ def test_genetic_algorithm_equals_the_fallback_and_improves(kernels, n):
     )
     assert (after >= before).all()
     assert after.mean() > before.mean()
+
+
+@pytest.mark.parametrize("end", [0, -1])
+def test_either_end_of_the_grid_can_be_the_peak(kernels, end):
+    batch = reference.projection([reference.light_curve(0)]).batch(kernels)
+    grid = Grid(0.735 if end == 0 else 0.725 - 0.004 * 99, 0.004, 100)
+    assert kernels.grid_peaks(batch, [GridSlice(grid, 0, 100)], 1, 1)[1][0, 0] == range(100)[end]

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import reference
 import schurcast as sc
 from conftest import ROOT
 from schurcast.data.units import natural_period
+from schurcast.spectral import benchmark
 
 AIRLINE, CO2 = ROOT / "examples/airline.csv", ROOT / "examples/co2.csv"
 COMMAND = [sys.executable, "-m", "schurcast"]
@@ -193,7 +195,7 @@ def test_search_that_is_stopped_resumes_to_the_same_rows(cli, tmp_path, stop):
     (folder / "07.txt").write_text("")
     output, search = (
         tmp_path / "peaks.csv",
-        ["search", folder, "--fmax", "4", "--df", "2e-6", "--threads", "1"],
+        ["search", folder, "--fmax", "4", "--df", "1e-6", "--threads", "1"],
     )
     with subprocess.Popen(
         [*COMMAND, *search, "--output", output],
@@ -213,6 +215,12 @@ def test_search_that_is_stopped_resumes_to_the_same_rows(cli, tmp_path, stop):
     (folder / "00.txt").rename(folder / "moved.txt")
     assert "files have changed" in cli(*search, "--output", output, "--resume")[2]
     (folder / "moved.txt").rename(folder / "00.txt")
+    changed = (folder / "00.txt").stat().st_mtime_ns
+    os.utime(
+        folder / "00.txt", ns=(changed, changed + 10**9)
+    )  # as an edit that keeps the size does
+    assert "files have changed" in cli(*search, "--output", output, "--resume")[2]
+    os.utime(folder / "00.txt", ns=(changed, changed))
     for _ in range(2):
         status, _, notes = cli(*search, "--output", output, "--resume")
         assert (status, "were done before" in notes) == (0, True)
@@ -234,3 +242,29 @@ def test_search_that_is_stopped_resumes_to_the_same_rows(cli, tmp_path, stop):
 )
 def test_natural_periods(period, unit, text):
     assert natural_period(period, unit) == text
+
+
+def test_bench_checks_and_times_each_back_end(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(benchmark, "BINS", 5000)
+    status, table, _ = cli("bench", "--seconds", 0.2, "--plot", tmp_path / "speed.png")
+    assert (status, table["on"][0], set(table["check"])) == (0, "1 CPU thread", {"ok"})
+    assert (tmp_path / "speed.png").stat().st_size > 1000
+    monkeypatch.setattr(
+        benchmark, "_least_squares_power", lambda *arguments: np.ones(len(arguments[3]))
+    )
+    assert cli("bench", "--seconds", 0.01)[0] == 1
+
+
+def test_a_search_that_an_earlier_release_began_is_resumed(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    kept = ROOT / "tests/saved/v1-search"
+    shutil.copytree(kept / "curves", "curves")
+    shutil.copy(kept / "peaks.csv.partial", "peaks.csv.partial")
+    shutil.copy(kept / "resume.json", ".peaks.csv.resume")
+    assert (
+        "2 series were done"
+        in cli("search", "curves", "--fmax", 2, "-o", "peaks.csv", "--resume")[2]
+    )
+    resumed, whole = pd.read_csv("peaks.csv"), cli("search", "curves", "--fmax", 2)[1]
+    assert resumed["unique_id"].tolist() == whole["unique_id"].tolist()
+    assert_allclose(resumed["frequency"], whole["frequency"], atol=1e-6)

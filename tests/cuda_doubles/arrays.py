@@ -3,6 +3,7 @@
 import inspect
 import operator
 import re
+import threading
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -22,7 +23,11 @@ class Ledger:
         self.bytes_to_host += size
 
 
-ledger = Ledger()
+class _Current(threading.local):
+    device = 0
+
+
+ledger, current = Ledger(), _Current()
 
 _SHARED_ATTRIBUTES = {
     "shape",
@@ -50,6 +55,8 @@ def wrap(value):
 
 def unwrap(value, host_allowed=False):
     if isinstance(value, ndarray):
+        if value.device.id != current.device:
+            raise ValueError("The array's device is not the current one")
         return value._host
     if isinstance(value, np.ndarray) and not host_allowed:
         raise TypeError("Unsupported type <class 'numpy.ndarray'>: a host array met a device array")
@@ -87,11 +94,7 @@ class ndarray:
     __hash__ = None
 
     def __init__(self, host):
-        self._host = host
-
-    @property
-    def device(self):
-        return SimpleNamespace(id=0)
+        self._host, self.device = host, SimpleNamespace(id=current.device)
 
     def get(self):
         ledger.wait(self._host.nbytes)

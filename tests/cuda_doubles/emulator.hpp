@@ -1,8 +1,10 @@
-// Runs unmodified CUDA kernels under a host compiler, one block at a time.
+// Runs unmodified CUDA kernels under a host compiler.
 //
 // By default a CUDA thread is a fiber that runs until its next barrier, in ascending or descending
 // order, so a missing barrier gives a wrong answer in one of them. With EMULATE_WITH_THREADS it is
-// a real thread, which is slow but is what the sanitizers understand.
+// a real thread, which is slow but is what the sanitizers understand. A library runs one block at a
+// time, because shared memory is static. For races between blocks, a second copy of it (the twin)
+// runs the odd blocks meanwhile.
 #include <math.h>
 #include <pthread.h>
 #include <ucontext.h>
@@ -32,6 +34,7 @@ struct Dimension {
   unsigned x;
 };
 Dimension gridDim, blockDim;
+[[maybe_unused]] unsigned first_block, block_step;
 
 #ifdef EMULATE_WITH_THREADS
 
@@ -48,7 +51,7 @@ bool run_grid(const std::function<void()>& kernel, bool) {
   for (unsigned thread = 0; thread < blockDim.x; ++thread) {
     threads.emplace_back([&, thread] {
       threadIdx.x = thread;
-      for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
+      for (blockIdx.x = first_block; blockIdx.x < gridDim.x; blockIdx.x += block_step) {
         kernel();
         wait_at(WHOLE_BLOCK);
       }
@@ -146,6 +149,12 @@ bool run_grid(const std::function<void()>& kernel, bool reverse) {
 
 inline void __syncthreads() { wait_at(WHOLE_BLOCK); }
 
+inline void __syncwarp() { wait_at(threadIdx.x / WARP_SIZE); }
+
+inline int atomicAdd(int* target, int value) {
+  return __atomic_fetch_add(target, value, __ATOMIC_RELAXED);
+}
+
 inline int __syncthreads_or(int predicate) {
   static int votes[MAX_THREADS];
   votes[threadIdx.x] = predicate;
@@ -187,11 +196,19 @@ void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<P
   kernel(*static_cast<Parameters*>(arguments[Position])...);
 }
 
+using Launch = int (*)(int grid, int block, void** arguments, int reverse, void* twin, int is_twin);
+
 template <class... Parameters>
-bool launch(void (*kernel)(Parameters...), int grid, int block, void** arguments, bool reverse) {
+bool launch(void (*kernel)(Parameters...), int grid, int block, void** arguments, bool reverse,
+            void* twin, bool is_twin) {
   gridDim.x = grid, blockDim.x = block;
+  first_block = is_twin, block_step = twin || is_twin ? 2 : 1;
+  std::thread other;
+  if (twin) other = std::thread(Launch(twin), grid, block, arguments, reverse, nullptr, 1);
   const auto run = [&] { call(kernel, arguments, std::index_sequence_for<Parameters...>{}); };
-  return run_grid(run, reverse);
+  const bool is_done = run_grid(run, reverse);
+  if (twin) other.join();
+  return is_done;
 }
 
 }  // namespace
@@ -201,6 +218,7 @@ bool launch(void (*kernel)(Parameters...), int grid, int block, void** arguments
     static const std::string text = signature(kernel);                                 \
     return text.c_str();                                                               \
   }                                                                                    \
-  extern "C" int launch_##kernel(int grid, int block, void** arguments, int reverse) { \
-    return launch(kernel, grid, block, arguments, reverse);                            \
+  extern "C" int launch_##kernel(int grid, int block, void** arguments, int reverse,   \
+                                 void* twin, int is_twin) {                            \
+    return launch(kernel, grid, block, arguments, reverse, twin, is_twin);                            \
   }

@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import os
+import shutil
 import subprocess
 import threading
 from functools import cache
@@ -45,10 +46,18 @@ def compiled(source, kernel, sanitizer=None):
 
 @cache
 def _entry(source, kernel):
-    library = ctypes.CDLL(str(compiled(source, kernel, os.environ.get("EMULATOR_SANITIZER"))))
+    """The launcher, its signature, and under the thread sanitizer the twin's launcher."""
+    sanitizer, twin = os.environ.get("EMULATOR_SANITIZER"), None
+    path = compiled(source, kernel, sanitizer)
+    library = ctypes.CDLL(str(path))
+    if sanitizer == "thread":
+        if not (copy := path.with_suffix(".twin")).exists():
+            shutil.copy(path, partial := path.with_suffix(f".twin{os.getpid()}"))
+            partial.replace(copy)
+        twin = ctypes.CDLL(str(copy))[f"launch_{kernel}"]
     signature = library[f"signature_of_{kernel}"]
     signature.restype = ctypes.c_char_p
-    return library[f"launch_{kernel}"], signature().decode().split()
+    return library[f"launch_{kernel}"], signature().decode().split(), twin
 
 
 def _packed(value, expected, where):
@@ -71,7 +80,7 @@ def launch(source, kernel, grid, block, arguments, reverse):
     if block[0] % 32 or not 0 < block[0] <= 1024:
         raise LaunchError(f"{kernel} has a block of {block[0]} threads")
     with _one_launch_at_a_time:
-        function, signature = _entry(source, kernel)
+        function, signature, twin = _entry(source, kernel)
         if len(arguments) != len(signature):
             raise LaunchError(f"{kernel} takes {len(signature)} arguments, not {len(arguments)}")
         packed = [
@@ -79,5 +88,7 @@ def launch(source, kernel, grid, block, arguments, reverse):
             for position, (value, expected) in enumerate(zip(arguments, signature, strict=True))
         ]
         pointers = (ctypes.c_void_p * len(packed))(*(value.ctypes.data for value in packed))
-        if not function(int(grid[0]), int(block[0]), pointers, int(reverse)):
+        if not function(
+            int(grid[0]), int(block[0]), pointers, int(reverse), twin if grid[0] > 1 else None, 0
+        ):
             raise LaunchError(f"the threads of {kernel} wait at different barriers")

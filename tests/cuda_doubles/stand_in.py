@@ -4,14 +4,13 @@ A function exists only if the installed CuPy has it, and its calls must fit CuPy
 RawKernel launches go to the emulator, in alternating thread order.
 """
 
-import threading
 from contextlib import nullcontext
 from types import MappingProxyType, ModuleType, SimpleNamespace
 
 import numpy as np
 
 from . import emulator
-from .arrays import check_call, ledger, ndarray, real_cupy, run, unwrap
+from .arrays import check_call, current, ledger, ndarray, real_cupy, run, unwrap
 
 _TAKE_HOST_ARRAYS = {"asarray", "array"}
 _SYNCHRONISE = {"nonzero", "flatnonzero", "argwhere", "unique", "lstsq", "array_equal"}
@@ -20,7 +19,7 @@ _UFUNC_OPTIONS = {"out", "dtype", "casting"}
 
 def _empty(shape, dtype=float):
     """Poisoned, so that a read before a write shows."""
-    return np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else -(2**40), dtype)
+    return np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else -(2**30), dtype)
 
 
 def _silent(function):
@@ -106,18 +105,16 @@ def make(devices=1, edit_source=lambda source: source):
 
         return launch
 
-    current = threading.local()
-
     class Device:
         attributes = MappingProxyType({"MultiProcessorCount": 1})
         compute_capability = "80"
 
         def __init__(self, number=None):
-            self.id = getattr(current, "device", 0) if number is None else number
+            self.id = current.device if number is None else number
             assert 0 <= self.id < devices
 
         def __enter__(self):
-            self.outer, current.device = getattr(current, "device", 0), self.id
+            self.outer, current.device = current.device, self.id
             return self
 
         def __exit__(self, *_):

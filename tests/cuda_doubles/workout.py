@@ -7,6 +7,7 @@ import numpy as np
 import reference
 from schurcast.backend import GeneticSettings, Grid, GridSlice
 from schurcast.backend.cuda import CudaBackend
+from schurcast.backend.sources import KERNELS, source
 from schurcast.spectral.core.state import SchurState
 
 from . import stand_in
@@ -15,6 +16,8 @@ FAULTS = {
     "": ("", ""),
     "overrun": ("thread_in_grid(); i < samples;", "thread_in_grid(); i <= samples;"),
     "barrier": ("__syncthreads();\n      for (int i = lane;", "for (int i = lane;"),
+    "last barrier": ("amplitude);\n    }\n    __syncthreads();", "amplitude);\n    }"),
+    "one workspace": ("work + blockIdx.x * work_stride", "work"),
 }
 
 
@@ -30,6 +33,14 @@ def work_out(backend):
     short = reference.projection([(time[:20], values[:20])]).batch(backend)
     for nterms in range(2, 6):
         backend.listed_scores(short, tones[1:] * 4, nterms, True)
+    # Two blocks, so that each meets ill-conditioned bins and goes on to a further span.
+    backend._most_blocks = 2
+    backend.exact_scores(
+        short, to_device(np.where(np.arange(400) % 128 == 127, 0.3, np.nan)[None]), 1, False
+    )
+    backend.screened_maxima(both, np.array([[0.1, 0.02, 40, 0, 40]] * 2), 1, 1)
+    for nterms in range(2, 6):
+        backend.screened_maxima(short, np.array([[2.0, 0.02, 4, 0, 4]]), nterms, 1)
     for genes in (5, 15):
         sequences, weights = to_device(rng.random((1, genes))), to_device(rng.random(genes))
         best = backend.evolve(
@@ -40,6 +51,7 @@ def work_out(backend):
 
 if __name__ == "__main__":
     fault = FAULTS[sys.argv[1]]
-    cupy = sys.modules["cupy"] = stand_in.make(edit_source=lambda source: source.replace(*fault))
+    assert any(fault[0] in source(file) for file in KERNELS)
+    cupy = sys.modules["cupy"] = stand_in.make(edit_source=lambda text: text.replace(*fault))
     work_out(CudaBackend(cupy))
     print(*set(cupy.launches))

@@ -34,38 +34,34 @@ class GridSlice(NamedTuple):
 
 @dataclass(frozen=True)
 class Batch:
-    """Samplings laid end to end, each shared by `copies` consecutive series.
+    """Series laid end to end.
 
-    Within a sampling, times ascend, the first `columns` rows are the orthonormal model (row 0 is
-    the weights) and the other rows are residuals of unit length, or zero.
+    Within a series, times ascend, the first `columns` rows are the orthonormal model (row 0 is the
+    weights) and the last is the residual, of unit length or zero.
     """
 
-    offsets: Integers  # (samplings + 1,), on the host
+    offsets: Integers  # (series + 1,), on the host
     time: Array  # (samples,)
-    rows: Array  # (columns + copies, samples)
+    rows: Array  # (columns + 1, samples)
     columns: int
 
     @property
-    def samplings(self) -> int:
+    def series(self) -> int:
         return len(self.offsets) - 1
 
     @property
-    def copies(self) -> int:
-        return len(self.rows) - self.columns
-
-    @property
     def mean_length(self) -> int:
-        return len(self.time) // self.samplings
+        return len(self.time) // self.series
 
-    def samples(self, sampling: int) -> slice:
-        return slice(int(self.offsets[sampling]), int(self.offsets[sampling + 1]))
+    def samples(self, series: int) -> slice:
+        return slice(int(self.offsets[series]), int(self.offsets[series + 1]))
 
 
 def cut(slices: Sequence[GridSlice], span: int) -> Integers:
-    """Rows of (sampling, first bin, stop) that cover each slice in pieces of at most `span`."""
+    """Rows of (series, first bin, stop) that cover each slice in pieces of at most `span`."""
     pieces = [
-        (sampling, first, min(first + span, part.stop))
-        for sampling, part in enumerate(slices)
+        (series, first, min(first + span, part.stop))
+        for series, part in enumerate(slices)
         for first in range(part.first, part.stop, span)
     ]
     return np.array(pieces, dtype=np.int64).reshape(-1, 3)
@@ -78,12 +74,10 @@ def best_peaks(power: Floats, bins: Integers, keep: int) -> tuple[Floats, Intege
 
 
 def merge_pieces(pieces: Integers, power: Floats, bins: Integers) -> tuple[Floats, Integers]:
-    """From the peaks of each piece, (pieces, copies, keep), to those of each series."""
-    _, copies, keep = power.shape
-    sampling = pieces[:, 0]
-    place = np.arange(len(pieces)) - np.searchsorted(sampling, sampling)
-    shape = (int(sampling[-1]) + 1, copies, int(place.max()) + 1, keep)
+    """From the peaks of each piece, (pieces, keep), to those of each series."""
+    series, keep = pieces[:, 0], power.shape[1]
+    place = np.arange(len(pieces)) - np.searchsorted(series, series)
+    shape = (int(series[-1]) + 1, int(place.max()) + 1, keep)
     all_power, all_bins = np.zeros(shape), np.full(shape, -1, dtype=np.int64)
-    all_power[sampling, :, place], all_bins[sampling, :, place] = power, bins
-    series = shape[0] * copies
-    return best_peaks(all_power.reshape(series, -1), all_bins.reshape(series, -1), keep)
+    all_power[series, place], all_bins[series, place] = power, bins
+    return best_peaks(all_power.reshape(shape[0], -1), all_bins.reshape(shape[0], -1), keep)

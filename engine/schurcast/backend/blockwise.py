@@ -1,7 +1,7 @@
 """Scans as whole-array stages: spread, FFT, score, refit, select.
 
 The NumPy fallback and the CUDA kernels share this driver and supply the stages. The unit of work is
-a block: a run of bins of one sampling's grid that a single FFT yields.
+a block: a run of bins of one series' grid that a single FFT yields.
 """
 
 from abc import abstractmethod
@@ -22,10 +22,10 @@ _BYTES_PER_CELL = 64  # a complex cell of one row, with the FFT's output, work a
 
 
 class Summands(NamedTuple):
-    """What a transform sums: weight * rows, for samplings laid end to end."""
+    """What a transform sums: weight * rows, for series laid end to end."""
 
-    offsets: Integers  # (samplings + 1,), on the host
-    time: Array  # (samples,), ascending within a sampling
+    offsets: Integers  # (series + 1,), on the host
+    time: Array  # (samples,), ascending within a series
     weight: Array  # (samples,)
     rows: Array  # (rows, samples)
 
@@ -37,7 +37,7 @@ class Summands(NamedTuple):
 class Blocks(NamedTuple):
     """Host arrays with one entry a block. Only its places [low, high) lie inside the grid."""
 
-    sampling: Integers
+    series: Integers
     fmin: Floats
     df: Floats
     first_bin: Integers
@@ -53,10 +53,10 @@ class Blocks(NamedTuple):
 
 def _blocks(slices: Sequence[GridSlice], pieces: Integers) -> Blocks:
     """Each piece with one more bin on either side, so that a peak can be told at its ends."""
-    sampling, first, stop = np.ascontiguousarray(pieces.T)
-    fmin, df, bins = np.array([part.grid for part in slices], dtype=float)[sampling].T
+    series, first, stop = np.ascontiguousarray(pieces.T)
+    fmin, df, bins = np.array([part.grid for part in slices], dtype=float)[series].T
     high = np.minimum(stop + 1, bins.astype(np.int64)) - (first - 1)
-    return Blocks(sampling, fmin, df, first - 1, (first == 0).astype(np.int64), high)
+    return Blocks(series, fmin, df, first - 1, (first == 0).astype(np.int64), high)
 
 
 class BlockwiseBackend(Backend):
@@ -76,13 +76,13 @@ class BlockwiseBackend(Backend):
 
     @abstractmethod
     def _sum_directly(self, terms: Summands, frequency: Array, harmonic: int) -> Array:
-        """The sums, (samplings, rows, count), at `frequency`, (samplings, count)."""
+        """The sums, (series, rows, count), at `frequency`, (series, count)."""
 
     @abstractmethod
     def _score(
         self, sums: Array, low: Array, high: Array, columns: int, nterms: int, amplitude: bool
     ) -> Array:
-        """Scores or ILL_CONDITIONED, (blocks, copies, bins), and 0 outside [low, high).
+        """Scores or ILL_CONDITIONED, (blocks, bins), and 0 outside [low, high).
 
         The rows of `sums`, (blocks, rows, bins), are ordered by sum_row in kernels/schur.cuh.
         """
@@ -91,17 +91,17 @@ class BlockwiseBackend(Backend):
     def _refit(
         self,
         batch: Batch,
-        sampling: Integers,
+        series: Integers,
         frequency: Array,
         scores: Array,
         nterms: int,
         amplitude: bool,
     ) -> None:
-        """Refits each ILL_CONDITIONED score exactly. `frequency`: (blocks, 1 or copies, bins)."""
+        """Refits each ILL_CONDITIONED score exactly. `frequency`: (blocks, bins)."""
 
     @abstractmethod
     def _select_peaks(self, scores: Array, stop: Array, keep: int) -> tuple[Array, Array]:
-        """The power and place, (blocks, copies, keep), of the best peaks at places [1, stop)."""
+        """The power and place, (blocks, keep), of the best peaks at places [1, stop)."""
 
     def grid_scores(self, batch: Batch, grid: Grid, nterms: int, amplitude: bool) -> Array:
         slices = [GridSlice(grid, 0, grid.bins)]
@@ -112,7 +112,7 @@ class BlockwiseBackend(Backend):
 
         def run(chunk: slice) -> None:
             scores = self._block_scores(batch, blocks.part(chunk), mesh, nterms, amplitude)
-            spectrum[chunk] = scores[:, 0, 1:-1]
+            spectrum[chunk] = scores[:, 1:-1]
 
         self._in_chunks(len(pieces), rows * mesh * _BYTES_PER_CELL, run)
         return spectrum.reshape(-1)[: grid.bins]
@@ -123,7 +123,7 @@ class BlockwiseBackend(Backend):
         rows = _sum_rows(batch, nterms)
         mesh, pieces = self._plan(batch.mean_length, slices, rows)
         blocks = _blocks(slices, pieces)
-        power = np.empty((len(pieces), batch.copies, keep))
+        power = np.empty((len(pieces), keep))
         places = np.empty(power.shape, dtype=np.int64)
 
         def run(chunk: slice) -> None:
@@ -132,7 +132,7 @@ class BlockwiseBackend(Backend):
             power[chunk], places[chunk] = map(to_host, self._select_peaks(scores, stop, keep))
 
         self._in_chunks(len(pieces), rows * mesh * _BYTES_PER_CELL, run)
-        bins = np.where(places < 0, -1, places + blocks.first_bin[:, None, None])
+        bins = np.where(places < 0, -1, places + blocks.first_bin[:, None])
         return merge_pieces(pieces, power, bins)
 
     def listed_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:
@@ -145,18 +145,18 @@ class BlockwiseBackend(Backend):
             )
             low, high = self.to_device(np.array([[0], [part.size]], dtype=np.int64))
             scores = self._score(sums, low, high, batch.columns, nterms, amplitude)
-            self._refit(batch, np.zeros(1, np.int64), part[None], scores, nterms, amplitude)
-            spectrum[chunk] = scores[0, 0]
+            self._refit(batch, np.zeros(1, np.int64), part, scores, nterms, amplitude)
+            spectrum[chunk] = scores[0]
 
         self._in_chunks(len(frequency), _sum_rows(batch, nterms) * _BYTES_PER_CELL, run)
         return spectrum
 
     def exact_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:
-        wanted = frequency.reshape(batch.samplings, batch.copies, frequency.shape[1])
-        scores = self.xp.where(self.xp.isnan(wanted), 0.0, ILL_CONDITIONED)
-        samplings = np.arange(batch.samplings, dtype=np.int64)
-        self._refit(batch, samplings, wanted, scores, nterms, amplitude)
-        return scores.reshape(frequency.shape)
+        scores = self.xp.where(self.xp.isnan(frequency), 0.0, ILL_CONDITIONED)
+        self._refit(
+            batch, np.arange(batch.series, dtype=np.int64), frequency, scores, nterms, amplitude
+        )
+        return scores
 
     def grid_sums(
         self, time: Array, weight: Array, rows: Array, grid: Grid, harmonic: int = 1
@@ -245,11 +245,10 @@ class BlockwiseBackend(Backend):
         low, high = self.to_device(blocks.low), self.to_device(blocks.high)
         scores = self._score(sums, low, high, batch.columns, nterms, amplitude)
         fmin, df, first_bin = (
-            self.to_device(field)[:, None, None]
-            for field in (blocks.fmin, blocks.df, blocks.first_bin)
+            self.to_device(field)[:, None] for field in (blocks.fmin, blocks.df, blocks.first_bin)
         )
-        frequency = fmin + (first_bin + self.xp.arange(scores.shape[2])) * df
-        self._refit(batch, blocks.sampling, frequency, scores, nterms, amplitude)
+        frequency = fmin + (first_bin + self.xp.arange(scores.shape[1])) * df
+        self._refit(batch, blocks.series, frequency, scores, nterms, amplitude)
         return scores
 
 

@@ -1,23 +1,37 @@
-"""CuPy arrays with our RawKernels. Nothing here waits for the device."""
+"""CuPy arrays with our RawKernels. Only a survey's final peaks are waited for."""
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from types import ModuleType
+from typing import TypeVar
 
 import numpy as np
 
 from schurcast.backend import nufft
-from schurcast.backend.arrays import on_device
+from schurcast.backend.arrays import on_device, to_host
 from schurcast.backend.batch import Batch
 from schurcast.backend.blockwise import Blocks, BlockwiseBackend, Summands
-from schurcast.backend.constants import BLOCK, ROWS, USUAL_MINOR, WARP
+from schurcast.backend.constants import (
+    BLOCK,
+    LARGEST_SHARED_MESH,
+    MAX_SURVIVORS,
+    ROWS,
+    SCREEN_WIDTH,
+    SHARED_CELLS,
+    USUAL_MINOR,
+    WARP,
+)
 from schurcast.backend.interface import GeneticSettings
 from schurcast.backend.sources import COMPILE_OPTIONS, source_of
-from schurcast.types import Array, Integers
+from schurcast.types import Array, Booleans, Floats, Integers
 
 _WARPS = BLOCK // WARP
 
+_Count = TypeVar("_Count", int, Integers)
+
+_SAMPLES_PER_CELL = 8  # beyond this, spreading costs more than cuFFT's larger meshes do
+_LEAST_TILES_PER_RUN = 32
 _BLOCKS_PER_MULTIPROCESSOR = 16
 _LARGEST_CHUNK = 2 << 30  # bytes; more hides no more latency, and starves other workers
 _PLAN_CACHE_BYTES = 256 << 20
@@ -28,7 +42,22 @@ def _kernel(cupy: ModuleType, name: str) -> Callable[..., None]:
     return cupy.RawKernel(source_of(name), name, options=COMPILE_OPTIONS)
 
 
-def _pieces(count: int, size: int) -> int:
+@lru_cache(maxsize=64)
+def _screen_tables(cupy: ModuleType, device: int, mesh: int) -> nufft.Tables:
+    """Threads with other streams will read them, so the copies are waited for."""
+    tables = nufft.Tables(*map(cupy.asarray, nufft.tables(mesh, is_screen=True)))
+    to_host(tables.correction)
+    return tables
+
+
+def _shared_mesh(columns: int, nterms: int) -> int:
+    """The largest for which every row fits into a block's shared memory."""
+    return min(
+        LARGEST_SHARED_MESH, 1 << (SHARED_CELLS // ((columns + 2) * nterms)).bit_length() >> 1
+    )
+
+
+def _pieces(count: _Count, size: int) -> _Count:
     return -(-count // size)
 
 
@@ -46,6 +75,91 @@ class CudaBackend(BlockwiseBackend):
 
     def to_device(self, values: Array) -> Array:
         return self.xp.ascontiguousarray(self.xp.asarray(values))
+
+    def can_screen(
+        self, lengths: Integers, turns_per_bin: Floats, columns: int, nterms: int
+    ) -> Booleans:
+        if (mesh := _shared_mesh(columns, nterms)) < nufft.SMALLEST_MESH:
+            return np.zeros(len(lengths), dtype=bool)
+        stays_on_mesh = 2 * nterms * turns_per_bin * mesh < mesh - 4 * SCREEN_WIDTH
+        return stays_on_mesh & (lengths <= _SAMPLES_PER_CELL * mesh)
+
+    def screened_maxima(self, batch: Batch, slices: Floats, nterms: int, top: int) -> Floats:
+        xp, series, samples = self.xp, batch.series, len(batch.time)
+        mesh = _shared_mesh(batch.columns, nterms)
+        tables = _screen_tables(xp, xp.cuda.runtime.getDevice(), mesh)
+        offsets, on_device_slices = self.to_device(batch.offsets), self.to_device(slices)
+        placed = (
+            xp.empty((2 * nterms, samples), np.int32),
+            xp.empty((2 * nterms, samples, SCREEN_WIDTH), np.float32),
+            xp.empty((batch.columns + 1, samples), np.float32),
+            xp.empty((series, 2 * nterms, mesh + 1), np.int32),
+        )
+        whole = offsets, batch.time, batch.rows, samples, batch.columns, on_device_slices, series
+        self._launch(
+            "place_for_screen",
+            2 * nterms * series,
+            *whole,
+            nterms,
+            mesh,
+            tables.polynomial,
+            *placed,
+        )
+
+        # Long runs prune best, but there must be enough of them to fill the device.
+        first, stop = slices[:, 3:].T.astype(np.int64)
+        step = nufft.block_bins(mesh) - 2
+        length = step * max(
+            _LEAST_TILES_PER_RUN, int((stop - first).sum()) // (step * 4 * self._most_blocks)
+        )
+        first_runs = np.append(0, np.cumsum(_pieces(stop - first, length)))
+        owner = np.repeat(np.arange(series), np.diff(first_runs))
+        starts = first[owner] + length * (np.arange(len(owner)) - first_runs[owner])
+        runs = self.to_device(
+            np.column_stack([owner, starts, np.minimum(starts + length, stop[owner])])
+        )
+        survivors, counts = (
+            xp.empty((len(owner), MAX_SURVIVORS, 3), np.int32),
+            xp.empty(len(owner), np.int32),
+        )
+        arguments = (
+            offsets,
+            batch.time,
+            samples,
+            batch.columns,
+            on_device_slices,
+            runs,
+            len(owner),
+            nterms,
+            top,
+            mesh,
+        )
+        self._launch(
+            f"screen_{nterms if nterms <= 4 else 0}",
+            len(owner),
+            *arguments,
+            *placed,
+            *tables[1:],
+            survivors,
+            counts,
+        )
+
+        stride, maxima = 2 * nterms * int(np.diff(batch.offsets).max()), xp.zeros((series, top, 3))
+        blocks, work = self._workspace(series, _WARPS * stride)
+        self._launch(
+            "confirm_survivors",
+            blocks,
+            *whole,
+            self.to_device(first_runs),
+            survivors,
+            counts,
+            nterms,
+            top,
+            work,
+            stride,
+            maxima,
+        )
+        return to_host(maxima)
 
     def synthesize(self, time: Array, frequency: Array, coefficients: Array) -> Array:
         rows = coefficients.shape[:-1]
@@ -128,28 +242,42 @@ class CudaBackend(BlockwiseBackend):
         return offsets, terms.time, terms.weight, terms.rows, len(terms.time), len(terms.rows)
 
     def _spread(self, terms: Summands, blocks: Blocks, harmonic: int, mesh: int) -> Array:
-        count, rows = len(blocks.sampling), len(terms.rows)
+        count, rows = len(blocks.series), len(terms.rows)
         cells = self.xp.empty((count, rows, mesh), dtype=complex)
-        grids = map(self.to_device, (blocks.sampling, blocks.centre(mesh), blocks.df))
-        arguments = *self._summands(terms), *grids, count, harmonic, mesh, self._polynomial, cells
+        summands, df = self._summands(terms), np.full(len(terms.offsets) - 1, np.nan)
+        df[blocks.series], longest = blocks.df, int(np.diff(terms.offsets).max())
+        places = self.xp.empty(len(terms.time), np.int64), self.xp.empty(len(terms.time))
+        tasks = len(df) * _pieces(longest, BLOCK)
+        self._launch(
+            "place_samples",
+            tasks,
+            *summands[:2],
+            self.to_device(df),
+            len(df),
+            longest,
+            harmonic,
+            mesh,
+            *places,
+        )
+        grids = map(self.to_device, (blocks.series, blocks.centre(mesh)))
+        arguments = *summands, *grids, *places, count, harmonic, mesh, self._polynomial, cells
         self._launch("spread", count * _pieces(rows, ROWS) * _pieces(mesh, BLOCK), *arguments)
         return cells
 
     def _sum_directly(self, terms: Summands, frequency: Array, harmonic: int) -> Array:
-        (samplings, count), rows = frequency.shape, len(terms.rows)
-        sums = self.xp.empty((samplings, rows, count), dtype=complex)
-        tasks = samplings * _pieces(rows, ROWS) * _pieces(count, _WARPS)
-        arguments = *self._summands(terms), frequency, samplings, count, harmonic, sums
+        (series, count), rows = frequency.shape, len(terms.rows)
+        sums = self.xp.empty((series, rows, count), dtype=complex)
+        tasks = series * _pieces(rows, ROWS) * _pieces(count, _WARPS)
+        arguments = *self._summands(terms), frequency, series, count, harmonic, sums
         self._launch("direct_sums", tasks, *arguments)
         return sums
 
     def _score(
         self, sums: Array, low: Array, high: Array, columns: int, nterms: int, amplitude: bool
     ) -> Array:
-        blocks, rows, bins = sums.shape
-        copies = rows // nterms - 1 - columns
-        scores = self.xp.empty((blocks, copies, bins))
-        arguments = sums, low, high, blocks, bins, nterms, columns, copies, amplitude, scores
+        blocks, _, bins = sums.shape
+        scores = self.xp.empty((blocks, bins))
+        arguments = sums, low, high, blocks, bins, nterms, columns, amplitude, scores
         kernel = f"score_{nterms if nterms <= 4 else 0}"
         self._launch(kernel, _pieces(scores.size, BLOCK), *arguments)
         return scores
@@ -157,7 +285,7 @@ class CudaBackend(BlockwiseBackend):
     def _refit(
         self,
         batch: Batch,
-        sampling: Integers,
+        series: Integers,
         frequency: Array,
         scores: Array,
         nterms: int,
@@ -170,16 +298,16 @@ class CudaBackend(BlockwiseBackend):
             "refit",
             thread_blocks,
             *(self.to_device(batch.offsets), batch.time, batch.rows, len(batch.time)),
-            *(batch.columns, batch.copies, self.to_device(sampling), frequency, frequency.shape[1]),
-            *(len(scores), scores.shape[2], nterms, amplitude, span, work, stride, scores),
+            *(batch.columns, self.to_device(series), frequency),
+            *(len(scores), scores.shape[1], nterms, amplitude, span, work, stride, scores),
         )
 
     def _select_peaks(self, scores: Array, stop: Array, keep: int) -> tuple[Array, Array]:
-        blocks, copies, bins = scores.shape
-        power = self.xp.empty((blocks, copies, keep))
+        blocks, bins = scores.shape
+        power = self.xp.empty((blocks, keep))
         places = self.xp.empty(power.shape, dtype=np.int64)
-        arguments = scores, stop, blocks, copies, bins, keep, power, places
-        self._launch("select_peaks", blocks * copies, *arguments)
+        arguments = scores, stop, blocks, bins, keep, power, places
+        self._launch("select_peaks", blocks, *arguments)
         return power, places
 
 

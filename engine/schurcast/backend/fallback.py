@@ -30,8 +30,8 @@ def _chunks(count: int, elements_per_item: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, count, step)]
 
 
-def _weighted(terms: Summands, sampling: int) -> tuple[Floats, Floats]:
-    own = slice(*terms.offsets[sampling : sampling + 2])
+def _weighted(terms: Summands, series: int) -> tuple[Floats, Floats]:
+    own = slice(*terms.offsets[series : series + 2])
     return terms.time[own], terms.weight[own] * terms.rows[:, own]
 
 
@@ -123,10 +123,10 @@ class FallbackBackend(BlockwiseBackend):
         from scipy.sparse import csr_array
 
         rows = len(terms.rows)
-        cells = np.zeros((len(blocks.sampling), rows, mesh), dtype=complex)
-        for sampling in np.unique(blocks.sampling):
-            own = np.flatnonzero(blocks.sampling == sampling)
-            all_time, all_values = _weighted(terms, sampling)
+        cells = np.zeros((len(blocks.series), rows, mesh), dtype=complex)
+        for series in np.unique(blocks.series):
+            own = np.flatnonzero(blocks.series == series)
+            all_time, all_values = _weighted(terms, series)
             for part in _chunks(len(all_time), max(4, len(own) * rows)):
                 time, values = all_time[part], all_values[:, part]
                 position = _turns(blocks.df[own[0]], time, harmonic) * mesh
@@ -146,11 +146,11 @@ class FallbackBackend(BlockwiseBackend):
 
     def _sum_directly(self, terms: Summands, frequency: Array, harmonic: int) -> Array:
         sums = np.empty((len(frequency), len(terms.rows), frequency.shape[1]), dtype=complex)
-        for sampling in range(len(frequency)):
-            time, values = _weighted(terms, sampling)
+        for series in range(len(frequency)):
+            time, values = _weighted(terms, series)
             for part in _chunks(frequency.shape[1], len(time)):
-                angle = 2 * np.pi * _turns(frequency[sampling, part], time, harmonic).T
-                sums[sampling, :, part] = values @ np.cos(angle) + 1j * (values @ np.sin(angle))
+                angle = 2 * np.pi * _turns(frequency[series, part], time, harmonic).T
+                sums[series, :, part] = values @ np.cos(angle) + 1j * (values @ np.sin(angle))
         return sums
 
     def _score(
@@ -175,37 +175,35 @@ class FallbackBackend(BlockwiseBackend):
         for column in range(columns):
             z = products(column)
             matrix -= z[:, None] * z
-        residuals = range(columns, len(sums) // nterms - 1)
-        scores = np.stack([_solve(matrix, products(j))[amplitude] for j in residuals], axis=1)
+        scores = _solve(matrix, products(columns))[amplitude]
         place = np.arange(bins)
-        return np.where((place >= low[:, None, None]) & (place < high[:, None, None]), scores, 0.0)
+        return np.where((place >= low[:, None]) & (place < high[:, None]), scores, 0.0)
 
     def _refit(
         self,
         batch: Batch,
-        sampling: Integers,
+        series: Integers,
         frequency: Array,
         scores: Array,
         nterms: int,
         amplitude: bool,
     ) -> None:
-        frequency = np.broadcast_to(frequency, scores.shape)
-        for block, copy in np.argwhere((scores < 0).any(axis=2)):
-            own = batch.samples(sampling[block])
+        for block in np.flatnonzero((scores < 0).any(axis=1)):
+            own = batch.samples(series[block])
             time, rows = batch.time[own], batch.rows[:, own]
-            basis, residual = rows[: batch.columns], rows[batch.columns + copy]
-            unsure = np.flatnonzero(scores[block, copy] < 0)
+            basis, residual = rows[: batch.columns], rows[-1]
+            unsure = np.flatnonzero(scores[block] < 0)
             for part in _chunks(len(unsure), nterms * len(time)):
-                where = block, copy, unsure[part]
+                where = block, unsure[part]
                 scores[where] = _exact_fit(time, basis, residual, frequency[where], nterms)[
                     amplitude
                 ]
 
     def _select_peaks(self, scores: Array, stop: Array, keep: int) -> tuple[Array, Array]:
-        inner, place = scores[..., 1:-1], np.arange(1, scores.shape[2] - 1)
+        inner, place = scores[..., 1:-1], np.arange(1, scores.shape[1] - 1)
         is_peak = (inner > scores[..., :-2]) & (inner >= scores[..., 2:])
-        is_peak &= place < stop[:, None, None]
-        padding = ((0, 0), (0, 0), (0, keep))
+        is_peak &= place < stop[:, None]
+        padding = ((0, 0), (0, keep))
         power = np.pad(np.where(is_peak, inner, 0.0), padding)
         places = np.pad(np.where(is_peak, place, -1), padding, constant_values=-1)
         return best_peaks(power, places, keep)

@@ -9,7 +9,7 @@ import numpy as np
 
 from schurcast.backend.arrays import to_host
 from schurcast.backend.batch import Batch, Grid, GridSlice
-from schurcast.types import Array, Floats, Integers
+from schurcast.types import Array, Booleans, Floats, Integers
 
 
 class GeneticSettings(NamedTuple):
@@ -56,6 +56,23 @@ class ScanKernels(Device, ABC):
         self, batch: Batch, slices: Sequence[GridSlice], nterms: int, keep: int
     ) -> tuple[Floats, Integers]:
         """The power and bin, (series, keep), of the highest local maxima; 0 and -1 for none."""
+
+    def can_screen(
+        self, lengths: Integers, turns_per_bin: Floats, columns: int, nterms: int
+    ) -> Booleans:
+        """Which series `screened_maxima` takes. `turns_per_bin` is df times the span."""
+        return np.zeros(len(lengths), dtype=bool)
+
+    def screened_maxima(self, batch: Batch, slices: Floats, nterms: int, top: int) -> Floats:
+        """The highest maxima, screened in float32 and then confirmed and refined in float64.
+
+        slices: (series, 5), each one's fmin, df, bins, first and stop. Returns (series, top, 3):
+            the
+        frequency, power and curvature. The power is 0 for none, and the first is ILL_CONDITIONED
+        for
+        a series with too many survivors.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def listed_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from schurcast.backend import nufft
 from schurcast.backend.batch import Batch, Grid, GridSlice, cut, merge_pieces
 from schurcast.backend.interface import Backend, GeneticSettings
-from schurcast.types import Array, Floats, Integers
+from schurcast.types import Array, Booleans, Floats, Integers
 
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
@@ -21,6 +21,7 @@ _BINS_PER_CALL = 1 << 24
 _PAIRS_PER_CALL = 1 << 26
 _SEQUENCES_PER_CALL = 16
 _BINS_PER_PIECE = 1 << 15
+_LONGEST_SCREENED = 20_000  # samples; the float32 rounding of a cell grows with their number
 _SCRATCH_BYTES = 64 << 20
 
 # Cycles for one row of one tile, from timing meshes for 30 to 10^5 samples on a Xeon and an EPYC.
@@ -61,24 +62,10 @@ def _choose_mesh(samples: int, bins: int, rows: int, lanes: int) -> int:
 
 
 @lru_cache(maxsize=16)
-def _tables(kernels: ModuleType, mesh: int) -> object:
-    roots = np.exp(2j * np.pi * np.arange(mesh) / mesh)
-    twiddles = np.zeros(2 * mesh, dtype=complex)
-    reversed_bits = np.zeros(1, dtype=np.int32)
-    while (length := 2 * len(reversed_bits)) <= mesh:
-        powers = np.outer(np.arange(length // 4) * (mesh // length), [1, 2, 3]).ravel()
-        twiddles[length : length + len(powers)] = roots[powers]
-        reversed_bits = np.concatenate([2 * reversed_bits, 2 * reversed_bits + 1])
-    block = nufft.block_bins(mesh)
-    bins = (reversed_bits + block // 2) % mesh
-    cells = np.flatnonzero(bins < block).astype(np.int32)
-    return kernels.Tables(
-        nufft.window_polynomial(),
-        twiddles.view(float),
-        cells,
-        bins[cells],
-        nufft.correction(mesh)[bins[cells]],
-    )
+def _tables(kernels: ModuleType, mesh: int, is_screen: bool = False) -> object:
+    tables = nufft.tables(mesh, is_screen)
+    tables = tables._replace(twiddles=tables.twiddles.view(tables.polynomial.dtype))
+    return (kernels.ScreenTables if is_screen else kernels.Tables)(*tables)
 
 
 class NativeBackend(Backend):
@@ -100,11 +87,52 @@ class NativeBackend(Backend):
         self, batch: Batch, slices: Sequence[GridSlice], nterms: int, keep: int
     ) -> tuple[Floats, Integers]:
         mesh, pieces = self._plan(batch, slices, nterms)
-        power = np.empty((len(pieces), batch.copies, keep))
+        power = np.empty((len(pieces), keep))
         bins = np.empty(power.shape, dtype=np.int64)
-        for part in self._calls(pieces, nterms * batch.copies):
+        for part in self._calls(pieces, nterms):
             self._scan(batch, slices, mesh, pieces[part], nterms, False, power[part], bins[part])
         return merge_pieces(pieces, power, bins)
+
+    def screened_maxima(self, batch: Batch, slices: Floats, nterms: int, top: int) -> Floats:
+        maxima, lengths = np.empty((batch.series, top, 3)), slices[:, 4] - slices[:, 3]
+        tables = self._screen_tables(batch, int(lengths.mean()), nterms)
+        step = max(1, int(4 * self.threads * _BINS_PER_CALL / (nterms * lengths.max())))
+        for first in range(0, batch.series, step):
+            part = slice(first, first + step)
+            arguments = (
+                batch.offsets[first : first + step + 1],
+                *_fields(batch)[1:],
+                tables,
+                slices[part],
+            )
+            self._module.screen_and_confirm(*arguments, nterms, maxima[part], self.threads)
+        return maxima
+
+    def can_screen(
+        self, lengths: Integers, turns_per_bin: Floats, columns: int, nterms: int
+    ) -> Booleans:
+        return lengths <= _LONGEST_SCREENED
+
+    def screen_bounds(self, batch: Batch, grid: Grid, nterms: int) -> Array:
+        """The screen's lower and upper bound on each bin's power, (2, bins), for its tests."""
+        bounds, slices = (
+            np.empty((grid.bins, 2), np.float32),
+            np.array([[*grid, 0, grid.bins]], float),
+        )
+        self._module.screen_bounds(
+            *_fields(batch), self._screen_tables(batch, grid.bins, nterms), slices, nterms, bounds
+        )
+        return bounds.T
+
+    def _screen_tables(self, batch: Batch, bins: int, nterms: int) -> object:
+        # A cell has the same bytes as in float64, and spreading takes under half the cycles.
+        mesh = _choose_mesh(
+            batch.mean_length // 3,
+            max(1, bins // 2),
+            (batch.columns + 2) * nterms,
+            self._module.LANES,
+        )
+        return _tables(self._module, mesh, True)
 
     def listed_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:
         cost = len(batch.time) * nterms * (nterms + batch.columns)

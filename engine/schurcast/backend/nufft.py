@@ -5,15 +5,24 @@ the summands' Euclidean norm. tests/backend/test_kernels.py holds them to that a
 """
 
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from schurcast.backend.constants import SPREAD_BEFORE, SPREAD_COEFFICIENTS, SPREAD_WIDTH
-from schurcast.types import Floats
+from schurcast.backend.constants import (
+    SCREEN_COEFFICIENTS,
+    SCREEN_WIDTH,
+    SPREAD_COEFFICIENTS,
+    SPREAD_WIDTH,
+)
+from schurcast.types import Array, Floats
 
 SMALLEST_MESH = 64
 _OVERSAMPLING = 1.6
-_SHAPE = np.pi * np.sqrt((SPREAD_WIDTH * (1 - 0.5 / _OVERSAMPLING)) ** 2 - 0.8)
+
+
+def _shape(width: int) -> float:
+    return np.pi * np.sqrt((width * (1 - 0.5 / _OVERSAMPLING)) ** 2 - 0.8)
 
 
 def block_bins(mesh: int) -> int:
@@ -22,18 +31,49 @@ def block_bins(mesh: int) -> int:
 
 
 @cache
-def window_polynomial() -> Floats:
-    """(SPREAD_COEFFICIENTS, SPREAD_WIDTH), highest power first, in z = 2 * (x - floor(x)) - 1."""
-    z = np.cos(np.pi * (np.arange(4 * SPREAD_COEFFICIENTS) + 0.5) / (4 * SPREAD_COEFFICIENTS))
-    distance = np.arange(SPREAD_WIDTH) - SPREAD_BEFORE - (z[:, None] + 1) / 2
-    window = np.i0(_SHAPE * np.sqrt(1 - (2 * distance / SPREAD_WIDTH) ** 2)) / np.i0(_SHAPE)
-    return np.ascontiguousarray(np.polyfit(z, window, SPREAD_COEFFICIENTS - 1))
+def window_polynomial(width: int = SPREAD_WIDTH, coefficients: int = SPREAD_COEFFICIENTS) -> Floats:
+    """(coefficients, width), highest power first, in z = 2 * (x - floor(x)) - 1."""
+    z = np.cos(np.pi * (np.arange(4 * coefficients) + 0.5) / (4 * coefficients))
+    distance = np.arange(width) - (width // 2 - 1) - (z[:, None] + 1) / 2
+    window = np.i0(_shape(width) * np.sqrt(1 - (2 * distance / width) ** 2)) / np.i0(_shape(width))
+    return np.ascontiguousarray(np.polyfit(z, window, coefficients - 1))
 
 
 @lru_cache(maxsize=16)
-def correction(mesh: int) -> Floats:
+def correction(mesh: int, width: int = SPREAD_WIDTH) -> Floats:
     """1 / the window's Fourier transform at the modes -block / 2 .. block / 2 - 1."""
     block = block_bins(mesh)
     mode = np.arange(block) - block // 2
-    root = np.sqrt(_SHAPE**2 - (np.pi * SPREAD_WIDTH * mode / mesh) ** 2)
-    return np.i0(_SHAPE) * root / (SPREAD_WIDTH * np.sinh(root))
+    root = np.sqrt(_shape(width) ** 2 - (np.pi * width * mode / mesh) ** 2)
+    return np.i0(_shape(width)) * root / (width * np.sinh(root))
+
+
+class Tables(NamedTuple):
+    """What our own FFTs need: the fields of Plan in kernels/cpu/transform.hpp."""
+
+    polynomial: Array
+    twiddles: Array
+    cells: Array
+    bins: Array
+    correction: Array
+
+
+def tables(mesh: int, is_screen: bool) -> Tables:
+    """For the float32 screen, whose window has 8 cells, or for float64."""
+    roots = np.exp(2j * np.pi * np.arange(mesh) / mesh)
+    twiddles = np.zeros(2 * mesh, dtype=complex)
+    reversed_bits = np.zeros(1, dtype=np.int32)
+    while (length := 2 * len(reversed_bits)) <= mesh:
+        powers = np.outer(np.arange(length // 4) * (mesh // length), [1, 2, 3]).ravel()
+        twiddles[length : length + len(powers)] = roots[powers]
+        reversed_bits = np.concatenate([2 * reversed_bits, 2 * reversed_bits + 1])
+    block = block_bins(mesh)
+    bins = (reversed_bits + block // 2) % mesh
+    cells = np.flatnonzero(bins < block).astype(np.int32)
+    if not is_screen:
+        return Tables(
+            window_polynomial(), twiddles, cells, bins[cells], correction(mesh)[bins[cells]]
+        )
+    polynomial = window_polynomial(SCREEN_WIDTH, SCREEN_COEFFICIENTS).astype(np.float32)
+    factors = correction(mesh, SCREEN_WIDTH)[bins[cells]].astype(np.float32)
+    return Tables(polynomial, twiddles.astype(np.complex64), cells, bins[cells], factors)

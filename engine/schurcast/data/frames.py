@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence, Sized
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -55,7 +55,11 @@ class LongFrame:
 
         return any(
             dtype.is_nested()
-            or (dtype in (nw.Object, nw.Unknown) and np.ndim(self.frame[name][0]) > 0)
+            or (
+                dtype in (nw.Object, nw.Unknown)
+                and isinstance(self.frame[name][0], Sized)
+                and not isinstance(self.frame[name][0], str | bytes)
+            )
             for name, dtype in self.frame.schema.items()
         )
 

@@ -18,6 +18,9 @@ _ID = {
     "series id",
     "item id",
     "object id",
+    "objectid",
+    "oid",
+    "sourceid",
     "source id",
     "star",
     "object",
@@ -106,6 +109,8 @@ def assign_roles(table: Table) -> Roles:
         column for column in labels if 1 < table.frame[column].nunique() <= len(table.frame) / 2
     ]
     offsets = band
+    if options.band is None and id is not None and NONE not in options.given:
+        offsets = next((c for c in labels if _name(table, c) in _INSTRUMENT), None)
     if (
         options.band is None
         and id is None

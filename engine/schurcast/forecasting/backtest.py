@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from schurcast.backend import BackendRequest
+from schurcast.backend.arrays import on_device_of_input
 from schurcast.backend.executors import Runner
 from schurcast.data.checks import whole_number
 from schurcast.data.series import Columns, Series, SeriesSource
@@ -223,6 +224,7 @@ def _pasts(series: Series, job: Job, windows: int, step: int) -> list[Series]:
     return [with_seasons(past, method, job.seasons) for past in pasts]
 
 
+@on_device_of_input
 def backtest(
     data: SeriesCollection,
     h: int,

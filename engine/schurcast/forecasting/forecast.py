@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from schurcast.backend import BackendRequest, select_backend
+from schurcast.backend.arrays import on_device_of_input
 from schurcast.backend.executors import Runner
 from schurcast.data.series import Columns, Series, SeriesSource
 from schurcast.errors import InputError
@@ -139,6 +140,7 @@ def run_in_batches(
         raise InputError("There are no series; give at least one.")
 
 
+@on_device_of_input
 def forecast(
     data: SeriesCollection,
     h: int,

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from schurcast.backend.arrays import on_device_of_input
 from schurcast.data.checks import real_number
 from schurcast.data.saved import saved
 from schurcast.errors import InputError, SchurcastWarning
@@ -49,6 +50,7 @@ class Method(MethodHooks):
         ```
     """
 
+    @on_device_of_input
     def fit(
         self,
         y: SeriesCollection,

@@ -6,12 +6,14 @@ import numpy as np
 
 from schurcast.backend import Batch, GridSlice, ScanKernels, to_host
 from schurcast.backend.arrays import namespace
-from schurcast.backend.constants import COARSE_STEP, LEAST_SHARE, SHARE_MARGIN
+from schurcast.backend.constants import COARSE_STEP, ILL_CONDITIONED, LEAST_SHARE, SHARE_MARGIN
 from schurcast.spectral.core.grids import GridSlices
 from schurcast.spectral.core.projection import Projection
 from schurcast.types import Array, Floats, Integers
 
 MAX_TOP = 10_000
+_MAX_SCREENED_TOP = 32
+_MAX_SCREENED_TURNS = 1e9  # beyond this, float64 phases are as rough as the screen's
 # Only a spectrum without a real peak, such as one outlier's, has more that could win.
 _MAX_CANDIDATES, _MAX_CANDIDATE_SAMPLES = 2048, 1 << 23
 
@@ -27,11 +29,13 @@ class Maxima(NamedTuple):
 def least_share(step: Floats, width: Floats) -> Floats:
     """How much of its height a maximum keeps at the nearest bin of a grid with this step.
 
-    Bernstein's inequality gives the cosine for peaks of this width, 1 / (nterms * span). The margin
+    Bernstein's inequality gives cos^2 x >= 1 - x^2 for peaks of this width, 1 / (nterms * span).
+    The margin
     is for the complement, which is not band-limited.
     """
-    cosine = np.cos(np.minimum(np.pi * step / (2 * width), np.pi / 2))
-    return SHARE_MARGIN * np.maximum(cosine**2, LEAST_SHARE)
+    return SHARE_MARGIN * np.maximum(
+        1 - np.minimum(np.pi * step / (2 * width), 1) ** 2, LEAST_SHARE
+    )
 
 
 def max_candidates(top: int, samples: int) -> int:
@@ -70,7 +74,7 @@ def refine_maxima(
 
     def drop_hopeless(distance: Floats) -> None:
         nonlocal frequency, power
-        may_win = power >= least_share(distance, width) * threshold
+        may_win = power >= least_share(distance, width) * np.sort(power, axis=1)[:, -top, None]
         frequency, power = np.where(may_win, frequency, np.nan), np.where(may_win, power, 0.0)
 
     power = score(frequency)
@@ -148,4 +152,25 @@ def exact_maxima(
 def best_maxima(
     backend: ScanKernels, projection: Projection, parts: GridSlices, nterms: int, top: int
 ) -> Maxima:
-    return exact_maxima(backend, projection, parts, nterms, top)
+    """The same as `exact_maxima`, through the float32 screen for the series that it can take."""
+    curves, grids = projection.curves, parts.grids
+    maxima = np.full((len(curves), top, 3), ILL_CONDITIONED)
+    is_screened = backend.can_screen(
+        curves.segments.lengths, grids.df * curves.span, projection.columns, nterms
+    )
+    is_screened &= (top <= _MAX_SCREENED_TOP) & (
+        nterms * grids.fmax * curves.span < _MAX_SCREENED_TURNS
+    )
+    if is_screened.any():
+        slices = np.column_stack([*grids, parts.first, parts.stop])[is_screened]
+        maxima[is_screened] = backend.screened_maxima(
+            projection.select(is_screened).batch(backend), slices, nterms, top
+        )
+    is_left = maxima[:, 0, 1] < 0
+    maxima[maxima[..., 1] <= 0] = np.nan
+    if is_left.any():
+        maxima[is_left] = np.stack(
+            exact_maxima(backend, projection.select(is_left), parts.select(is_left), nterms, top),
+            axis=2,
+        )
+    return Maxima(*maxima.transpose(2, 0, 1))

@@ -14,17 +14,24 @@ SC_INLINE void radix4(Complex<V>* x, Count quarter, const Complex<Scalar<V>>* w)
   const Cell one{even_difference.re - odd_difference.im, even_difference.im + odd_difference.re};
   const Cell three{even_difference.re + odd_difference.im, even_difference.im - odd_difference.re};
   const Cell two = even_sum - odd_sum;
-  x[0] = even_sum + odd_sum;
-  x[quarter] = Twiddled ? two * w[1] : two;
-  x[2 * quarter] = Twiddled ? one * w[0] : one;
-  x[3 * quarter] = Twiddled ? three * w[2] : three;
+  // Part by part: a compiler may copy a whole cell through the stack in halves.
+  const auto store = [](Cell& target, const Cell& value) {
+    target.re = value.re, target.im = value.im;
+  };
+  store(x[0], even_sum + odd_sum);
+  if constexpr (Twiddled) {
+    store(x[quarter], two * w[1]), store(x[2 * quarter], one * w[0]),
+        store(x[3 * quarter], three * w[2]);
+  } else {
+    store(x[quarter], two), store(x[2 * quarter], one), store(x[3 * quarter], three);
+  }
 }
 
 template <class V>
 SC_INLINE void radix2(Complex<V>* x) {
   const Complex<V> sum = x[0] + x[1], difference = x[0] - x[1];
-  x[0] = sum;
-  x[1] = difference;
+  x[0].re = sum.re, x[0].im = sum.im;
+  x[1].re = difference.re, x[1].im = difference.im;
 }
 
 }  // namespace schurcast

@@ -12,12 +12,6 @@ SC_INLINE double peak_width(const Series& series, int terms) {
   return 1 / (terms * (series.time[series.length - 1] - series.time[0]));
 }
 
-// How much of its height a maximum keeps at the nearest bin of a grid with this step.
-SC_INLINE double least_share(double step, double width) {
-  const double angle = TWO_PI / 4 * step / width;
-  return SHARE_MARGIN * larger(1 - angle * angle, LEAST_SHARE);
-}
-
 struct Candidate {
   double frequency, power, curvature;  // the power is 0 once it is out of the running
   int bin;

@@ -59,7 +59,7 @@ struct SurvivorList {
   }
 
   // Raises `assured` and drops what falls behind it. False if the list has overflowed.
-  __device__ bool prune(int top, float share) {
+  __device__ bool prune(int top) {
     constexpr int PER_THREAD = (MAX_SURVIVORS + BLOCK - 1) / BLOCK;
     __syncthreads();
     const int total = count;
@@ -82,7 +82,7 @@ struct SurvivorList {
     __syncthreads();
     SC_UNROLL
     for (int k = 0; k < PER_THREAD; ++k) {
-      if (mine[k].upper > share * assured) add(mine[k]);
+      if (mine[k].ceiling > assured) add(mine[k]);
     }
     __syncthreads();
     return true;
@@ -188,8 +188,7 @@ __device__ inline void screen_runs(const Index* offsets, const double* time, Ind
     const int length = int(offsets[s + 1] - start);
     const Slice slice = slices[s];
     const Index bins = Index(slice.bins), origin = Index(slice.first);
-    const float share = float(
-        0.9999 * least_share(slice.df, 1 / (terms * (time[start + length - 1] - time[start]))));
+    const Headroom headroom(slice.df, 1 / (terms * (time[start + length - 1] - time[start])));
     list.clear();
     bool has_room = true;
     int pruned = 0;
@@ -226,17 +225,19 @@ __device__ inline void screen_runs(const Index* offsets, const double* time, Ind
       }
       __syncthreads();
       const auto at = [&](int k) { return Bounds<float>{staged[k].re, staged[k].im}; };
-      const float level = share * list.assured;
+      const float level = headroom.share * list.assured;
       for (int k = 1 + threadIdx.x; k < int(smaller<Index>(stop - first_bin, block - 1));
            k += BLOCK) {
         if (staged[k].im > level && may_be_peak(at(k - 1), at(k), at(k + 1))) {
-          list.add({staged[k].im, assured_power(at(k - 1), at(k), at(k + 1)),
-                    int(first_bin + k - origin)});
+          const float ceiling = headroom.ceiling(at(k - 1), at(k), at(k + 1));
+          if (ceiling > list.assured)
+            list.add(
+                {ceiling, assured_power(at(k - 1), at(k), at(k + 1)), int(first_bin + k - origin)});
         }
       }
       __syncthreads();
       if (list.count > pruned + 48 || first_bin + block - 1 >= stop) {
-        has_room = list.prune(top, share);
+        has_room = list.prune(top);
         pruned = list.count;
       }
     }
@@ -326,15 +327,14 @@ SC_KERNEL confirm_survivors(const Index* offsets, const double* time, const doub
                work + (blockIdx.x * WARPS + threadIdx.x / WARP) * work_stride};
     const Slice slice = reinterpret_cast<const Slice*>(slices)[s];
     const double width = peak_width(crew.series, int(terms));
-    const float share = float(0.9999 * least_share(slice.df, width));
     list.clear();
     bool has_room = true;
     for (Index run = first_runs[s]; has_room && run < first_runs[s + 1]; ++run) {
       const Survivor* own = reinterpret_cast<const Survivor*>(survivors) + run * MAX_SURVIVORS;
       for (int i = threadIdx.x; i < counts[run]; i += BLOCK) {
-        if (own[i].upper > share * list.assured) list.add(own[i]);
+        if (own[i].ceiling > list.assured) list.add(own[i]);
       }
-      has_room = list.prune(int(top), share) && counts[run] >= 0;
+      has_room = list.prune(int(top)) && counts[run] >= 0;
     }
     double* target = maxima + 3 * s * top;
     if (!has_room) {

@@ -2,8 +2,6 @@
 // confirmed.
 #pragma once
 
-#include <functional>
-
 #include "../confirm.cuh"
 #include "fft.hpp"
 #include "parallel.hpp"
@@ -36,17 +34,18 @@ constexpr size_t MOST_SURVIVORS = 2048;
 // The survivors of a run of bins, and the power below which nothing can matter any more.
 class Survivors {
  public:
-  Survivors(int top, double share) : assured_(top, 0.0f), share_(float(0.9999 * share)) {}
+  explicit Survivors(int top) : assured_(top, 0.0f) {}
 
-  float level() const { return share_ * assured_.back(); }
+  float level() const { return assured_.back(); }
   bool has_overflowed() const { return has_overflowed_; }
 
   void add(Survivor survivor) {
     if (survivor.assured > assured_.back()) {
       assured_.back() = survivor.assured;
-      std::inplace_merge(assured_.begin(), assured_.end() - 1, assured_.end(), std::greater<>());
+      for (size_t k = assured_.size() - 1; k > 0 && assured_[k] > assured_[k - 1]; --k)
+        std::swap(assured_[k], assured_[k - 1]);
     }
-    list_.push_back(survivor);
+    if (survivor.ceiling > level()) list_.push_back(survivor);
     if (list_.size() >= 2 * MOST_SURVIVORS) prune();
   }
 
@@ -56,7 +55,7 @@ class Survivors {
   }
 
   const std::vector<Survivor>& prune() {
-    const auto is_low = [&](const Survivor& own) { return own.upper <= level(); };
+    const auto is_low = [&](const Survivor& own) { return own.ceiling <= level(); };
     list_.erase(std::remove_if(list_.begin(), list_.end(), is_low), list_.end());
     has_overflowed_ |= list_.size() > MOST_SURVIVORS;
     if (has_overflowed_) list_.clear();
@@ -66,7 +65,6 @@ class Survivors {
  private:
   std::vector<Survivor> list_;
   std::vector<float> assured_;  // the highest, descending
-  float share_;
   bool has_overflowed_ = false;
 };
 
@@ -150,7 +148,10 @@ class Screener {
       for (Index first = 0; first < series.length; first += RUN) {
         const Index count = std::min(RUN, series.length - first);
         Complex<Singles> shifts[RUN];
-        for (Index i = 0; i < count; ++i) shifts[i] = phasor(turns_.data()[first + i] * float(h));
+        for (Index i = 0; i < count; ++i) {
+          const Complex<Singles> shift = phasor(turns_.data()[first + i] * float(h));
+          shifts[i].re = shift.re, shifts[i].im = shift.im;
+        }
         for (int c = 0; c < columns; ++c) {
           spread(mesh(c), shifts, &places_[(h - 1) * series.length + first],
                  &strengths_[c * series.length + first], count);
@@ -252,31 +253,32 @@ inline void screen_and_confirm(const SurveyJob& job, double* maxima, int threads
   std::vector<size_t> first_runs;
   for (Index s = 0; s < job.series; ++s) {
     const Slice slice = job.slices[s];
-    const double share = least_share(slice.df, peak_width(job.batch.series(s), job.terms));
     first_runs.push_back(runs.size());
     for (Index first = Index(slice.first); first < Index(slice.stop); first += length) {
-      runs.push_back({s, first, std::min(first + length, Index(slice.stop)), {job.top, share}});
+      runs.push_back({s, first, std::min(first + length, Index(slice.stop)), Survivors(job.top)});
     }
   }
   run_workers(Index(runs.size()), threads, [&] {
     return [&, screener = Screener(job)](Index task) mutable {
       Run& run = runs[task];
+      const Headroom headroom(job.slices[run.series].df,
+                              peak_width(job.batch.series(run.series), job.terms));
       const Index origin = Index(job.slices[run.series].first);
       screener.screen(
           run.series, run.first, run.stop, [&](Index first_bin, const Bounds<Singles>* bounds) {
             for (Index k = 1; k <= step; ++k) {
-              if (!any_above(bounds[k].upper, run.survivors.level())) continue;
+              if (!any_above(bounds[k].upper, headroom.share * run.survivors.level())) continue;
               for (int i = 0; i < SINGLE_LANES; ++i) {
                 const auto at = [&](Index j) {
                   return Bounds<float>{float(lane(bounds[j].lower, i)),
                                        float(lane(bounds[j].upper, i))};
                 };
                 const Index bin = first_bin + i * step + k;
-                if (bin >= run.stop || at(k).upper <= run.survivors.level() ||
+                if (bin >= run.stop || at(k).upper <= headroom.share * run.survivors.level() ||
                     !may_be_peak(at(k - 1), at(k), at(k + 1)))
                   continue;
-                run.survivors.add(
-                    {at(k).upper, assured_power(at(k - 1), at(k), at(k + 1)), int(bin - origin)});
+                run.survivors.add({headroom.ceiling(at(k - 1), at(k), at(k + 1)),
+                                   assured_power(at(k - 1), at(k), at(k + 1)), int(bin - origin)});
               }
             }
             return !run.survivors.has_overflowed();

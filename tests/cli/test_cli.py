@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -268,3 +269,70 @@ def test_a_search_that_an_earlier_release_began_is_resumed(cli, tmp_path, monkey
     resumed, whole = pd.read_csv("peaks.csv"), cli("search", "curves", "--fmax", 2)[1]
     assert resumed["unique_id"].tolist() == whole["unique_id"].tolist()
     assert_allclose(resumed["frequency"], whole["frequency"], atol=1e-6)
+
+
+@pytest.mark.parametrize("width", [60, 80, 120])
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["scan"],
+        ["extract"],
+        ["search"],
+        ["forecast", "-h", 2, "--level", "80,95"],
+        ["backtest", "-h", 2],
+    ],
+    ids=str,
+)
+def test_a_terminal_cuts_no_number_and_drops_no_column(cli, monkeypatch, width, command):
+    arguments = [*command, AIRLINE, *["--given", "quadratic"] * (len(command) == 1)]
+    table = cli(*arguments)[1]
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", str(width))
+    text = cli(*arguments)[1]
+    assert max(map(len, text.splitlines())) <= width
+    shown = np.array(
+        [float(word) for word in text.split() if re.fullmatch(r"-?\d[\d.]*(e[+-]\d+)?", word)]
+    )
+    numbers = (
+        table.drop(columns=["period", "fmin", "fmax"], errors="ignore")
+        .select_dtypes("number")
+        .to_numpy()
+        .ravel()
+    )
+    assert all(
+        np.isclose(shown, number, rtol=0.06, atol=0).any() for number in numbers[~np.isnan(numbers)]
+    )
+
+
+def test_an_input_within_a_folder_is_not_overwritten(cli, tmp_path):
+    shutil.copy(AIRLINE, tmp_path / "s001.csv")
+    assert "would be overwritten" in cli("search", tmp_path, "-o", tmp_path / "s001.csv")[2]
+    assert (tmp_path / "s001.csv").read_bytes() == AIRLINE.read_bytes()
+    assert [cli("search", tmp_path, "-o", tmp_path / "peaks.csv")[0] for _ in range(2)] == [0, 0]
+    assert set(pd.read_csv(tmp_path / "peaks.csv")["unique_id"]) == {"s001"}
+
+
+def test_a_saved_fit_predicts(cli, tmp_path):
+    cli("extract", CO2, "--given", "quadratic", "--save", path := tmp_path / "fit.zip")
+    _, table, _ = cli("predict", path, "--start", "2002-01-01", "--stop", "2002-01-05", "--step", 2)
+    assert table["t"].tolist() == ["2002-01-01", "2002-01-03", "2002-01-05"]
+    assert_allclose(table["prediction"], sc.load(path).predict(table["t"]))
+    table[["t"]].to_csv(tmp_path / "times.csv", index=False)
+    pd.testing.assert_frame_equal(cli("predict", path, "--times", tmp_path / "times.csv")[1], table)
+    _, ahead, notes = cli("forecast", path, "-h", 2, "--method", "naive")
+    assert (ahead["ds"].tolist(), "no effect: --method" in notes) == (
+        ["2002-01-05", "2002-01-12"],
+        True,
+    )
+
+
+def test_a_first_run_speaks_plainly(cli, tmp_path):
+    notes = cli("forecast", AIRLINE, "-h", 2, "--plot", tmp_path / "a.png")[2]
+    assert all(words in notes for words in ("on the CPU", "12 steps (1 year)", f"Drew {tmp_path}"))
+    t, y, dy = reference.light_curve(0)
+    assert (
+        sc.scan(pd.DataFrame({"mjd": t, "mag": y, "magerr": dy}))
+        .plot(tmp_path / "b.png", window=True)
+        .axes[2]
+        .yaxis_inverted()
+    )

@@ -18,6 +18,19 @@ from numpy.testing import assert_allclose
         ("series/international-airline-passengers.csv", ["--given", "linear"], 365.25, 0.01),
         ("series/PJME_hourly.csv.gz", [], 1, 1e-4),
         ("tides/can1998.dtf", [], 12.4206 / 24, 1e-4),
+        ("tides/VLISSGN_2018.noos.gz", [], 1 / 1.9323, 1e-4),
+        (
+            "geodesy/P156.pbo.final_igs08.pos.gz",
+            ["--value", "dU", "--given", "linear"],
+            365.25,
+            0.02,
+        ),
+        (
+            "surveys/u222-atlas.txt.gz",
+            ["--nterms", 8, "--pmin", 0.5, "--pmax", 1, "--noise", "fitted"],
+            0.664525,
+            1e-4,
+        ),
     ],
 )
 def test_strongest_period(cli, data, file, options, period, tolerance):

@@ -178,7 +178,7 @@ def test_spellings_of_numbers(cells, options, expected):
         ("t,low,high\n1,2,3\n2,4,7\n3,1,9\n", "--value"),
         ("a,b\n3,2\n1,4\n7,1\n2,2\n", "--time"),
         (rows(*range(9), -1, -1, -1), "--missing=-1"),
-        (rows(1, 2, "#DIV/0!", 4, 5), "data row 3"),
+        (rows(1, 2, "twelve", 4, 5), "data row 3"),
         ("5 6 4 7\n4 7 5 6\n6 5 7 4\n", "--layout"),
         ("1 20.5 0.1\n2 21.5 0.1\n3 0.1\n4 20.1 0.2\n5 20.7 0.1\n", "fewer than the 3 cells"),
         ("t,y\n1,2\n2,3\n3,4,5\n4,5\n5,6\n", "data row 3 has 3 cells"),
@@ -291,7 +291,7 @@ def test_wide_layouts():
 
 
 def light_curve_file(path, level):
-    time, quality = np.arange(20.0) + level, (np.arange(20) == 3) * 128
+    time, quality = np.arange(20.0) + level, (np.arange(20) == 3) * 32
     flux = level * (1 + np.sin(time) / 100).astype(np.float32)
     table = Table(
         {

@@ -57,6 +57,11 @@ class Batch:
         return slice(int(self.offsets[series]), int(self.offsets[series + 1]))
 
 
+def score_cost(nterms: int) -> float:
+    """Of one candidate, against one harmonic's: the transforms, and the factorisation."""
+    return nterms + (nterms**3 - 1) / 20
+
+
 def cut(slices: Sequence[GridSlice], span: int) -> Integers:
     """Rows of (series, first bin, stop) that cover each slice in pieces of at most `span`."""
     pieces = [

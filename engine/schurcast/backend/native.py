@@ -10,14 +10,14 @@ from types import ModuleType
 import numpy as np
 
 from schurcast.backend import nufft
-from schurcast.backend.batch import Batch, Grid, GridSlice, cut, merge_pieces
+from schurcast.backend.batch import Batch, Grid, GridSlice, cut, merge_pieces, score_cost
 from schurcast.backend.interface import Backend, GeneticSettings
 from schurcast.types import Array, Booleans, Floats, Integers
 
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
 # A call cannot be interrupted, so each is cut to a few tenths of a second a thread.
-_BINS_PER_CALL = 1 << 24
+_BINS_PER_CALL = 1 << 23
 _PAIRS_PER_CALL = 1 << 26
 _SEQUENCES_PER_CALL = 16
 _BINS_PER_PIECE = 1 << 15
@@ -96,7 +96,7 @@ class NativeBackend(Backend):
     def screened_maxima(self, batch: Batch, slices: Floats, nterms: int, top: int) -> Floats:
         maxima, lengths = np.empty((batch.series, top, 3)), slices[:, 4] - slices[:, 3]
         tables = self._screen_tables(batch, int(lengths.mean()), nterms)
-        step = max(1, int(4 * self.threads * _BINS_PER_CALL / (nterms * lengths.max())))
+        step = max(1, int(4 * self.threads * _BINS_PER_CALL / (score_cost(nterms) * lengths.max())))
         for first in range(0, batch.series, step):
             part = slice(first, first + step)
             arguments = (
@@ -125,9 +125,9 @@ class NativeBackend(Backend):
         return bounds.T
 
     def _screen_tables(self, batch: Batch, bins: int, nterms: int) -> object:
-        # A cell has the same bytes as in float64, and spreading takes under half the cycles.
+        # A cell has the same bytes as in float64, and twice the lanes.
         mesh = _choose_mesh(
-            batch.mean_length // 3,
+            batch.mean_length,
             max(1, bins // 2),
             (batch.columns + 2) * nterms,
             self._module.LANES,
@@ -198,11 +198,11 @@ class NativeBackend(Backend):
         mean_bins = sum(part.stop - part.first for part in slices) // len(slices)
         mesh = _choose_mesh(batch.mean_length, mean_bins, (batch.columns + 2) * nterms, lanes)
         tile = lanes * (nufft.block_bins(mesh) - 2)
-        return mesh, cut(slices, tile * max(1, _BINS_PER_PIECE // tile))
+        return mesh, cut(slices, tile * max(1, _BINS_PER_PIECE // (tile * (1 + nterms // 4))))
 
-    def _calls(self, pieces: Integers, cost: int) -> list[slice]:
+    def _calls(self, pieces: Integers, nterms: int) -> list[slice]:
         span = max(_BINS_PER_PIECE, int(pieces[0, 2] - pieces[0, 1]))
-        step = self.threads * max(1, _BINS_PER_CALL // (span * cost))
+        step = self.threads * max(1, int(_BINS_PER_CALL / (span * score_cost(nterms))))
         return [slice(first, first + step) for first in range(0, len(pieces), step)]
 
     def _scan(

@@ -14,8 +14,8 @@ from schurcast.cli.options import (
     text,
     with_groups,
 )
-from schurcast.cli.terminal import deliver, progress
-from schurcast.files.output import table_format, write_table
+from schurcast.cli.terminal import deliver, progress, say
+from schurcast.files.output import table_format
 from schurcast.forecasting.backtest import backtest
 
 
@@ -63,6 +63,7 @@ def run(
     report_status(result)
     deliver(result.scores() if each else result.metrics.reset_index(), target.output)
     if forecasts is not None:
-        write_table(result.to_frame(), forecasts)
+        deliver(result.to_frame(), forecasts)
     if target.plot is not None:
         result.plot(target.plot, title=target.title or source.title)
+        say(f"Drew {target.plot}.")

@@ -16,16 +16,19 @@ from schurcast.cli.options import (
     text,
     with_groups,
 )
-from schurcast.cli.terminal import deliver, progress, say
+from schurcast.cli.predict import predictions, steps_ahead
+from schurcast.cli.terminal import backend_in_words, deliver, progress, say
+from schurcast.data.calendar import Calendar
 from schurcast.data.reading import Reading
+from schurcast.data.units import natural_period
 from schurcast.errors import InputError
 from schurcast.files.archive import is_archive
 from schurcast.files.reader import read_files
 from schurcast.forecasting.backtest import Backtest
 from schurcast.forecasting.forecast import forecast
 from schurcast.forecasting.pipeline.groups import OK
-from schurcast.forecasting.pipeline.model import Model
 from schurcast.forecasting.pipeline.result import Forecast, parse_horizon
+from schurcast.spectral.extraction.fit import Fit
 from schurcast.storage import load
 
 _MAX_STATUSES = 10
@@ -59,11 +62,37 @@ def run(
     parse_horizon(task.horizon)
     if len(source.files) == 1 and is_archive(source.files[0]):
         model = load(source.files[0])
-        if not isinstance(model, Model):
-            raise InputError(
-                f"{source.files[0]} holds a fit of extract, and no forecasting model. Open it "
-                "with schurcast.load."
+        unused = {
+            "--method": task.method != "auto",
+            "--setting": task.setting,
+            "--season-length": task.season_length,
+            "--given": task.given,
+            "--save": save,
+            "--scheduler": scheduler,
+        }
+        unused |= (
+            {"--level": task.level, "--future": future, "--plot": target.plot}
+            if isinstance(model, Fit)
+            else {}
+        )
+        unused |= {
+            f"--{name.replace('_', '-')}": own
+            for name, own in vars(source).items()
+            if name != "files" and future is None
+        }
+        if names := [name for name, is_given in unused.items() if is_given]:
+            say(
+                f"warning: {source.files[0]} is already fitted, so these have no effect: "
+                f"{', '.join(names)}."
             )
+        if isinstance(model, Fit):
+            deliver(
+                predictions(model, steps_ahead(model, task.horizon), None).rename(
+                    columns={"t": "ds", "prediction": "forecast"}
+                ),
+                target.output,
+            )
+            return
         ahead = _future(future, source, list(model._given_names or ()))
         result, is_single = (
             model.predict(task.horizon, numbers(task.level, "--level"), future=ahead),
@@ -91,6 +120,7 @@ def run(
                 model = method.fit(reading, **arguments, **vars(compute))
                 result = model.predict(task.horizon, level, future=ahead)
                 model.save(save)
+                say(f"Saved the model to {save}.")
         is_single = reading.ids is None
         _report_calendar(result, reading)
     report_status(result)
@@ -98,6 +128,7 @@ def run(
     deliver(result.to_frame().drop(columns=["unique_id"] * is_single), target.output)
     if target.plot is not None:
         result.plot(target.plot, title=target.title or source.title)
+        say(f"Drew {target.plot}.")
 
 
 def _future(path: str | None, source: Input, names: list[str]) -> pd.DataFrame | None:
@@ -140,7 +171,7 @@ def _report_calendar(result: Forecast, reading: Reading) -> None:
     if series.uneven_time is not None:
         say(
             "The times are uneven; the forecast goes on in their median step, "
-            f"{series.calendar.step:.6g}."
+            f"{_duration(1, series.calendar)}."
         )
     elif (gaps := int(np.isnan(series.values).sum())) or repeated:
         say(
@@ -149,23 +180,34 @@ def _report_calendar(result: Forecast, reading: Reading) -> None:
         )
 
 
+def _duration(steps: float, calendar: Calendar) -> str:
+    return natural_period(steps * calendar.step, None if calendar.resolution is None else "d")
+
+
 def _report_model(result: Forecast) -> None:
     each = (
         result.season_length if isinstance(result.season_length, list) else [result.season_length]
     )
-    common = Counter(
-        " and ".join(f"{season:g}" for season in seasons) or "none" for seasons in each
-    ).most_common(4)
-    seasons = "; ".join(
-        text if len(each) == 1 else f"{text} ({count:,} series)" for text, count in common
-    )
-    say(f"{result.method} on {result.backend}. Seasons: {seasons}.")
-    shares = sorted(
-        ((float(np.mean(share)), name) for name, share in result.weights.items()), reverse=True
-    )
-    if shares:
-        say(
-            "Weights: "
-            + ", ".join(f"{name} {share:.2f}" for share, name in shares if share >= 0.005)
-            + "."
+
+    def in_words(seasons: tuple[float, ...], calendar: Calendar) -> str:
+        is_dated = calendar.resolution is not None
+        return (
+            " and ".join(
+                f"{s:g} steps" + f" ({_duration(s, calendar)})" * is_dated for s in seasons
+            )
+            or "none"
         )
+
+    pairs = Counter(
+        (tuple(seasons), series.calendar.resolution is None or series.calendar.rule)
+        for seasons, series in zip(each, result._history, strict=False)
+    )
+    calendars = {
+        series.calendar.resolution is None or series.calendar.rule: series.calendar
+        for series in result._history
+    }
+    listed = "; ".join(
+        in_words(seasons, calendars[key]) + f" in {count:,} series" * (len(each) > 1)
+        for (seasons, key), count in pairs.most_common(4)
+    )
+    say(f"Forecast by {result.method}, on {backend_in_words(result.backend)}. Seasons: {listed}.")

@@ -15,11 +15,10 @@ from typer import Option
 from typer.models import OptionInfo
 
 from schurcast.cli.terminal import say
-from schurcast.data.checks import one_of
 from schurcast.data.reading import Reading
 from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
-from schurcast.files.formats import optional
+from schurcast.files.extras import optional
 from schurcast.files.options import Options
 from schurcast.files.output import check_writable, table_format
 from schurcast.files.reader import read_files
@@ -121,14 +120,18 @@ class Input:
         bool, Option("--keep-flagged", help="Keep a light curve's rows of doubtful quality.")
     ] = False
 
-    def options(self, given: list[str] | None = None) -> Options:
+    rate: Annotated[float | None, text("HZ", "Samples per second, for a file without times.")] = (
+        None
+    )
+
+    def options(self, given: list[str] | None = None, unit: str | None = None) -> Options:
         values = {name: value for name, value in vars(self).items() if name != "files"}
         if self.time and all(map(str.isdigit, parts := split_commas(self.time))):
             values["time"] = parts
-        return Options(**values, given=given)
+        return Options(**values, given=given, unit=unit)
 
-    def read(self, given: list[str] | None = None) -> Reading:
-        reading = read_files(self.files, self.options(given))
+    def read(self, given: list[str] | None = None, unit: str | None = None) -> Reading:
+        reading = read_files(self.files, self.options(given, unit))
         for note in reading.notes:
             say(note)
         return reading
@@ -157,12 +160,24 @@ class Output:
         for path in (
             check_writable(path) for path in (self.output, self.plot, *others) if path is not None
         ):
-            if any(path.resolve() == other.resolve() for other in taken):
+            if any(_is_same_or_data_within(path, other) for other in taken):
                 raise InputError(
                     f"{path} is an input or another output, and would be overwritten. Choose "
                     "another path."
                 )
             taken.append(path)
+
+
+def _is_same_or_data_within(output: Path, other: Path) -> bool:
+    """Within an input folder, only a figure or a table that a command wrote may be replaced."""
+    if output.resolve() == other.resolve() or (
+        output.exists() and other.exists() and output.samefile(other)
+    ):
+        return True
+    if not (output.is_file() and other.is_dir() and other.resolve() in output.resolve().parents):
+        return False
+    is_figure = output.suffix.lower() in (".png", ".svg", ".pdf")
+    return not (is_figure or output.with_name(f".{output.name}.resume").exists())
 
 
 @dataclass
@@ -181,7 +196,9 @@ class Frequencies:
 
 Unit = Annotated[
     str | None,
-    text("UNIT", f"That of numeric times, to show periods in: {', '.join(DAYS_PER_UNIT)}."),
+    text(
+        "UNIT", f"That of numeric times, or the one to count dates in: {', '.join(DAYS_PER_UNIT)}."
+    ),
 ]
 Noise = Annotated[
     str,
@@ -192,12 +209,6 @@ Noise = Annotated[
 ]
 Terms = Annotated[int, Option(metavar="N", help="Harmonics fitted together at each frequency.")]
 Scheduler = Annotated[str | None, text("ADDRESS", "Run on the workers of this Dask scheduler.")]
-
-
-def time_unit(unit: str | None, reading: Reading) -> str | None:
-    if unit is not None and not hasattr(reading.t, "tz"):
-        return one_of(unit, "--unit", DAYS_PER_UNIT)
-    return "sample" if reading.t is None else reading.unit
 
 
 @dataclass

@@ -26,7 +26,7 @@ from schurcast.cli.survey import Position, Survey
 from schurcast.cli.terminal import progress, say, show
 from schurcast.data.checks import one_of
 from schurcast.data.gathering import Batcher
-from schurcast.data.units import DAYS_PER_UNIT
+from schurcast.data.units import DAYS_PER_UNIT, frequency_unit
 from schurcast.errors import InputError
 from schurcast.files.output import to_csv
 from schurcast.plotting.spectra import plot_search
@@ -86,7 +86,7 @@ def run(
     if start.series:
         say(f"{start.series:,} series were done before.")
     if journal and journal.is_complete:
-        if next(iter(Survey(source, start, outputs, Batcher(1.0), False)), None) is not None:
+        if next(iter(Survey(source, unit, start, outputs, Batcher(1.0), False)), None) is not None:
             raise InputError(
                 f"{journal.output} is complete, and there are new files. Drop --resume to search "
                 "them all."
@@ -102,10 +102,13 @@ def run(
     with cluster(scheduler) as client, progress("Searching series", total) as advance:
         advance(start.series)
         runner, doubts = Runner(client, compute.backend, compute.threads), Counter[str]()
-        survey = Survey(source, start, outputs, new_batcher(settings, runner), runner.is_remote)
+        survey = Survey(
+            source, unit, start, outputs, new_batcher(settings, runner), runner.is_remote
+        )
         try:
             for parts in stream_search(survey, survey.batcher, settings, runner, doubts, advance):
-                frames = [with_periods(part.to_frame(), unit or part._unit) for part in parts]
+                frames = [with_periods(part.to_frame(), part._unit or unit) for part in parts]
+                sink.unit = sink.unit or parts[0]._unit
                 sink.add(pd.concat(frames), survey.after(sum(map(len, parts))))
         except KeyboardInterrupt:
             say("Stopped." + " Run the same command with --resume to continue." * bool(journal))
@@ -131,6 +134,7 @@ class _Sink:
     def __init__(self, journal: Journal | None, keeps_best: bool) -> None:
         self.journal, self.keeps_best = journal, keeps_best
         self.is_resumed = journal is not None and journal.position.series > 0
+        self.unit: str | None = None
         self.kept: list[pd.DataFrame] = []
         self.count, self.failed, self.first_failure = 0, 0, ""
 
@@ -170,7 +174,7 @@ class _Sink:
             )
             say(
                 f"Searched from {min(f['fmin'].min() for f in self.kept):.6g} to "
-                f"{max(f['fmax'].max() for f in self.kept):.6g} cycles per unit of time."
+                f"{max(f['fmax'].max() for f in self.kept):.6g} {frequency_unit(self.unit)}."
             )
         if self.failed:
             say(

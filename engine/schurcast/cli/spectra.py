@@ -6,10 +6,10 @@ from typing import Annotated, cast
 import numpy as np
 import pandas as pd
 
-from schurcast.cli.options import Input, text, time_unit
+from schurcast.cli.options import Input, text
 from schurcast.cli.terminal import backend_in_words, in_command_words, say
 from schurcast.data.reading import Reading
-from schurcast.data.units import frequency_unit, natural_period
+from schurcast.data.units import DAYS_PER_UNIT, frequency_unit, natural_period
 from schurcast.errors import InputError
 from schurcast.spectral.core.regressors import TRENDS
 from schurcast.spectral.extraction.fit import Fit
@@ -31,15 +31,15 @@ def read_one(
 ) -> tuple[Reading, list[TrendName]]:
     """The series with its unit of time, and the trends that are given."""
     trends = [cast(TrendName, name) for name in given or () if name in TRENDS]
-    reading = source.read([name for name in given or () if name not in TRENDS])
+    reading = source.read([name for name in given or () if name not in TRENDS], unit)
     if reading.ids is not None and (count := len(set(reading.ids.tolist()))) > 1:
         raise InputError(
             f"The data hold {count:,} series. Use schurcast search, or --id none to take them as "
             "one."
         )
     if reading.offsets is not None:
-        say("Each band or instrument gets its own offset (--band none fits one mean).")
-    return replace(reading, unit=time_unit(unit, reading)), trends
+        say("Each band gets its own offset (--band none fits one mean).")
+    return replace(reading, unit="sample") if reading.t is None else reading, trends
 
 
 def with_periods(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
@@ -48,6 +48,8 @@ def with_periods(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
         "natural_period",
         [natural_period(p, unit) for p in frame["period"].tolist()],
     )
+    if unit in ("ms", "us"):
+        frame["hertz"] = frame["frequency"] / (86400 * DAYS_PER_UNIT[str(unit)])
     return frame
 
 

@@ -120,10 +120,18 @@ def _read_long(options: Options, table: "pa.Table") -> RawCurves:
 
 class Survey:
     def __init__(
-        self, source: Input, start: Position, outputs: list[Path], batcher: Batcher, is_remote: bool
+        self,
+        source: Input,
+        unit: str | None,
+        start: Position,
+        outputs: list[Path],
+        batcher: Batcher,
+        is_remote: bool,
     ) -> None:
         self.source, self.start, self.batcher, self.is_remote = source, start, batcher, is_remote
-        self._outputs = {path.name for path in outputs}
+        self._options = partial(source.options, unit=unit)
+        self._outputs = {path.resolve() for path in outputs}
+        self._output_names = {path.name for path in outputs}
         self._positions: deque[Position] = deque()
         self._series = start.series
         self._said: set[str] = set()
@@ -161,7 +169,7 @@ class Survey:
     def _flush(self, run: list[_SmallFile], last: Position) -> _FileRun:
         self.batcher.taken += len(run)
         self._positions.append(last._replace(within=_WHOLE_FILE))
-        return _FileRun(run, self.source.options(), self._layout)
+        return _FileRun(run, self._options(), self._layout)
 
     def _files(self) -> Iterator[tuple[Source, str, Position]]:
         """Those that are not done, each with its series' name and where to start in it."""
@@ -170,7 +178,11 @@ class Survey:
         files = (
             file
             for file in sources(self.source.files)
-            if not (file.is_member and PurePath(file.name).name in self._outputs)
+            if not (
+                file.path
+                and file.path.name in self._output_names
+                and file.path.resolve() in self._outputs
+            )
         )
         for index, file in enumerate(files):
             digest.update(f"{PurePath(file.name).name}\0{file.size}\0".encode(errors="replace"))
@@ -236,7 +248,7 @@ class Survey:
 
     def _read(self, file: Source) -> Reading | InputError:
         try:
-            reading = interpret(read_table(file, self.source.options()))
+            reading = interpret(read_table(file, self._options()))
         except InputError as error:
             return InputError(f"{file.name}: {error}")
         self._say(file, reading.notes)
@@ -303,7 +315,7 @@ class Survey:
             )
             self._say(file, (f"One series per row: {found}.",))
             return parquet_parts([path], columns, "--{}")
-        table = Table.of(parquet_frame(head), source.options())
+        table = Table.of(parquet_frame(head), self._options())
         roles = assign_roles(table)
         if roles.id is None or len(roles.time.columns) != 1:
             return []
@@ -317,7 +329,7 @@ class Survey:
             )
         )
         pinned = replace(
-            source.options(),
+            self._options(),
             **{role: name for role, name in columns._asdict().items() if role != "flags"},
         )
         return parquet_parts([path], columns, read_long=partial(_read_long, pinned))

@@ -1,23 +1,25 @@
 """A terminal gets a table and a progress bar. A pipe gets CSV. Notes go to standard error."""
 
 import re
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
-from rich.table import Table
-from rich.text import Text
 
 from schurcast.backend.selection import cpu_backend
 from schurcast.files.output import to_csv, write_table
 
 _OPTIONS = "fmin|fmax|df|pmin|pmax|nterms|max_components|season_length"
 _MAX_ROWS = 120
+_KEYS = ("unique_id", "rank", "ds", "t", "method", "on")  # are repeated in each block of columns
 _DIGITS = {
     "frequency": 9,
     "period": 7,
@@ -41,6 +43,9 @@ def say(note: str) -> None:
 def in_command_words(message: str) -> str:
     """The library's messages name its arguments; a command has options in their place."""
     message = re.sub(r'\b(noise|backend|given)="(\w+)"', r"--\1 \2", message)
+    message = re.sub(r"(\w+)_col=(, or --id)?", r"--\1", message).replace(
+        "use NaN for", "leave the cell empty for"
+    )
     message = re.sub(r"\by\[(\d+)\]", lambda match: f"data row {int(match[1]) + 1}", message)
     message = message.replace("search() keeps", "schurcast search keeps").replace(
         "Use Esprit", "Use the method esprit"
@@ -63,13 +68,69 @@ def backend_in_words(name: str) -> str:
 
 def _cells(column: pd.Series) -> list[str]:
     if column.dtype.kind != "f":
-        return [_printable(cell) for cell in column.astype(str)]
+        return [
+            "" if pd.isna(cell) else _printable(cell)
+            for cell in column.astype(str).where(column.notna())
+        ]
+    name = str(column.name)
     digits = (
-        2
-        if str(column.name).endswith("_err")
-        else _DIGITS.get(column.name, 10 if column.name in ("ds", "cutoff") else 6)
+        2 if name.endswith("_err") else _DIGITS.get(name, 10 if name in ("ds", "cutoff") else 6)
     )
     return ["" if value != value else f"{value:.{digits}g}" for value in column]
+
+
+def table_lines(frame: pd.DataFrame, width: int) -> list[str]:
+    """No cell is ever cut: columns that do not fit go into a further block, and long text below."""
+    frame = frame.loc[:, (frame.notna() & frame.ne("")).any()] if len(frame) else frame
+    if "natural_period" in frame:
+        frame = frame.assign(period=frame["natural_period"]).drop(columns="natural_period")
+    keys = [name for name in frame.columns[:2] if name in _KEYS]
+    if not keys:
+        frame, keys = frame.assign(**{"#": range(1, len(frame) + 1)}), ["#"]
+    columns, footnotes = {}, dict[str, int]()
+    for name, column in frame.items():
+        cells = _cells(column)
+        is_text = column.dtype.kind not in "fiu" and name != "period"
+        longest = (
+            width // 3
+            if name in keys
+            else width - 4 - sum(max(map(cell_len, columns.get(key, ["1234"]))) + 2 for key in keys)
+        )
+        cells = [
+            f"[{footnotes.setdefault(cell, len(footnotes) + 1)}]"
+            if is_text and cell_len(cell) > longest
+            else cell
+            for cell in cells
+        ]
+        cells.insert(
+            0,
+            _printable(name).replace("_err", " ±").replace("_", " ")
+            if name not in keys
+            else str(name),
+        )
+        gaps = [" " * (max(map(cell_len, cells)) - cell_len(cell)) for cell in cells]
+        columns[name] = [
+            cell + gap if is_text else gap + cell for cell, gap in zip(cells, gaps, strict=True)
+        ]
+    blocks = [list(keys)]
+    for name in (name for name in columns if name not in keys):
+        if sum(
+            cell_len(columns[other][0]) + 2 for other in [*blocks[-1], name]
+        ) - 2 > width and len(blocks[-1]) > len(keys):
+            blocks.append(list(keys))
+        blocks[-1].append(name)
+    lines: list[str] = []
+    for block in blocks:
+        lines += [
+            *(
+                "  ".join(row).rstrip()
+                for row in zip(*(columns[name] for name in block), strict=True)
+            ),
+            "",
+        ]
+    for text, number in footnotes.items():
+        lines += textwrap.wrap(f"[{number}] {text}", width, subsequent_indent="    ")
+    return lines if footnotes else lines[:-1]
 
 
 def show(frame: pd.DataFrame) -> None:
@@ -78,22 +139,7 @@ def show(frame: pd.DataFrame) -> None:
         sys.stdout.buffer.write(to_csv(frame))
         sys.stdout.buffer.flush()
         return
-    head = frame.head(_MAX_ROWS)
-    head = head.loc[:, head.notna().any()] if len(head) else head
-    if "natural_period" in head:
-        head = head.assign(period=head["natural_period"]).drop(columns="natural_period")
-    table = Table(box=None, header_style="bold", pad_edge=False)
-    for name, dtype in head.dtypes.items():
-        is_number = dtype.kind in "fiu" or name == "period"
-        table.add_column(
-            Text(_printable(name).replace("_err", " ±")),
-            justify="right" if is_number else "left",
-            overflow="fold",
-            no_wrap=is_number,
-        )
-    for row in zip(*(_cells(head[name]) for name in head), strict=True):
-        table.add_row(*map(Text, row))
-    Console().print(table)
+    print(*table_lines(frame.head(_MAX_ROWS), shutil.get_terminal_size().columns), sep="\n")
     if len(frame) > _MAX_ROWS:
         say(f"... and {len(frame) - _MAX_ROWS:,} more rows; --output or a pipe gets them all.")
 

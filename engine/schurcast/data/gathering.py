@@ -19,7 +19,7 @@ from schurcast.types import Array, Floats, Integers, Times
 # report at once. It grows with the job, until Python's share of its time is negligible.
 LEAST_BINS, _MOST_BINS, _GPU_BINS = 1 << 22, 1 << 27, 1 << 30
 _MOST_SERIES, _MOST_SAMPLES, _GPU_FACTOR = 2048, 1 << 17, 8
-_GROWTH = 8
+_GROWTH = 5
 
 
 @dataclass
@@ -140,7 +140,8 @@ def _decode(name: Hashable, content: Any) -> _Decoded:
         device = device_of(t, y, dy)
         if not _are_plain(arrays):
             t, y, dy, axis = decode_series(t, y, dy)
-            unit, rounding = axis.unit or unit, time_rounding(arrays[0], t, axis)
+            t, axis = axis.counted_in(unit, t)
+            unit, rounding = axis.unit, time_rounding(arrays[0], t, axis)
         codes = None if band is None else band_codes(band_labels(band, len(y)))
         with using_device(device):
             return _Decoded(
@@ -236,8 +237,8 @@ def from_long_columns(
             0.0,
         )
     else:
-        time, own_unit, rounding = survey_times(t)
-        time, unit = time[order], own_unit or unit
+        time, unit, rounding = survey_times(t, unit)
+        time = time[order]
     error, bands = (
         None if dy is None else dy[order],
         None if band is None else band_codes(band)[order],
@@ -247,11 +248,12 @@ def from_long_columns(
     )
 
 
-def survey_times(t: Times) -> tuple[Floats, str | None, float]:
+def survey_times(t: Times, unit: str | None = None) -> tuple[Floats, str | None, float]:
     """The times of many series as float64, their unit and their rounding. Each is centred later."""
     if type(t) is np.ndarray and t.dtype == np.float64:
-        return t, None, 0.0
+        return t, unit, 0.0
     time, axis = centred_times(t)
+    time, axis = axis.counted_in(unit, time)
     return (
         time,
         axis.unit,

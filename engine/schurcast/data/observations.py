@@ -12,6 +12,7 @@ from schurcast.data.checks import as_floats, as_vector, has_unit, mask_of, refus
 from schurcast.data.curves import MIN_SAMPLES, Curves
 from schurcast.data.saved import saved
 from schurcast.data.segments import Segments
+from schurcast.data.stray import find_stray
 from schurcast.data.times import TimeAxis, centred_times
 from schurcast.errors import InputError, SchurcastWarning
 from schurcast.types import Array, Floats, Integers, Times
@@ -78,11 +79,15 @@ def precision_warning(turns: float) -> str | None:
 
 
 def as_observations(
-    t: Times | None, y: ArrayLike, dy: ArrayLike | None = None, band: ArrayLike | None = None
+    t: Times | None,
+    y: ArrayLike,
+    dy: ArrayLike | None = None,
+    band: ArrayLike | None = None,
+    unit: str | None = None,
 ) -> Observations:
     """Checks one series, and brings it to the host. With t=None the samples are one unit apart."""
     time, value, error, axis = decode_series(t, y, dy)
-    length = len(value)
+    length, (time, axis) = len(value), axis.counted_in(unit, time)
     source = None
     if not _is_clean(time, value, error):
         source = _usable_positions(time, value, error)
@@ -92,6 +97,7 @@ def as_observations(
             f"The series has {len(time)} usable samples of {length}; a sinusoid needs at least "
             f"{MIN_SAMPLES}."
         )
+    as_given, rows = time, source
     if (time[1:] < time[:-1]).any():
         order = np.argsort(time, kind="stable")
         time, source = time[order], order if source is None else source[order]
@@ -99,6 +105,13 @@ def as_observations(
         value, error = value[source], None if error is None else error[source]
     if time[0] == time[-1]:
         raise InputError(f"All {len(time)} samples have the same time; check which array is t.")
+    if (found := find_stray(as_given, time)) is not None:
+        stray, ends = found
+        row = stray.position if rows is None else rows[stray.position]
+        message = stray.message(f"y[{row}]", *map(axis.in_words, (as_given[stray.position], *ends)))
+        if stray.is_certain:
+            raise InputError(message)
+        warnings.warn(message, SchurcastWarning, stacklevel=5)
     codes, bands = (None, ()) if band is None else _bands(band, length, source)
     rounding = time_rounding(t, time, axis)
     return Observations(time, value, error, axis, length, source, rounding, codes, bands)

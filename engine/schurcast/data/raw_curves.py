@@ -9,6 +9,7 @@ import numpy as np
 from schurcast.data.curves import MIN_SAMPLES, Curves
 from schurcast.data.observations import MAX_BANDS, as_observations
 from schurcast.data.segments import Segments
+from schurcast.data.stray import ISOLATION, LEAST_SAMPLES, find_stray
 from schurcast.errors import InputError
 from schurcast.types import Array, Booleans, Floats, Integers
 
@@ -67,6 +68,7 @@ class Cleaned(NamedTuple):
     rows: Integers  # the place of each of those in the raw batch
     left_out: Integers  # for each raw series
     failures: dict[int, str]
+    with_strays: int  # the usable series with a time far from their others
 
 
 def clean(raw: RawCurves) -> Cleaned:
@@ -93,11 +95,16 @@ def clean(raw: RawCurves) -> Cleaned:
     if steps_back.any():
         order = np.lexsort((time, segments.owner))
         time, kept = time[order], kept[order]
-    rows, band = np.flatnonzero(is_good), None
+    rows, band, with_strays = np.flatnonzero(is_good), None, 0
     curves = Curves(segments, time, raw.value[kept], None if raw.error is None else raw.error[kept])
     if len(rows):
         time -= segments.expand(segments.first(time) / 2 + segments.last(time) / 2)
         is_usable = curves.span > 0
+        for series in np.flatnonzero(_may_have_strays(curves)).tolist():
+            own = slice(*segments.offsets[series : series + 2])
+            found = find_stray(raw.time[np.sort(kept[own])], raw.time[kept[own]])
+            is_usable[series] &= found is None or not found[0].is_certain
+            with_strays += found is not None and not found[0].is_certain
         if raw.band is not None:
             band = _numbered_within(segments, raw.band[kept])
             is_usable &= segments.max(band) < np.minimum(MAX_BANDS, segments.lengths // 2)
@@ -108,7 +115,22 @@ def clean(raw: RawCurves) -> Cleaned:
         for row in np.flatnonzero(~is_good).tolist()
     }
     return Cleaned(
-        curves, np.flatnonzero(is_good), np.where(is_good, raw.lengths - lengths, 0), failures
+        curves,
+        np.flatnonzero(is_good),
+        np.where(is_good, raw.lengths - lengths, 0),
+        failures,
+        with_strays,
+    )
+
+
+def _may_have_strays(curves: Curves) -> Booleans:
+    """A quick test for the whole batch: a gap near an end dwarfs every gap further in."""
+    segments, gaps = curves.segments, np.diff(curves.time, append=0.0)
+    gaps[segments.offsets[1:] - 1] = 0.0
+    place = np.arange(len(gaps)) - segments.expand(segments.starts)
+    is_inner = (place >= 3) & (place < segments.expand(segments.lengths) - 4)
+    return (segments.max(gaps) > ISOLATION * segments.max(gaps * is_inner)) & (
+        segments.lengths >= LEAST_SAMPLES
     )
 
 

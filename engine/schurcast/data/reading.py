@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from schurcast.errors import SchurcastWarning
 from schurcast.types import Array, Floats
 
 if TYPE_CHECKING:
@@ -37,7 +39,8 @@ class Reading:
         ids: Each row's series, if there are several.
         given: Further columns, by name.
         offsets: Each row's instrument or band, if the file names them.
-        unit: The unit of `t`, where the file tells it.
+        unit: The unit of `t`, where the file tells it. For dates, the unit that frequencies count
+            in.
         name: The name of the values' column.
         notes: Which column was taken as what, and what was left out.
     """
@@ -53,16 +56,28 @@ class Reading:
     notes: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[Array | pd.DatetimeIndex | None]:
+        if self.offsets is not None:
+            message = (
+                "Unpacking a Reading loses its bands, and so their offsets. Pass the Reading "
+                "itself, or its offsets as band=."
+            )
+            warnings.warn(message, SchurcastWarning, stacklevel=2)
         return iter((self.t, self.y, self.dy))
 
     def __repr__(self) -> str:
         return "\n  ".join([f"Reading({len(self.y):,} rows)", *self.notes])
 
     def to_frame(self) -> pd.DataFrame:
-        """Returns a long frame of `ds` and `y`, with any `unique_id`, `dy` and given columns."""
+        """Returns a long frame of `ds` and `y`, with any ids, errors, bands and regressors."""
         import pandas as pd
 
-        columns = {"unique_id": self.ids, "ds": self.t, "y": self.y, "dy": self.dy}
+        columns = {
+            "unique_id": self.ids,
+            "ds": self.t,
+            "y": self.y,
+            "dy": self.dy,
+            "band": self.offsets,
+        }
         frame = pd.DataFrame(
             self.given | {name: c for name, c in columns.items() if c is not None}, copy=False
         )

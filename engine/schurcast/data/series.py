@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,8 +16,9 @@ from schurcast.data.checks import as_floats, as_vector, refuse_where
 from schurcast.data.frames import LongFrame, is_frame
 from schurcast.data.reading import Reading
 from schurcast.data.saved import saved
+from schurcast.data.stray import find_stray
 from schurcast.data.times import as_dates, zone_name
-from schurcast.errors import InputError
+from schurcast.errors import InputError, SchurcastWarning
 from schurcast.types import Array, Covariates, Floats, Frame, Integers, Times
 
 if TYPE_CHECKING:
@@ -83,6 +85,13 @@ class _Times:
         self.ticks = dates.as_unit("us").asi8
         self.wall = dates.tz_localize(None).as_unit("us").asi8
 
+    def _in_words(self, tick: float) -> str:
+        if self.wall is None:
+            return f"{tick:.12g}"
+        return str(
+            np.datetime64(int(self.wall[np.argmax(self.ticks == tick)]) // 10**6, "s")
+        ).removesuffix("T00:00:00")
+
     def place(self, rows: slice | Integers | None) -> tuple[Calendar, Ticks, Lattice]:
         """The calendar of these rows, and each one's step from the first: whole if it is even."""
         if self.is_missing[rows].any():
@@ -94,6 +103,12 @@ class _Times:
                 f"The {len(which)} rows have only {len(ticks)} distinct times. If they hold "
                 "several series, name the column that tells them apart (id_col=, or --id)."
             )
+        if (found := find_stray(self.ticks[rows], ticks)) is not None:
+            row, ends = np.arange(len(self.ticks))[rows][found[0].position], found[1]
+            message = found[0].message(f"y[{row}]", *map(self._in_words, (self.ticks[row], *ends)))
+            if found[0].is_certain:
+                raise InputError(message)
+            warnings.warn(message, SchurcastWarning, stacklevel=2)
         if len(self._lattices) > _CALENDARS_REMEMBERED:
             self._lattices.clear()
         if (key := ticks.tobytes()) not in self._lattices:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timezone
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from schurcast.backend import namespace, on_device
 from schurcast.data.checks import as_floats, has_unit, mask_of
 from schurcast.data.saved import saved
+from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
 from schurcast.types import Array, AstropyTime, Times
 
@@ -66,13 +67,30 @@ class TimeAxis:
                 f"{name} holds {_KIND_NAMES[kind]}, but the data's times were "
                 f"{_KIND_NAMES[self.kind]}. Give times of the same kind."
             )
-        return _subtract(kind, values, self.origin)
+        offsets = _subtract(kind, values, self.origin)
+        return offsets / DAYS_PER_UNIT[str(self.unit)] if kind == "date" else offsets
+
+    def counted_in(self, unit: str | None, offsets: Array) -> tuple[Array, TimeAxis]:
+        """Dates are counted in that unit in place of days, and numbers are said to have it."""
+        if self.kind == "date" and unit not in (None, self.unit):
+            return offsets / DAYS_PER_UNIT[str(unit)], replace(self, unit=unit)
+        return offsets, replace(self, unit=self.unit or unit)
+
+    def in_words(self, offset: float) -> str:
+        stamp = self.stamps(np.array(offset))
+        return (
+            str(stamp.astype("M8[s]")).removesuffix("T00:00:00")
+            if self.kind == "date"
+            else f"{stamp:.12g}"
+        )
 
     def stamps(self, offsets: Array) -> Array:
         """Offsets as dates or plain numbers, for display."""
         if self.kind != "date":
             return offsets + self.origin
-        microseconds = np.rint(offsets * 86400e6).astype(np.int64) + int(self.origin)
+        microseconds = np.rint(offsets * (86400e6 * DAYS_PER_UNIT[str(self.unit)])).astype(
+            np.int64
+        ) + int(self.origin)
         return microseconds.astype("datetime64[us]")
 
     def frequency(self, value: Any, name: str) -> Any:

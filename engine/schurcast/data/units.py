@@ -3,6 +3,7 @@
 import math
 
 DAYS_PER_UNIT = {
+    "us": 1e-6 / 86400,
     "ms": 1e-3 / 86400,
     "s": 1 / 86400,
     "min": 1 / 1440,
@@ -38,12 +39,15 @@ def natural_period(period: float, unit: str | None, digits: int = 4) -> str:
 
 
 def frequency_unit(unit: str | None) -> str:
+    if unit == "s":
+        return "Hz"
     names = {
         None: "unit of time",
         "d": "day",
         "yr": "year",
         "h": "hour",
-        "s": "second",
+        "ms": "millisecond",
+        "us": "microsecond",
         "min": "minute",
     }
     return f"cycles per {names.get(unit, unit)}"

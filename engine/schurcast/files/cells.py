@@ -12,36 +12,39 @@ import numpy as np
 
 from schurcast.errors import InputError
 from schurcast.files.options import NONE, Options
-from schurcast.types import Floats
+from schurcast.types import Floats, Integers
 
 if TYPE_CHECKING:
     import pandas as pd
 
+SPREADSHEET_ERRORS = ("#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 MISSING = frozenset(
-    (
+    [
         "",
-        ".",
-        "-",
-        "--",
-        "---",
-        "?",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "#na",
-        "nan",
-        "-nan",
-        "null",
-        "none",
-        "<na>",
-        "nat",
-        "missing",
-        "..",
-        "\u2013",
-        "\u2014",
-    )
+        *[
+            ".",
+            "..",
+            "-",
+            "--",
+            "---",
+            "\u2013",
+            "\u2014",
+            "?",
+            "na",
+            "n/a",
+            "n.a.",
+            "nan",
+            "-nan",
+            "null",
+            "none",
+            "<na>",
+            "nat",
+            "missing",
+        ],
+        *SPREADSHEET_ERRORS,
+    ]
 )
+TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 _DECORATION = re.compile(r"^'|[$€£¥%]|(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
@@ -49,6 +52,8 @@ _NUMBER = re.compile(
     r"[+-]?(\d+[.,]?\d*|[.,]\d+|\d{1,3}([.,]\d{2,3})+([.,]\d+)?)([eEdD][+-]?\d+)?|[+-]?inf(inity)?",
     re.I,
 )
+# An upper or lower limit, or a value that BODC marks as improbable, null or interpolated.
+_QUALIFIED = re.compile(r"(?:[<>\u2264\u2265]=? ?(.+)|(-?\d+\.\d+)([MNT]))")
 _ONES = str.maketrans("0123456789", "1111111111")
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d\.\d\d(\d\d)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -75,6 +80,8 @@ _SENTINEL = re.compile(
 
 
 def bare(cell: str) -> str:
+    if qualified := _QUALIFIED.fullmatch(cell.strip()):
+        cell = qualified[1] or qualified[2]
     cell = _DECORATION.sub(
         "", unicodedata.normalize("NFKC", cell).strip().replace("\u2212", "-")
     ).strip()
@@ -159,6 +166,8 @@ def to_numbers(column: pd.Series, label: str, decimal: str, options: Options) ->
     for index, cell in enumerate(cells):
         if isinstance(cell, int | float):
             numbers[index] = cell
+        elif str(cell).strip().lower() in TRUTH:
+            numbers[index] = TRUTH[str(cell).strip().lower()]
         elif (what := kind(cell := str(cell), options.missing)) != "missing":
             whole, mark, fraction = bare(cell).partition(decimal)
             is_grouped = grouping not in whole or re.fullmatch(
@@ -174,6 +183,40 @@ def to_numbers(column: pd.Series, label: str, decimal: str, options: Options) ->
                 f"{whole.replace(grouping, '')}{'.' * len(mark)}{fraction}".lower().replace(
                     "d", "e"
                 )
+            )
+    return _without_qualified(numbers, cells, codes, label, options)
+
+
+def _without_qualified(
+    numbers: Floats, cells: Iterable[object], codes: Integers, label: str, options: Options
+) -> Floats:
+    """Limits and flagged values are no measurements.
+
+    `numbers` and `cells` are the distinct ones.
+    """
+    matches = {
+        k: match
+        for k, cell in enumerate(cells)
+        if (match := _QUALIFIED.fullmatch(str(cell).strip()))
+    }
+    plain = np.delete(numbers, list(matches))
+    high = np.fmax.reduce(plain, initial=-np.inf)
+    for k, match in matches.items():
+        if match[3] == "M" and not -np.inf < high < 1000:
+            raise InputError(
+                f"{label} holds {match[0]!r} in data row {np.argmax(codes == k) + 1}, where M "
+                "could mean millions or mark a doubtful value. Write the number out."
+            )
+    for what, marks in (
+        ("limit(s)", (None,)),
+        ("value(s) marked as improbable or null", ("M", "N")),
+    ):
+        if own := [k for k, match in matches.items() if match[3] in marks]:
+            numbers[own] = np.nan
+            options.note(
+                f"{label}: left out {np.isin(codes, own).sum():,} {what}, such as "
+                f"{matches[own[0]][0]!r}.",
+                topic=f"{label} {what}",
             )
     return numbers[codes]
 

@@ -12,7 +12,8 @@ from schurcast.data.frames import LongFrame
 from schurcast.data.gathering import from_long_columns, survey_times
 from schurcast.data.raw_curves import RawCurves
 from schurcast.errors import InputError
-from schurcast.files.formats import optional
+from schurcast.files.extras import optional
+from schurcast.files.known_sources import ZTF_BAD_BITS
 from schurcast.types import Array, Floats, Frame, Integers
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ _IDS = (
     "sourceid",
     "_healpix_29",
 )
-_TIMES = ("ds", "t", "time", "hmjd", "mjd", "hjd", "bjd", "jd", "midpointmjdtai")
+USUAL_TIMES = ("ds", "t", "time", "hmjd", "mjd", "hjd", "bjd", "jd", "midpointmjdtai")
 _ERRORS_OF_VALUES = {
     "y": ("dy",),
     "mag": ("magerr", "mag_err", "mag_error", "dy"),
@@ -39,7 +40,7 @@ _ERRORS_OF_VALUES = {
 }
 _BANDS = ("band", "filter", "filtercode", "filterid", "fid", "passband")
 ROWS_AT_A_TIME = 2048  # of a nested table
-_ZTF_FLAGS, _ZTF_BAD_BITS = "catflags", 1 << 15
+_ZTF_FLAGS = "catflags"
 
 
 class ColumnNames(NamedTuple):
@@ -85,9 +86,9 @@ def find_columns(
     is_nested = any(depths.values())
     in_lists = [path for path, depth in depths.items() if depth]
     has_nested_time = named.time is None and any(
-        path.rpartition(".")[2].lower() in _TIMES for path in in_lists
+        path.rpartition(".")[2].lower() in USUAL_TIMES for path in in_lists
     )
-    time = find("time", _TIMES, in_lists if has_nested_time else list(depths), True)
+    time = find("time", USUAL_TIMES, in_lists if has_nested_time else list(depths), True)
     assert time is not None
     parent = time.rpartition(".")[0] if is_nested else ""
     beside = [
@@ -239,7 +240,7 @@ def _unflagged(value: Floats, flags: Floats | None) -> Floats:
     return (
         value
         if flags is None
-        else np.where(np.nan_to_num(flags).astype(np.int64) & _ZTF_BAD_BITS, np.nan, value)
+        else np.where(np.nan_to_num(flags).astype(np.int64) & ZTF_BAD_BITS, np.nan, value)
     )
 
 

@@ -30,7 +30,12 @@ def unfold(table: Table) -> Unfolded | None:
     """None for a table with one sample a row."""
     options = table.options
     layout = options.layout
-    if layout is None and options.value is None and not options.time:
+    if (
+        layout is None
+        and options.value is None
+        and not options.time
+        and not (options.rate or table.rate)
+    ):
         months = [
             c
             for c, words in enumerate(table.words)

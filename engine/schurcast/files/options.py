@@ -4,8 +4,9 @@ import codecs
 from dataclasses import dataclass, field
 from typing import Any
 
-from schurcast.data.checks import one_of, whole_number
+from schurcast.data.checks import one_of, real_number, whole_number
 from schurcast.data.reading import Note
+from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
 from schurcast.types import Column
 
@@ -39,12 +40,21 @@ class Options:
     sheet: Column | None = None
     layout: str | None = None
     keep_flagged: bool = False
+    rate: float | None = None
+    unit: str | None = None
     notes: list[Note] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.time, self.given = _several(self.time), _several(self.given)
         self.missing = tuple(map(str, _several(self.missing)))
         whole_number(self.skip_rows, "skip_rows", 0)
+        if self.rate is not None:
+            real_number(self.rate, "rate", 0, above=True)
+            if self.time and self.time != (NONE,):
+                raise InputError("--rate and --time both tell the times; give one of them.")
+            self.time = ()
+        if self.unit is not None:
+            one_of(self.unit, "--unit", DAYS_PER_UNIT)
         if self.decimal is not None:
             one_of(self.decimal, "decimal", (".", ","))
         if self.layout is not None:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from schurcast.errors import InputError
-from schurcast.files.formats import optional
+from schurcast.files.extras import optional
 from schurcast.types import FilePath
 
 if TYPE_CHECKING:

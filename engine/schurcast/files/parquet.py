@@ -23,7 +23,7 @@ from schurcast.files.columnar import (
     from_nested,
     leaf_depths,
 )
-from schurcast.files.formats import optional
+from schurcast.files.extras import optional
 from schurcast.types import FilePath, Integers
 
 if TYPE_CHECKING:

@@ -2,12 +2,14 @@
 against it.
 """
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from schurcast.data.reading import Reading
 from schurcast.files.cells import kind, may_hold_codes
+from schurcast.files.known_sources import recognise
 from schurcast.types import Array
 
 _MAX_BYTES = 4 << 20
@@ -42,7 +44,12 @@ class PlainLayout:
         layout = cls(
             header, delimiter, np.dtype(",".join(kinds) + ","), ("", "", None, None), reading.unit
         )
-        if (rows := layout._rows(lines)) is None:
+        # Flags decide row by row, so the full reader must see every file that has them.
+        names = [
+            "_".join(re.findall(r"[^\W_]+", name.lower()))
+            for name in (header or "").split(delimiter)
+        ]
+        if (rows := layout._rows(lines)) is None or recognise(names, None).flags:
             return None
         roles = []
         for wanted in (reading.t, reading.y, reading.dy, reading.offsets):

@@ -2,20 +2,23 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Literal
+from pathlib import PurePath
+from typing import Any, Literal
 
 import numpy as np
 
+from schurcast.data.observations import MAX_BANDS
 from schurcast.data.reading import Note, Reading
 from schurcast.errors import InputError, SchurcastWarning
-from schurcast.files.cells import without_sentinels
-from schurcast.files.formats import read_table
+from schurcast.files.cells import TRUTH, without_sentinels
+from schurcast.files.formats import is_table, read_table, table_in_memory
+from schurcast.files.known_sources import VELOCITIES
 from schurcast.files.layouts import unfold
-from schurcast.files.options import Options
+from schurcast.files.options import NONE, Options
 from schurcast.files.roles import Roles, assign_roles
 from schurcast.files.sources import sources
 from schurcast.files.table import Table
-from schurcast.types import Array, Booleans, Column, Files, Floats
+from schurcast.types import Array, Booleans, Column, Files, Floats, Frame
 
 
 def _joined(tables: list["Table"], names: list[str], options: "Options") -> "Table":
@@ -48,14 +51,24 @@ def _joined(tables: list["Table"], names: list[str], options: "Options") -> "Tab
                 table.frame = table.frame.astype(dict.fromkeys(own, float))
                 table.frame[own] /= table.frame[column].median()
     frame = pd.concat([table.frame for table in tables], ignore_index=True)
-    return Table(frame, first.names, options, first.decimal, first.units)
+    files = [(name, len(table.frame)) for name, table in zip(names, tables, strict=True)]
+    return Table(
+        frame,
+        first.names,
+        options,
+        first.decimal,
+        first.units,
+        first.mission_epoch,
+        files,
+        first.rate,
+    )
 
 
 def interpret(table: "Table") -> Reading:
     if len(table.frame) == 0:
         raise InputError("It has no rows of data. Check that it is the right file, and whole.")
     if table.frame.shape[1] > 1 and table.frame.select_dtypes("number").isna().all(axis=1).any():
-        table.frame = table.frame.dropna(how="all")
+        table.frame = table.frame.dropna(how="all") if len(table.files) < 2 else table.frame
     if (wide := unfold(table)) is None:
         return _long(table)
     notes = (Note(f"Read as {wide.description}."), *table.options.notes)
@@ -69,8 +82,22 @@ def _long(table: "Table") -> Reading:
 
     options, roles = table.options, assign_roles(table)
 
-    def numbers(column: int, ask: bool = False) -> Floats:
-        return without_sentinels(table.numbers(column), table.label(column), options, ask)
+    is_flagged = _flagged_rows(table)
+
+    def numbers(column: int, ask: bool = False, unused: Booleans | bool = False) -> Floats:
+        values = (
+            np.where(unused, np.nan, table.numbers(column))
+            if np.any(unused)
+            else table.numbers(column)
+        )
+        is_excused = any("inf" in text.lower() for text in options.missing)
+        if ask and not is_excused and np.isinf(values).any():
+            row = np.isinf(values).argmax()
+            raise InputError(
+                f"{table.label(column)} holds {values[row]} in data row {row + 1}. Correct it, or "
+                f"give --missing={values[row]}."
+            )
+        return without_sentinels(values, table.label(column), options, ask)
 
     def labels(column: int) -> Array:
         if table.frame[column].dtype.kind != "O":
@@ -78,44 +105,132 @@ def _long(table: "Table") -> Reading:
         codes, cells = pd.factorize(table.frame[column])
         return np.array([*(str(cell).strip() for cell in cells), None], dtype=object)[codes]
 
-    t, y = roles.time.values, numbers(roles.value, ask=True)
-    dy = None if roles.error is None else numbers(roles.error)
-    if dy is not None and (lacks := np.isnan(dy) & ~np.isnan(y)).any():
-        options.note(
-            f"Left out {lacks.sum():,} value(s) without an error (--error none keeps them).",
-            topic="no error",
+    def regressor(column: int) -> Array:
+        is_truth = table.kinds[column] == "text" and {
+            str(cell).lower() for cell in set(labels(column)) - {None}
+        } <= set(TRUTH)
+        return numbers(column) if is_truth or table.kinds[column] == "number" else labels(column)
+
+    def leave_out(values: Floats, rows: Booleans, why: str) -> Floats:
+        if count := np.sum(rows & ~np.isnan(values)):
+            options.note(f"Left out {count:,} value(s) {why}.", topic=why)
+        return np.where(rows, np.nan, values) if count else values
+
+    t, y = roles.time.values, numbers(roles.value, ask=True, unused=is_flagged)
+    dy = None if roles.error is None else numbers(roles.error, unused=np.isnan(y))
+    if dy is not None:
+        y = leave_out(y, np.isnan(dy), "without an error (--error none keeps them)")
+        y = leave_out(
+            y,
+            (dy <= 0) | np.isinf(dy),
+            "whose error is not positive and finite (--error none keeps them)",
         )
-        y = np.where(lacks, np.nan, y)
+    ids, offsets = (None if c is None else labels(c) for c in (roles.id, roles.offsets))
+    if offsets is not None:
+        y = leave_out(y, pd.isna(offsets), "without a band (--band none keeps them)")
     if np.isnan(y).all():
         raise InputError(f"{table.label(roles.value)} has no values. Name another with --value.")
-    kept: slice | Booleans = slice(None)
+    if offsets is None and ids is None and options.band is None and NONE not in options.given:
+        offsets = _files_as_instruments(table, t, y)
+    kept: slice | Booleans = ~is_flagged if is_flagged.any() else slice(None)
     if t is not None and (timeless := pd.isna(t)).any():
-        kept = ~timeless
-        if count := (timeless & ~np.isnan(y)).sum():
-            options.note(f"Left out {count:,} value(s) without a time.", topic="no time")
-    given = {
-        table.names[c] or f"column {c + 1}": (numbers if table.kinds[c] == "number" else labels)(c)[
-            kept
-        ]
-        for c in roles.given
-    }
-    ids, offsets = (None if c is None else labels(c)[kept] for c in (roles.id, roles.offsets))
-    t, dy = (None if c is None else c[kept] for c in (t, dy))
+        kept, y = ~(timeless | is_flagged), leave_out(y, timeless, "without a time")
+    given = {table.names[c] or f"column {c + 1}": regressor(c)[kept] for c in roles.given}
+    t, dy, ids, offsets = (
+        None if column is None else column[kept] for column in (t, dy, ids, offsets)
+    )
     notes = (_account(table, roles, y[kept]), *options.notes)
     return Reading(
-        t, y[kept], dy, ids, given, offsets, roles.time.unit, table.names[roles.value], notes
+        t,
+        y[kept],
+        dy,
+        ids,
+        given,
+        offsets,
+        _unit(t, roles.time.unit, options),
+        table.names[roles.value],
+        notes,
     )
 
 
+def _unit(t: Any, own: str | None, options: Options) -> str | None:
+    """Dates that are less than a second apart are counted in seconds, so that frequencies are in
+    hertz.
+    """
+    if t is None or options.unit is not None:
+        return None if t is None else options.unit
+    is_fast = (
+        hasattr(t, "tz")
+        and len(t) > 2
+        and 0 < np.median(np.abs(np.diff(t[:10_000].as_unit("us").asi8))) < 1e6
+    )
+    return "s" if is_fast else own
+
+
+def _flagged_rows(table: "Table") -> Booleans:
+    """Those that a known source marks as bad."""
+    is_bad, options = np.zeros(len(table.frame), dtype=bool), table.options
+    for column in () if options.keep_flagged else table.named(table.source.flags):
+        if table.kinds[column] == "text":
+            own = (
+                table.frame[column]
+                .astype(str)
+                .str.strip()
+                .str.lower()
+                .isin(["true", "b"])
+                .to_numpy()
+            )
+        else:
+            own = np.nan_to_num(table.numbers(column)).astype(np.int64) & table.source.bad_bits != 0
+        if count := np.sum(own & ~is_bad):
+            options.note(
+                f"Left out {count:,} row(s) that {table.label(column)} flags as bad "
+                "(--keep-flagged keeps them).",
+                topic="flagged",
+            )
+        is_bad |= own
+    return is_bad
+
+
+def _files_as_instruments(table: "Table", t: Any, y: Floats) -> Array | None:
+    """Several files are several instruments if they are velocities, overlap in time, or lie far
+    apart in level.
+    """
+    import pandas as pd
+
+    if len(table.files) < 2 or t is None or table.mission_epoch is not None:
+        return None
+    names, rows = zip(*table.files, strict=True)
+    stems = [PurePath(name).name.partition(".")[0] for name in names]
+    labels = np.repeat(
+        np.array(stems if len(set(stems)) == len(stems) else names, dtype=object), rows
+    )
+    files = (
+        pd.DataFrame({"t": getattr(t, "asi8", t), "y": y, "file": labels})[~pd.isna(t)]
+        .dropna()
+        .groupby("file")
+    )
+    ends = files["t"].agg(["min", "max"]).sort_values("min").to_numpy(float)
+    overlap = np.maximum.accumulate(ends[:-1, 1]) - ends[1:, 0] > 0.2 * np.diff(ends[1:])[:, 0]
+    is_apart = (
+        np.ptp(files["y"].median().to_numpy()) > 10 * files["y"].std().max() and len(ends) < 4
+    )
+    if not (table.source.name == VELOCITIES or overlap.any() or is_apart) or len(ends) > min(
+        MAX_BANDS, len(y) / 4
+    ):
+        return None
+    table.options.note("Each file is taken as an instrument: a band of its own.")
+    return labels
+
+
 def _account(table: "Table", roles: Roles, y: Floats) -> Note:
-    parts = [
-        f"time = {table.listed(roles.time.columns) if roles.time.columns else 'the row number'}"
-    ]
+    counted = "the row number" + " over the sample rate" * (roles.time.values is not None)
+    parts = [f"time = {table.listed(roles.time.columns) if roles.time.columns else counted}"]
     single = {
         "value": roles.value,
         "error": roles.error,
         "series": roles.id,
-        "instrument": roles.offsets,
+        "band": roles.offsets,
     }
     parts += [f"{role} = {table.label(c)}" for role, c in single.items() if c is not None]
     parts += [f"given = {table.listed(roles.given)}"] if roles.given else []
@@ -129,7 +244,8 @@ def _account(table: "Table", roles: Roles, y: Floats) -> Note:
     tail = f"; not used: {table.listed(unused)}" if unused else ""
     gaps = f", {missing:,} without a value" if missing else ""
     roles_text = f"{', '.join(parts)}{tail}"
-    return Note(f"{len(y):,} rows{gaps}: {roles_text}.", topic=roles_text)
+    source = f" of {table.source.name}" * bool(table.source.name)
+    return Note(f"{len(y):,} rows{source}{gaps}: {roles_text}.", topic=roles_text)
 
 
 def read_files(paths: Files, options: "Options") -> Reading:
@@ -152,7 +268,7 @@ def read_files(paths: Files, options: "Options") -> Reading:
 
 
 def read(
-    paths: Files,
+    paths: Files | Frame,
     *,
     time: Column | Sequence[Column] | None = None,
     value: Column | None = None,
@@ -172,14 +288,17 @@ def read(
     sheet: Column | None = None,
     layout: Literal["long", "rows", "columns", "wrapped"] | None = None,
     keep_flagged: bool = False,
+    rate: float | None = None,
+    unit: str | None = None,
 ) -> Reading:
-    """Reads text, xlsx, Parquet, npy, ECSV or FITS, packed or not. Several files make one series.
+    """Reads a series from text or a table format, packed or not. Several files make one series.
 
     An option is needed only where the file is ambiguous. An error then asks for it by its
     command-line name, such as `--date-format` for `date_format`.
 
     Args:
-        paths: A path, an open file, "-" for standard input, a folder, an archive, or a list.
+        paths: A path, an open file, "-" for standard input, a folder, an archive, or a list. Or a
+            frame, or an astropy table such as a `TimeSeries` or a `LightCurve`.
         time: The column of times, or "none". It may list a date's and a time's column, or those
             of the year, the month and so on.
         value: The column of values.
@@ -199,6 +318,9 @@ def read(
         sheet: The sheet of an xlsx file.
         layout: "long", a series in each of the "rows" or "columns", or one "wrapped" over lines.
         keep_flagged: Whether a light curve's rows of doubtful quality are kept.
+        rate: Samples per second, for a file without times.
+        unit: That of numeric times, or the one to count dates in: "us", "ms", "s", "min", "h", "d"
+            or "yr".
 
     Returns:
         The series, with notes on how the file was understood.
@@ -212,7 +334,12 @@ def read(
         ```
     """
     arguments = {name: given_value for name, given_value in locals().items() if name != "paths"}
-    reading = read_files(paths, Options(**arguments))
+    options = Options(**arguments)
+    reading = (
+        interpret(table_in_memory(paths, options))
+        if is_table(paths)
+        else read_files(paths, options)
+    )  # type: ignore[arg-type]
     for note in reading.notes:
         if isinstance(note, Note) and note.warns:
             warnings.warn(note, SchurcastWarning, stacklevel=2)

@@ -14,36 +14,34 @@ from schurcast.types import Column, Floats
 _ID = {
     "unique id",
     "id",
-    "series",
-    "series id",
-    "item id",
-    "object id",
-    "objectid",
     "oid",
+    "objectid",
     "sourceid",
-    "source id",
+    "series",
     "star",
     "object",
     "ticker",
     "name",
 }
-_VALUE = (
-    "y",
-    "pdcsap flux",
-    "value",
-    "values",
-    "obs value",
-    "flux",
-    "sap flux",
-    "mag",
-    "magnitude",
-    "rv",
-)
+_ID |= {f"{thing} id" for thing in ("series", "item", "object", "source")}
+_VALUE = ("y", "value", "values", "obs value", "flux", "mag", "magnitude", "rv")
 _ERROR = re.compile(
     r"^(dy|sigma|sig|sd|std|se|e \w+|(\w+ )*\w*(err|error|errors|unc|uncertainty|sigma)( \w+)*)$"
 )
-_INSTRUMENT = {"instrument", "inst", "telescope", "tel", "band", "filter", "observatory"}
+_INSTRUMENT = {
+    "instrument",
+    "inst",
+    "telescope",
+    "tel",
+    "band",
+    "filter",
+    "filtercode",
+    "filterid",
+    "passband",
+    "observatory",
+}
 _MAX_OFFSETS = 50
+_ONE_STAR = 3 / 3600  # degrees
 
 
 class Roles(NamedTuple):
@@ -65,13 +63,13 @@ def _named(table: Table, wanted: Column | None, option: str) -> int | None:
 
 def assign_roles(table: Table) -> Roles:
     options = table.options
-    value, error, id = (
-        _named(table, getattr(options, role), f"--{role}") for role in ("value", "error", "id")
+    value, error, id, band = (
+        _named(table, getattr(options, role), f"--{role}")
+        for role in ("value", "error", "id", "band")
     )
     given = [table.find(wanted, "--given") for wanted in options.given if wanted != NONE]
-    band = _named(table, options.band, "--band")
     taken = {column for column in (value, error, id, band, *given) if column is not None}
-    if options.id is None:
+    if options.id is None and not _is_one_star(table):
         named = (c for c in range(len(table.names)) if c not in taken and _name(table, c) in _ID)
         id = next((c for c in named if table.frame[c].duplicated().mean() >= 0.5), None)
     time = find_time(table, taken | {id} - {None})  # type: ignore[arg-type]
@@ -80,61 +78,112 @@ def assign_roles(table: Table) -> Roles:
         for c, what in enumerate(table.kinds)
         if c not in {*taken, id, *time.columns} and what != "missing"
     ]
+    labels = [
+        c
+        for c in free
+        if table.kinds[c] == "text"
+        or _name(table, c) in _INSTRUMENT
+        or _is_id(table, c)
+        or c in table.named(table.source.bands)
+    ]
     numeric = [
         c
         for c in free
-        if table.kinds[c] == "number" and not (len(free) > 1 and is_row_number(table, c))
+        if table.kinds[c] == "number"
+        and c not in labels
+        and not (len(free) > 1 and is_row_number(table, c))
     ]
+
     errors = [column for column in numeric if _ERROR.match(_name(table, column))]
     if not any(table.names) and len(time.columns) == 1 and options.error is None:
         rest = numeric if value is None else [value, *numeric]
         errors = rest[1:] if len(rest) == 2 and _could_be_errors(*map(table.numbers, rest)) else []
     if value is None:
         value = _find_value(
-            table, [column for column in numeric if column not in errors] or errors, time
+            table,
+            [c for c in numeric if c not in errors]
+            or errors
+            or [c for c in labels if table.kinds[c] == "number"],
+            time,
         )
     if options.error is None:
-        own = [
-            c
-            for c in errors
-            if c != value
-            and re.fullmatch(
-                rf"e? ?{re.escape(_name(table, value))} ?(err\w*|unc\w*|sigma)?", _name(table, c)
-            )
-        ]
-        error = next(iter(own or (errors if len(errors) == 1 and errors != [value] else [])), None)
+        error = _find_error(table, value, [column for column in errors if column != value])
 
-    labels = [c for c in free if table.kinds[c] == "text" or _name(table, c) in _INSTRUMENT]
     labels = [
-        column for column in labels if 1 < table.frame[column].nunique() <= len(table.frame) / 2
+        c for c in labels if c != value and 1 < table.frame[c].nunique() <= len(table.frame) / 2
     ]
-    offsets = band
-    if options.band is None and id is not None and NONE not in options.given:
-        offsets = next((c for c in labels if _name(table, c) in _INSTRUMENT), None)
-    if (
-        options.band is None
-        and id is None
-        and options.id is None
-        and labels
-        and time.values is not None
-    ):
-        import pandas as pd
+    if options.band is None and NONE not in options.given:
+        is_unnamed = error is not None and id is None and not any(table.names)
+        bands = [c for c in labels if _name(table, c) in _INSTRUMENT or is_unnamed]
+        bands = [c for c in table.named(table.source.bands) if c in labels] or bands
+        band = next((c for c in bands if table.frame[c].nunique() <= _MAX_OFFSETS), None)
+    others = [c for c in labels if c != band and _name(table, c) not in _INSTRUMENT]
+    if id is None and options.id is None and not table.source.name:
+        id = _id_of_repeated_times(
+            table, time, others if band is None else [c for c in others if _is_id(table, c)]
+        )
+    return Roles(time, value, error, id, given, band)
 
-        instruments = [
+
+def _is_id(table: Table, column: int) -> bool:
+    return table.words[column][-1:] == ["id"]
+
+
+def _is_one_star(table: Table) -> bool:
+    """A survey may give a star another id in each field and filter."""
+    position = table.named(table.source.position)
+    return bool(position) and all(
+        np.nanstd(table.numbers(column)) < _ONE_STAR for column in position
+    )
+
+
+def _id_of_repeated_times(table: Table, time: Time, labels: list[int]) -> int | None:
+    import pandas as pd
+
+    if not labels or time.values is None:
+        return None
+    times = pd.Index(time.values)
+    if times.duplicated().mean() <= 0.3:
+        ids = [column for column in labels if _is_id(table, column)]
+        return ids[0] if len(ids) == 1 and not times.is_monotonic_increasing else None
+    if len(labels) > 1:
+        raise InputError(
+            "Its times repeat, so it holds several series. Say with --id which of the "
+            f"{table.listed(labels)} names them."
+        )
+    return labels[0]
+
+
+def _find_error(table: Table, value: int, candidates: list[int]) -> int | None:
+    """A column that is named as the value's error counts only if it behaves like one."""
+    pattern = rf"(e|s|sig|sigma|err)? ?{re.escape(_name(table, value))} ?(err\w*|unc\w*|sigma)?"
+    own = [column for column in candidates if re.fullmatch(pattern, _name(table, column))]
+    if _name(table, value) and not table.source.name:
+        own += [
             c
-            for c in labels
-            if _name(table, c) in _INSTRUMENT or (error is not None and not any(table.names))
+            for c in range(len(table.names))
+            if c != value
+            and _name(table, c) in (f"{prefix}{_name(table, value)}" for prefix in "es")
         ]
-        if instruments and table.frame[instruments[0]].nunique() <= _MAX_OFFSETS:
-            offsets = None if NONE in options.given else instruments[0]
-        elif pd.Index(time.values).duplicated().mean() > 0.3:
-            if len(labels) > 1:
-                raise InputError(
-                    "Its times repeat, so it holds several series. Say with --id which of the "
-                    f"{table.listed(labels)} names them."
-                )
-            id = labels[0]
-    return Roles(time, value, error, id, given, offsets)
+    found = (
+        table.error_of(value)
+        or own
+        or (candidates if len(candidates) == 1 and not table.source.name else [])
+    )
+    if not found or table.kinds[found[0]] != "number":
+        return None
+    errors = table.numbers(found[0])[~np.isnan(table.numbers(value))]
+    if (
+        np.sum(errors > 0) > len(errors) / 2
+        and np.sum((errors < 0) & (errors > -9)) <= len(errors) / 20
+    ):
+        return found[0]
+    table.options.note(
+        f"{table.label(found[0])} is not used as the errors, since too many of its cells are not "
+        "positive (--error uses it).",
+        topic="not errors",
+    )
+    return None
 
 
 def _could_be_errors(values: Floats, errors: Floats) -> bool:
@@ -153,18 +202,30 @@ def _find_value(table: Table, candidates: list[int], time: Time) -> int:
             "It has no column of values besides the time, among the "
             f"{table.listed(range(len(table.names)))}. Name it with --value."
         )
-    for name in _VALUE:
+    known = table.named(table.source.errors_of_values)
+    if known and table.source.has_default_value:
+        return known[0]
+    candidates = known or candidates
+    is_vector = {"x", "z"} & {_name(table, column) for column in candidates}
+    for name in () if known else _VALUE[bool(is_vector) :]:
         if len(matches := [column for column in candidates if _name(table, column) == name]) == 1:
             return matches[0]
     if len(candidates) > 1:
+        names = {_name(table, column) for column in candidates}
         candidates = [
-            column for column in candidates if not _is_auxiliary(table, column, time)
+            c
+            for c in candidates
+            if not _is_auxiliary(table, c, time)
+            and not (_name(table, c)[:1] in ("e", "s") and _name(table, c)[1:] in names)
         ] or candidates
     if len(candidates) > 1:
         raise InputError(
             f"The values could be in any of the {table.listed(candidates)}. Name one with --value"
             + (
-                ", or give --layout columns for a series each."
+                "."
+                if known
+                else ", or give --layout columns for a series each. If one of them names the "
+                "series, give it as --id."
                 if any(table.names)
                 else "; if the file is all values, give --layout wrapped, rows or columns."
             )

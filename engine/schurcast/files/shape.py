@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 from schurcast.errors import InputError
-from schurcast.files.cells import CLOCK, kind, usual_kind
+from schurcast.files.cells import CLOCK, SPREADSHEET_ERRORS, kind, usual_kind
 from schurcast.files.options import Options
 
 WHITESPACE = " "
@@ -21,7 +21,9 @@ Item = TypeVar("Item")
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().startswith("#N/A")
+    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().lower().startswith(
+        SPREADSHEET_ERRORS
+    )
 
 
 def split(line: str, delimiter: str) -> list[str]:

@@ -22,6 +22,7 @@ MAX_BYTES = 4 << 30
 _IN_MEMORY = 32 << 20
 _CHUNK = 1 << 20
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_ARCHIVE_ENDINGS = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 _DOCUMENT_PARTS = {"[Content_Types].xml", "mimetype"}  # a zip file with these is no archive
 _DAMAGE = (
     EOFError,
@@ -157,7 +158,16 @@ def _folder(path: Path) -> Iterator[Source]:
         folders.sort()
         for file in sorted(files):
             if _is_data(name := (Path(root) / file).relative_to(path).as_posix()):
-                yield _file(name, path / name, True)
+                source = _file(name, path / name, True)
+                if not name.lower().endswith(_ARCHIVE_ENDINGS):
+                    yield source
+                    continue
+                with readable():
+                    for member in _members(source):
+                        yield member._replace(
+                            name=f"{name}/{member.name}" if member is not source else name,
+                            changed=source.changed,
+                        )
 
 
 def sources(paths: Files) -> Iterator[Source]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from schurcast.errors import InputError
 from schurcast.files.cells import to_numbers, usual_kind
+from schurcast.files.known_sources import KnownSource, recognise
 from schurcast.files.options import Options
 from schurcast.types import Column, Floats
 
@@ -29,6 +30,8 @@ class Table:
     decimal: str = "."
     units: dict[int, str] = field(default_factory=dict)
     mission_epoch: float | None = None  # of a Kepler or TESS light curve's times
+    files: list[tuple[str, int]] = field(default_factory=list)  # the names and rows of several
+    rate: float | None = None  # samples per second, where the format tells it
     _numbers: dict[int, Floats] = field(default_factory=dict)
 
     @classmethod
@@ -42,6 +45,21 @@ class Table:
     @cached_property
     def words(self) -> list[list[str]]:
         return [re.findall(r"[^\W_]+", name.lower()) for name in self.names]
+
+    @cached_property
+    def source(self) -> KnownSource:
+        return recognise(self._keys, self.mission_epoch)
+
+    @cached_property
+    def _keys(self) -> list[str]:
+        return ["_".join(words) for words in self.words]
+
+    def named(self, names: Iterable[str]) -> list[int]:
+        """The columns that have these names of a known source, in the names' order."""
+        return [self._keys.index(name) for name in names if name in self._keys]
+
+    def error_of(self, value: int) -> list[int]:
+        return self.named(filter(None, [self.source.errors_of_values.get(self._keys[value])]))
 
     @cached_property
     def kinds(self) -> list[str]:
@@ -81,7 +99,11 @@ class Table:
                 if name == text.casefold() and isinstance(wanted, str)
             ],
             [int(text) - 1] if is_number else [],
-            [k for k, name in enumerate(folded) if text and name.startswith(text.casefold())],
+            [
+                k
+                for k, name in enumerate(folded)
+                if text and name.lstrip("_*#").startswith(text.casefold())
+            ],
         ):
             if len(matches) == 1:
                 return matches[0]

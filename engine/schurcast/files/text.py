@@ -6,10 +6,11 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import IO, TYPE_CHECKING, Any
 
-from schurcast.errors import InputError
-from schurcast.files.cells import MISSING, MONTHS, decimal_mark, kind
+from schurcast.errors import InputError, TooLargeError
+from schurcast.files.cells import MISSING, MONTHS, SPREADSHEET_ERRORS, decimal_mark, kind
 from schurcast.files.options import Options
 from schurcast.files.shape import (
     WHITESPACE,
@@ -31,8 +32,10 @@ _END = 1 << 17  # bytes
 _LINES = 400
 _CHUNK = 1 << 20
 _LONGEST_LINE = 1 << 26
-_MAX_COLUMNS = 200_000
-_COMMENT = re.compile(rb"(?m)^[ \t]*#(?!N/A).*\n?")
+_MAX_COLUMNS = 12_000
+_COMMENT = re.compile(
+    rb"(?im)^[ \t]*(?!%s)#.*\n?" % "|".join(map(re.escape, SPREADSHEET_ERRORS)).encode()
+)
 _YEAR_AND_MONTH = re.compile(r"(0[1-9]|1[0-2])\.[12]\d{3}|[12]\d{3}\.(0[1-9]|1[0-2])")
 
 
@@ -41,14 +44,17 @@ class _Body(io.RawIOBase):
 
     def __init__(self, stream: IO[bytes], start: int, stop: int, header: bytes) -> None:
         self._pieces, self._piece = self._filtered(stream, start, stop, header), memoryview(b"")
+        self.commented_rows = 0
 
-    @staticmethod
-    def _filtered(stream: IO[bytes], start: int, stop: int, header: bytes) -> Iterator[bytes]:
+    def _filtered(self, stream: IO[bytes], start: int, stop: int, header: bytes) -> Iterator[bytes]:
         stream.seek(start)
         while (left := stop - stream.tell()) > 0:
             piece = stream.read(min(left, _CHUNK))
             piece += stream.readline(left - len(piece))
             if b"#" in piece:
+                self.commented_rows += sum(
+                    bool(re.search(rb"\d.*[,;\t ].*\d", line)) for line in _COMMENT.findall(piece)
+                )
                 piece = _COMMENT.sub(b"", piece)
             if header and header[:1] in piece and header in piece:
                 piece = re.sub(rb"(?m)^" + re.escape(header) + rb"[ \t\r]*$", b"", piece)
@@ -184,8 +190,52 @@ def _month_table(
     return Table.of(cells, options)
 
 
+def _with_hash_names_quoted(stream: IO[bytes], lines: list[str], offsets: list[int]) -> IO[bytes]:
+    """Under a header, a row that starts with a name such as "#2 Leeds" is no comment."""
+    plain = [k for k, line in enumerate(lines) if line.strip() and not is_comment(line)]
+    found = next(((k, mark) for k in plain[:6] for mark in ",;\t" if mark in lines[k]), None)
+    if found is None or {kind(cell) for cell in split(lines[found[0]], found[1])} != {"text"}:
+        return stream
+    (header, mark), width = found, len(split(lines[found[0]], found[1]))
+    if any(kind(split(lines[k], mark)[0]) == "date" for k in plain if k > header):
+        return stream
+    first_is_named = re.search(
+        r"(?i)id|name|store|shop|series|item|sku", lines[header].split(mark)[0]
+    )
+    if not first_is_named and any(
+        kind(split(lines[k], mark)[0]) == "number" for k in plain if k > header
+    ):
+        return stream
+    stream.seek(offsets[header + 1] - 1)
+    if not any(b"#" in chunk for chunk in iter(partial(stream.read, _CHUNK), b"")):
+        return stream
+
+    def quoted(match: re.Match[bytes]) -> bytes:
+        name, *rest = split(match[0].decode(errors="replace"), mark)
+        is_row = (
+            len(rest) == width - 1
+            and any(kind(cell) == "number" for cell in rest)
+            and '"' not in name
+        )
+        return b'"%s"%s' % (name.encode(), match[0][len(name.encode()) :]) if is_row else match[0]
+
+    stream.seek(0)
+    return io.BytesIO(
+        stream.read(offsets[header + 1]) + re.sub(rb"(?m)^#.*", quoted, stream.read())
+    )
+
+
 def read_text(stream: IO[bytes], options: Options) -> Table:
     lines, offsets = _head(stream, options.skip_rows)
+    widest = max((line.count(mark) for line in lines[:8] for mark in ",;\t"), default=0)
+    _refuse_wide(
+        max(
+            widest if widest > 2 * _MAX_COLUMNS else 0,
+            *(len(line.split()) // 2 for line in [*lines[:8], ""]),
+        )
+    )
+    if (quoted := _with_hash_names_quoted(stream, lines, offsets)) is not stream:
+        stream, (lines, offsets) = quoted, _head(quoted, options.skip_rows)
     if not any(map(str.strip, lines)):
         raise InputError("It is empty. Check that it is the right file, and whole.")
     if re.match(r"\s*(<(!doctype|html|\?xml)|[\[{]\s*[\[{\"]|[\[{]\s*$)", lines[0], re.I):
@@ -227,11 +277,7 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
         )
     elif header is not None and delimiter != WHITESPACE:
         width = max(width, len(header))
-    if width > _MAX_COLUMNS:
-        raise InputError(
-            f"It has {width:,} columns, and the limit is {_MAX_COLUMNS:,}; put one sample on a "
-            "line."
-        )
+    _refuse_wide(width)
     as_text = [k for k in range(min(width, 8)) if _is_text(k, shape, sample, header)]
     cells = (
         cell
@@ -247,6 +293,11 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
         b"" if shape.header is None else lines[shape.header].strip().encode(),
     )
     frame = _parse(body, delimiter, decimal, width, as_text, options, is_small=stop < 16 * _CHUNK)
+    if body.commented_rows:
+        options.note(
+            f"Left out {body.commented_rows:,} row(s) among the data that start with #.",
+            topic="commented",
+        )
     is_ragged = options.layout is not None or shape.kinds[0] == "text"
     if (
         delimiter == WHITESPACE
@@ -256,6 +307,14 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
     ):
         _refuse_short_rows(_Body(stream, offsets[shape.start], stop, b""), width)
     return Table(frame, column_names(header, sample[0], width), options, decimal)
+
+
+def _refuse_wide(width: int) -> None:
+    if width > _MAX_COLUMNS:
+        raise TooLargeError(
+            f"It has more than {_MAX_COLUMNS:,} columns, which is the limit; put one sample on a "
+            "line."
+        )
 
 
 def _parse(

@@ -21,9 +21,10 @@ _PARTS = {
     "second": ({"second", "sec", "ss"}, 0, 60),
 }
 _UNITS = {
-    "d": {"d", "day", "days", "jd", "mjd", "bjd", "hjd", "bkjd", "btjd"},
+    "d": {"d", "day", "days", "jd", "jdb", "rjd", "hmjd", "mjd", "bjd", "hjd", "bkjd", "btjd"},
     "s": {"s", "sec", "second", "seconds", "unix", "timestamp"},
-    "ms": {"ms"},
+    "ms": {"ms", "millis", "milliseconds", "msec"},
+    "us": {"us", "micros", "microseconds"},
     "min": {"minute", "minutes"},
     "h": {"h", "hour", "hours"},
     "yr": {"yr", "year", "years"},
@@ -42,7 +43,9 @@ _NAMES = {
     "week",
     "quarter",
 }
-_NAMES |= set().union(*_UNITS.values()) - {"d", "s", "h", "ms"}
+_NAMES |= set().union(*_UNITS.values()) - {"d", "s", "h", "ms", "us"}
+# These names often mean something else, so their values must be in order too.
+_WEAK_NAMES = {"x", "period", "epoch"}
 _ROW_NUMBERS = {"", "index", "rownames", "row", "unnamed", "n", "no", "nr"}
 
 
@@ -65,12 +68,20 @@ def is_row_number(table: Table, column: int) -> bool:
 
 def find_time(table: Table, taken: set[int]) -> Time:
     options = table.options
+    if (rate := options.rate or table.rate) is not None and not options.time:
+        return Time(np.arange(len(table.frame)) / rate, [], "s")
     if options.time == (NONE,):
         return Time(None, [])
-    columns = [table.find(wanted, "--time") for wanted in options.time] or _guess(table, taken)
+    columns = (
+        [table.find(wanted, "--time") for wanted in options.time]
+        or table.named(table.source.times)[:1]
+        or _guess(table, taken)
+    )
     if not columns:
         return Time(None, [])
     time = _decode(table, columns)
+    if time.unit is None and table.source.unit is not None and np.nanmax(time.values) > 100:
+        time = time._replace(unit=table.source.unit)
     if options.timezone is not None and hasattr(time.values, "tz"):
         return time._replace(values=in_zone(time.values, options.timezone))
     return time
@@ -82,6 +93,8 @@ def _guess(table: Table, taken: set[int]) -> list[int]:
         for column, what in enumerate(table.kinds)
         if column not in taken and what != "missing"
     ]
+    if packed := table.named(["yyyymmdd"]):
+        return packed + table.named(["hhmmss", "hhmm"])[:1]
     dates = [column for column in free if table.kinds[column] == "date"]
     if dates:
         days = [column for column in dates if not _is_clock(table, column)][:1]
@@ -103,6 +116,7 @@ def _guess(table: Table, taken: set[int]) -> list[int]:
         for c in free
         if {*table.words[c][:1], *table.words[c][-1:]} & _NAMES and (has_value or c not in numeric)
     ]
+    named = [c for c in named if c not in numeric or _behaves_like_time(table, c)]
     ends = [c for c in named if table.words[c][-1] in ("min", "start", "max", "stop", "end")]
     if len(ends) == 2:
         return ends
@@ -128,10 +142,18 @@ def _guess(table: Table, taken: set[int]) -> list[int]:
     if _ascends(table.numbers(numeric[0])) or (not any(table.names) and len(numeric) <= 3):
         return numeric[:1]
     raise InputError(
-        f"None of the {table.listed(numeric)} is plainly the time. Name it with --time, or give "
-        "--time none for one sample a step"
+        f"None of the {table.listed(numeric)} is plainly the time. Name it with --time; for even "
+        "samples give --rate, or --time none"
         + ("." if any(table.names) else ", or --layout wrapped, rows or columns if all are values.")
     )
+
+
+def _behaves_like_time(table: Table, column: int) -> bool:
+    """Rows may be in any order, but times vary, and are no handful of labels."""
+    values = table.numbers(column)
+    if not {*table.words[column]} & (_NAMES - _WEAK_NAMES):
+        return _ascends(values)
+    return _ascends(values) or len(np.unique(values[:100_000])) >= min(4, len(values))
 
 
 def _ascends(values: Floats) -> bool:
@@ -194,6 +216,12 @@ def _decode(table: Table, columns: list[int]) -> Time:
 
     options, first, label = table.options, columns[0], table.listed(columns)
     cells = table.frame[first]
+    if (
+        len(columns) == 1
+        and not options.date_format
+        and (stamps := _packed_stamps(cells)) is not None
+    ):
+        return Time(stamps, columns, "d")
     if _is_clock(table, first):
         midnight = pd.DatetimeIndex(np.zeros(len(cells), "M8[us]"))
         seconds = with_clock(midnight, cells, label).as_unit("us").asi8 / 1e6
@@ -206,11 +234,17 @@ def _decode(table: Table, columns: list[int]) -> Time:
     if (
         table.kinds[first] != "number"
         or options.date_format
-        or (len(columns) == 1 and _holds_packed_dates(table, first))
+        or _holds_packed_dates(table, first, len(columns))
     ):
         dates = to_dates(cells, label, options)
         if len(columns) > 1 and table.kinds[columns[1]] == "number":
-            return Time(dates + pd.to_timedelta(table.numbers(columns[1]), unit="h"), columns, "d")
+            hours = table.numbers(columns[1])
+            if np.nanmax(hours) > 24:  # such as 1230 or 123000
+                packed = hours * (
+                    100 if np.nanmax(hours) <= 2400 and table.words[columns[1]] != ["hhmmss"] else 1
+                )
+                hours = packed // 10_000 + packed // 100 % 100 / 60 + packed % 100 / 3600
+            return Time(dates + pd.to_timedelta(hours, unit="h").round("us"), columns, "d")
         return Time(
             with_clock(dates, table.frame[columns[1]], label) if len(columns) > 1 else dates,
             columns,
@@ -249,10 +283,37 @@ def _holds_serial_dates(table: Table, column: int) -> bool:
     return bool(np.nanmin(values) > 3000 and np.nanmax(values) < 80_000)
 
 
-def _holds_packed_dates(table: Table, column: int) -> bool:
+def _packed_stamps(cells: Any) -> Any:
+    """Dates, if every cell is one such as 2018010112, 201801011230 or 20180101123000."""
+    import pandas as pd
+
+    if cells.dtype.kind not in "if" or cells.isna().all() or (cells.dropna() % 1).any():
+        return None
+    digits = len(str(int(first_cell(cells))))
+    if (
+        digits not in (10, 12, 14)
+        or not 1800
+        <= cells.min() // 10 ** (digits - 4)
+        <= cells.max() // 10 ** (digits - 4)
+        <= 2200
+    ):
+        return None
+    whole = cells.fillna(first_cell(cells)).to_numpy(np.int64) * 10 ** (14 - digits)
+    parts = {
+        part: whole // 100 ** (5 - k) % (100 if k else 10_000) for k, part in enumerate(_PARTS)
+    }
+    if not all(
+        least <= parts[part].min() and parts[part].max() <= most
+        for part, (_, least, most) in _PARTS.items()
+    ):
+        return None
+    return from_parts(parts, "The stamps").where(cells.notna().to_numpy(), pd.NaT)
+
+
+def _holds_packed_dates(table: Table, column: int, time_columns: int) -> bool:
     """Such as 19490131, 194901, 1949.01 or 01.1949."""
     cells = table.frame[column]
-    if cells.dtype.kind == "O":
+    if cells.dtype.kind == "O" and time_columns == 1:
         return (
             bool(
                 cells.str.fullmatch(r"\s*((0\d|1[0-2])\.\d{4}|\d{4}\.(0\d|1[0-2]))\s*")
@@ -262,7 +323,10 @@ def _holds_packed_dates(table: Table, column: int) -> bool:
             if isinstance(cells.iloc[0], str)
             else False
         )
-    if cells.dtype.kind != "i" or not 150001 <= cells.iloc[0] <= 22001231:
+    if (
+        cells.dtype.kind != "i"
+        or not (150001 if time_columns == 1 else 15000101) <= cells.iloc[0] <= 22001231
+    ):
         return False
     values = cells.to_numpy()
     months, day = np.divmod(values, 100) if values[0] > 1e7 else (values, 1)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from schurcast.errors import InputError
-from schurcast.files.formats import optional
+from schurcast.files.extras import optional
 from schurcast.files.output import atomic, check_writable
 from schurcast.types import Array, FilePath, Floats, Integers
 

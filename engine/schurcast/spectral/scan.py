@@ -56,6 +56,7 @@ from schurcast.types import (
     BackendName,
     FilePath,
     Floats,
+    Frame,
     Frequency,
     NoiseName,
     Normalization,
@@ -331,7 +332,7 @@ def _listed_frequencies(frequency: ArrayLike | Quantity | None, data: Observatio
 
 @single_threaded_blas()
 def scan(
-    t: Times | Reading | None,
+    t: Times | Reading | Frame | None,
     y: ArrayLike | None = None,
     dy: ArrayLike | None = None,
     *,
@@ -353,7 +354,8 @@ def scan(
 
     Args:
         t: Times as numbers or dates, in any order; None for one sample per unit. Or a
-            `Reading`, which brings its values, errors and bands.
+            `Reading`, a frame, a `TimeSeries` or a `LightCurve`, which brings its values, errors
+            and bands.
         y: The values. NaN and masked ones are left out.
         dy: Their standard errors, or None for equal weights.
         band: Each sample's instrument or filter, as labels of any type. Each gets an offset.

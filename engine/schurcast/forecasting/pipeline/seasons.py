@@ -18,6 +18,7 @@ from schurcast.spectral.core.projection import project_model
 from schurcast.types import Floats, Integers, Seasons
 
 _LONGEST = 1 << 15  # samples
+_MAX_SEASON = 1_000_000  # steps
 _OVERSAMPLING = 8
 _MAX_SEASONS = 3
 _MAX_HARMONICS = 48
@@ -36,7 +37,9 @@ def parse_seasons(season_length: Seasons | None) -> tuple[float, ...] | None:
     if season_length is None:
         return None
     listed = as_list(season_length)
-    seasons = {real_number(season, "season_length", 0, above=True) for season in listed}
+    seasons = {
+        real_number(season, "season_length", 0, _MAX_SEASON, above=True) for season in listed
+    }
     return tuple(sorted(_tidy(season) for season in seasons))
 
 

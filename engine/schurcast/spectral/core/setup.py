@@ -14,13 +14,15 @@ from schurcast.data.observations import Observations, as_observations
 from schurcast.data.reading import Note, Reading
 from schurcast.data.units import frequency_unit
 from schurcast.errors import InputError, SchurcastWarning
+from schurcast.files.formats import is_table
+from schurcast.files.reader import read
 from schurcast.spectral.core.cadence import Cadence, find_cadence
 from schurcast.spectral.core.grids import Limits, make_grids
 from schurcast.spectral.core.noise_model import NoiseModel
 from schurcast.spectral.core.projection import Projection, project_model
 from schurcast.spectral.core.refinement import highest_bins
 from schurcast.spectral.core.regressors import Given, Regressors, parse_given
-from schurcast.types import Booleans, Floats, Times
+from schurcast.types import Booleans, Floats, Frame, Times
 
 _POINTS_NAMED = 5
 _CLEARLY_BETTER = 12  # in chi-square
@@ -36,12 +38,14 @@ class Setup:
     @classmethod
     def of(
         cls,
-        t: Times | Reading | None,
+        t: Times | Reading | Frame | None,
         y: ArrayLike | None,
         dy: ArrayLike | None,
         band: ArrayLike | None,
         given: Given | None,
     ) -> "Setup":
+        if y is None and is_table(t):
+            t = read(t)  # type: ignore[arg-type]
         if not isinstance(t, Reading):
             if y is None:
                 raise InputError("y is missing; give the times and the values, or a Reading.")
@@ -52,9 +56,9 @@ class Setup:
         if t.ids is not None and (count := len(set(t.ids.tolist()))) > 1:
             raise InputError(f"The data hold {count:,} series; use search, or pick one of them.")
         data = as_observations(
-            t.t, t.y, t.dy if dy is None else dy, t.offsets if band is None else band
+            t.t, t.y, t.dy if dy is None else dy, t.offsets if band is None else band, t.unit
         )
-        data = replace(data, name=t.name, axis=replace(data.axis, unit=data.axis.unit or t.unit))
+        data = replace(data, name=t.name)
         return cls(data, parse_given(given, data, t.given), [])
 
     @cached_property

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from schurcast.backend.batch import score_cost
 from schurcast.backend.constants import MAX_TERMS
 from schurcast.backend.executors import Runner
 from schurcast.data.checks import one_of, whole_number
@@ -21,7 +22,9 @@ from schurcast.data.raw_curves import CurveSource, RawCurves, clean
 from schurcast.data.reading import Reading
 from schurcast.errors import FailedSeriesWarning, InputError, SchurcastWarning
 from schurcast.files.columnar import ROWS_AT_A_TIME, ColumnNames, from_frame
+from schurcast.files.formats import is_table
 from schurcast.files.parquet import ParquetPart, ScatteredParquet, parquet_files, parquet_parts
+from schurcast.files.reader import read
 from schurcast.spectral.core.cadence import find_cadence
 from schurcast.spectral.core.grids import Grids, Limits, make_grids
 from schurcast.spectral.core.noise_model import NOISE_NAMES, with_fitted_noise
@@ -56,7 +59,7 @@ class Settings:
     def work_per_series(self) -> float:
         """In bins of one harmonic."""
         fmin, fmax, df = (None,) * 3 if self.limits.has_units else self.limits.in_cycles()
-        return self.nterms * (
+        return score_cost(self.nterms) * (
             _USUAL_BINS * self.nterms
             if fmax is None or df is None
             else 1 + (fmax - (fmin or 0)) / df
@@ -88,7 +91,7 @@ class Preparation(NamedTuple):
 
 
 def prepare(raw: RawCurves, settings: Settings, bins_per_peak: float) -> Preparation:
-    curves, rows, left_out, failures = clean(raw)
+    curves, rows, left_out, failures, with_strays = clean(raw)
     status, doubts, limits = np.full(len(raw), OK, dtype=object), Counter[str](), settings.limits
     status[list(failures)] = list(failures.values())
     if len(rows) == 0:
@@ -119,6 +122,9 @@ def prepare(raw: RawCurves, settings: Settings, bins_per_peak: float) -> Prepara
                 0
             ]
         )
+    doubts["one time lies far from the others, and may be a mistake. scan names its row."] = (
+        with_strays
+    )
     if precision_warning(prepared.grids.fmax.max() * raw.time_rounding):
         doubts[
             "t came as float32, whose rounding shifts the phases at high frequencies. Load the "
@@ -150,6 +156,19 @@ def sources_of(
         )
         batcher.total = sum(part.series for part in parts)
         yield from parts_or_batches(parts, batcher, is_remote)
+    elif hasattr(curves, "colnames"):
+        yield from batcher.split(
+            from_reading(
+                read(
+                    curves,
+                    id=named.id,
+                    time=named.time,
+                    value=named.value,
+                    error=named.error,
+                    band=named.band,
+                )
+            )
+        )  # type: ignore[arg-type]
     elif is_frame(curves):
         for raw in from_frame(curves, named):  # type: ignore[arg-type]
             batcher.total = None if batcher.taken or len(raw) == ROWS_AT_A_TIME else len(raw)
@@ -172,7 +191,17 @@ def sources_of(
             yield from batcher.split(from_reading(curves))
             return
         batcher.expected = len(curves) if isinstance(curves, Sized) else 0
-        yield from batcher.gather(named_series(curves))
+        yield from batcher.gather(
+            (name, _as_reading(content)) for name, content in named_series(curves)
+        )
+
+
+def _as_reading(content: object) -> object:
+    """A series may also be a table of its own."""
+    try:
+        return read(content) if type(content) is not tuple and is_table(content) else content  # type: ignore[arg-type]
+    except InputError as error:
+        return error
 
 
 def parts_or_batches(

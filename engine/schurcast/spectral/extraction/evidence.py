@@ -155,6 +155,14 @@ class Evidence:
                 else fit.chi2 / fit.dof
             )
             level[slow] = own
+            if is_red:  # red noise also leaks in through the ends, which moves the frequency most
+                for parameter, has_it in enumerate([own > 0, own > 0, fit.free[slow]]):
+                    lines, rows = slow[has_it], first[has_it] + parameter
+                    unit[parameter, lines] = np.where(
+                        unit[parameter, lines] < 1e6,
+                        variances[rows] / level[lines],
+                        unit[parameter, lines],
+                    )
         return unit, level
 
     def _slow_lines(self, fit: JointFit, most: int = _MAX_SLOW_LINES) -> Integers:

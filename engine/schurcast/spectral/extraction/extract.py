@@ -36,7 +36,7 @@ from schurcast.spectral.extraction.fit import Fit
 from schurcast.spectral.extraction.greedy import GreedySearch, Rules
 from schurcast.spectral.extraction.terms import linear_coefficients
 from schurcast.spectral.extraction.weights import differ, noise_called_for
-from schurcast.types import Array, BackendName, Floats, Frequency, Progress, Quantity, Times
+from schurcast.types import Array, BackendName, Floats, Frame, Frequency, Progress, Quantity, Times
 
 _BYTES_PER_BIN = 200  # a few states, the transforms of a step, and their scores
 _BYTES_PER_PLAIN_BIN = 16
@@ -46,7 +46,7 @@ _LEAST_GPU_BINS = 2e6
 
 @single_threaded_blas()
 def extract(
-    t: Times | Reading | None,
+    t: Times | Reading | Frame | None,
     y: ArrayLike | None = None,
     dy: ArrayLike | None = None,
     *,
@@ -70,7 +70,8 @@ def extract(
 
     Args:
         t: Times as numbers or dates, in any order; None for one sample per unit. Or a
-            `Reading`, which brings its values, errors and bands.
+            `Reading`, a frame, a `TimeSeries` or a `LightCurve`, which brings its values, errors
+            and bands.
         y: The values. NaN and masked ones are left out.
         dy: Their standard errors, or None for equal weights.
         band: Each sample's instrument or filter, as labels of any type. Each gets an offset.

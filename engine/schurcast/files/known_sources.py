@@ -1,0 +1,141 @@
+"""The layouts of well-known surveys and services, as data. Names are in lower case."""
+
+from typing import NamedTuple
+
+
+class KnownSource(NamedTuple):
+    name: str
+    signature: tuple[str, ...]  # the columns by which it is recognised
+    times: tuple[str, ...]  # best first
+    errors_of_values: dict[str, str]  # best first
+    bands: tuple[str, ...] = ()
+    flags: tuple[str, ...] = ()
+    bad_bits: int = -1  # of the flags; a flag of text is bad if it is "true" or "B"
+    unit: str | None = "d"
+    has_default_value: bool = True
+    epoch: int | None = None  # the Julian date from which a mission's FITS files count
+    position: tuple[str, ...] = ()  # in degrees: ids at one place are one star
+
+
+ZTF_BAD_BITS = 1 << 15  # clouds or the moon
+_MISSION_FLUXES = {"flux": "flux_err", "pdcsap_flux": "pdcsap_flux_err", "sap_flux": "sap_flux_err"}
+_QUALITY = ("quality", "sap_quality")
+_KEPLER_BAD_BITS, _TESS_BAD_BITS = 1130799, 17087  # lightkurve's default masks
+_VELOCITY_TIMES = ("time", "bjd", "jdb", "rjd", "jd", "hjd", "mjd")
+_INSTRUMENTS = ("tel", "ins_name", "instrument", "inst")
+VELOCITIES = "radial velocities"
+
+KNOWN_SOURCES = (
+    KnownSource(
+        "ZTF",
+        ("catflags", "mag"),
+        ("hjd", "hmjd", "mjd"),
+        {"mag": "magerr"},
+        ("filtercode", "filterid", "filter", "band"),
+        ("catflags",),
+        ZTF_BAD_BITS,
+        position=("ra", "dec"),
+    ),
+    KnownSource(
+        "ZTF alerts",
+        ("magpsf", "sigmapsf"),
+        ("jd", "mjd"),
+        {"magpsf": "sigmapsf"},
+        ("fid", "filter"),
+    ),
+    KnownSource(
+        "ZTF forced photometry",
+        ("forcediffimflux",),
+        ("jd",),
+        {"forcediffimflux": "forcediffimfluxunc"},
+        ("filter",),
+    ),
+    KnownSource("ATLAS", ("ujy", "dujy"), ("mjd",), {"ujy": "dujy", "m": "dm"}, ("f",), ("err",)),
+    KnownSource(
+        "ASAS-SN",
+        ("camera", "fwhm", "limit"),
+        ("hjd", "jd"),
+        {"mag": "mag_err", "flux_mjy": "flux_err", "flux": "flux_err"},
+        ("filter", "phot_filter"),
+        ("quality",),
+    ),
+    KnownSource(
+        "Gaia",
+        ("transit_id", "flux_error"),
+        ("time",),
+        {"flux": "flux_error"},
+        ("band",),
+        ("rejected_by_variability", "rejected_by_photometry"),
+    ),
+    KnownSource(
+        "Gaia",
+        ("g_transit_time",),
+        ("g_transit_time",),
+        {"g_transit_flux": "g_transit_flux_error"},
+        (),
+        ("variability_flag_g_reject",),
+    ),
+    KnownSource(
+        "AAVSO", ("jd", "magnitude", "band"), ("jd",), {"magnitude": "uncertainty"}, ("band",)
+    ),
+    KnownSource(
+        "Kepler or K2",
+        ("time", "sap_quality"),
+        ("time",),
+        _MISSION_FLUXES,
+        (),
+        _QUALITY,
+        _KEPLER_BAD_BITS,
+        epoch=2454833,
+    ),
+    KnownSource(
+        "TESS",
+        ("time", "quality", "pdcsap_flux"),
+        ("time",),
+        _MISSION_FLUXES,
+        (),
+        _QUALITY,
+        _TESS_BAD_BITS,
+        epoch=2457000,
+    ),
+    *(
+        KnownSource(VELOCITIES, (value, error), _VELOCITY_TIMES, {value: error}, _INSTRUMENTS)
+        for value, error in (
+            ("mnvel", "errvel"),
+            ("vrad", "svrad"),
+            ("rv", "erv"),
+            ("rv", "e_rv"),
+            ("rv", "rv_err"),
+            ("rv", "error"),
+            ("vel", "errvel"),
+        )
+    ),
+    KnownSource(
+        "a PBO position file",
+        ("yyyymmdd", "dn", "de", "du"),
+        (),
+        {"du": "su", "dn": "sn", "de": "se", "x": "sx", "y": "sy", "z": "sz"},
+        has_default_value=False,
+    ),
+    KnownSource(
+        "a tenv3 position file",
+        ("yymmmdd", "mjd", "up_m"),
+        ("mjd",),
+        {"up_m": "sig_u_m", "north_m": "sig_n_m", "east_m": "sig_e_m"},
+        has_default_value=False,
+    ),
+    KnownSource(
+        "BODC sea levels",
+        ("cycle", "date", "residual"),
+        (),
+        dict.fromkeys(("aslvbg02", "aslvtd02", "aslvzz01", "aslvbg01", "aslvtd01"), ""),
+    ),
+)
+_UNKNOWN = KnownSource("", (), (), {}, unit=None, has_default_value=False)
+
+
+def recognise(names: list[str], epoch: float | None) -> KnownSource:
+    """A source without a name if the columns are no known one's."""
+    by_epoch = (source for source in KNOWN_SOURCES if epoch is not None and source.epoch == epoch)
+    by_names = (source for source in KNOWN_SOURCES if set(source.signature) <= set(names))
+    return next(by_epoch, None) or next(by_names, _UNKNOWN)

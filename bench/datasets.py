@@ -108,3 +108,41 @@ def monthly_series(count):
             + rng.normal(size=len(own)).cumsum()
             + 10 * np.sin(np.pi * own / 6 + rng.uniform(0, 6))
         )
+
+
+@cache
+def stripe82_bands():
+    """Five-band light curves, the same with one band a night, and the true periods."""
+    catalogue = pd.read_csv(FOLDER / "stars/stripe82-periods.csv", index_col="Num")["Per"]
+    with tarfile.open(FOLDER / "stars/stripe82.tar.gz") as archive:
+        tables = {
+            int(Path(m.name).stem): np.loadtxt(archive.extractfile(m))
+            for m in archive
+            if m.name.endswith(".dat")
+        }
+    whole, thinned = [], []
+    for star in catalogue.index:
+        rows = tables[star][:, 2:].reshape(-1, 5, 3)
+        night, band = np.indices(rows.shape[:2])
+        is_good = (rows > 0).all(axis=2)
+        for curves, kept in ((whole, is_good), (thinned, is_good & (night % 5 == band))):
+            curves.append((*rows[kept].T, np.array(list("ugriz"))[band[kept]]))
+    return whole, thinned, catalogue.to_numpy()
+
+
+@cache
+def ztf_binaries():
+    """The light curves, with all fields and filters of a star joined, and the true periods."""
+    catalogue = pd.read_csv(FOLDER / "surveys/ztf-binaries-periods.csv", index_col="name")["period"]
+    with tarfile.open(FOLDER / "surveys/ztf-binaries.tar.gz") as archive:
+        readings = [
+            sc.read(
+                [
+                    archive.extractfile(m)
+                    for m in archive
+                    if m.isfile() and m.name.startswith(f"{name}/")
+                ]
+            )
+            for name in catalogue.index
+        ]
+    return [(r.t, r.y, r.dy, r.offsets) for r in readings], catalogue.to_numpy()

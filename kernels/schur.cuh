@@ -16,9 +16,9 @@ SC_INLINE constexpr int packed(int row, int column) { return row * (row + 1) / 2
 
 // The normal equations of cos(x), sin(x), cos(2x), ... after the model has been projected out.
 // Terms is the number of harmonics, or 0 for a number known only at run time.
-template <int Terms, class V>
+template <int Terms, class V, int MostTerms = MAX_TERMS>
 struct Complement {
-  static constexpr int CAPACITY = 2 * (Terms ? Terms : MAX_TERMS);
+  static constexpr int CAPACITY = 2 * (Terms ? Terms : MostTerms);
 
   V matrix[CAPACITY * (CAPACITY + 1) / 2];  // the lower triangle
   V right[CAPACITY];

@@ -182,3 +182,28 @@ def screen_disagreement(kernels, curves, nterms, top, fmax=3.0, bins_per_peak=5)
         find(kernels, model, parts, nterms, top) for find in (best_maxima, exact_maxima)
     )
     return np.abs(np.nan_to_num(screened.power) - np.nan_to_num(exact.power)).max(), model, grids
+
+
+SHAPES = {
+    "sinusoid": lambda phase: np.sin(2 * np.pi * phase),
+    "sawtooth": lambda phase: np.interp(phase, [0, 0.85, 1], [-1, 1, -1]),
+    "contact": lambda phase: (
+        np.cos(4 * np.pi * phase)
+        + 0.25 * np.cos(2 * np.pi * phase)
+        + 0.2 * np.cos(8 * np.pi * phase)
+    ),
+    "eclipses": lambda phase: np.interp(
+        phase, [0, 0.03, 0.47, 0.5, 0.53, 0.97, 1], [4, 0, 0, 1.5, 0, 0, 4]
+    ),
+}
+
+
+def variable_star(rng, shape, period, t, band=None, noise=0.1):
+    """(t, y, dy, band), with an offset and an amplitude for each band."""
+    codes = np.zeros(len(t), int) if band is None else np.unique(band, return_inverse=True)[1]
+    dy = noise * rng.uniform(0.6, 1.5, len(t))
+    y = (
+        SHAPES[shape]((t / period + rng.random()) % 1) * rng.uniform(0.7, 1.3, 9)[codes]
+        + rng.uniform(15, 18, 9)[codes]
+    )
+    return t, y + dy * rng.normal(size=len(t)), dy, band

@@ -25,6 +25,7 @@ from .forecasting.pipeline.result import Forecast
 from .spectral.core.peaks import Peaks
 from .spectral.extraction.extract import extract
 from .spectral.extraction.fit import Fit
+from .spectral.periods import Periods, find_periods
 from .spectral.sampling import Window, window
 from .spectral.scan import Scan, scan
 from .spectral.search import Search, search
@@ -52,6 +53,7 @@ __all__ = [
     "NullSpace",
     "Peaks",
     "Periodic",
+    "Periods",
     "Reading",
     "Scan",
     "SchurcastWarning",
@@ -62,6 +64,7 @@ __all__ = [
     "Window",
     "backtest",
     "extract",
+    "find_periods",
     "forecast",
     "hankel_rank",
     "inverse_periodic_transform",

@@ -9,6 +9,7 @@ KERNELS = {
     "sums.cu": ("place_samples", "spread", "direct_sums", "synthesize"),
     "scores.cu": (*(f"score_{n}" for n in range(5)), "refit", "select_peaks", "update_and_score"),
     "survey.cu": ("place_for_screen", *(f"screen_{n}" for n in range(5)), "confirm_survivors"),
+    "periods.cu": ("add_harmonics", "shape_fits"),
     "evolve.cu": ("fitness_0", "fitness_8", "evolve_0", "evolve_8"),
 }
 

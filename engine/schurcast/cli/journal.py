@@ -16,7 +16,10 @@ from schurcast.errors import InputError
 from schurcast.files.output import atomic, table_format, to_csv, write_table, writing
 
 _VERSION = 2
-_ADDED_SETTINGS = {"noise": "stated"}  # what version 1 implied; it left any other one unset
+_ADDED_SETTINGS = {
+    "noise": "stated",
+    "command": "search",
+}  # what version 1 implied; it left any other one unset
 _SECONDS_BETWEEN_STATES = 0.2
 
 
@@ -56,6 +59,10 @@ class Journal:
             raise InputError(
                 f"{self.state_path} is damaged. Delete it, and drop --resume to start again."
             ) from None
+        if "command" in changed:
+            raise InputError(
+                f"Cannot resume: another command began {self.output}. Give another --output."
+            )
         if changed:
             name = changed[0]
             raise InputError(
@@ -92,7 +99,7 @@ class Journal:
         self._saved = time.monotonic()
 
     def rows(self) -> pd.DataFrame:
-        text = dict.fromkeys(("unique_id", "natural_period", "status", "note"), str)
+        text = dict.fromkeys(("unique_id", "natural_period", "status", "note", "relation"), str)
         frame = pd.read_csv(
             self.rows_path,
             dtype=text,

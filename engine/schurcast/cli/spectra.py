@@ -48,7 +48,7 @@ def with_periods(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
         "natural_period",
         [natural_period(p, unit) for p in frame["period"].tolist()],
     )
-    if unit in ("ms", "us"):
+    if unit in ("ms", "us") and "frequency" in frame:
         frame["hertz"] = frame["frequency"] / (86400 * DAYS_PER_UNIT[str(unit)])
     return frame
 

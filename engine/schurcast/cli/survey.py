@@ -7,8 +7,11 @@ from collections import deque
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from schurcast.cli.options import Input
 from schurcast.cli.terminal import say
@@ -21,7 +24,7 @@ from schurcast.files.formats import parquet_frame, read_table
 from schurcast.files.options import NONE, Options
 from schurcast.files.parquet import ParquetPart, ScatteredParquet, is_parquet, opened, parquet_parts
 from schurcast.files.plain_layout import PlainLayout
-from schurcast.files.reader import interpret
+from schurcast.files.reader import interpret, read_sources
 from schurcast.files.roles import assign_roles
 from schurcast.files.sources import Source, readable, sources
 from schurcast.files.table import Table
@@ -87,7 +90,15 @@ class _FileRun:
             own = raw.part(row, row + 1)
             yield (
                 f"{file.series_name}:{name}",
-                Reading(own.time, own.value, own.error, offsets=own.band, unit=own.unit),
+                Reading(
+                    own.time,
+                    own.value,
+                    own.error,
+                    offsets=None
+                    if own.band is None
+                    else np.array([*raw.labels, None], dtype=object)[own.band],
+                    unit=own.unit,
+                ),
             )
 
 
@@ -123,6 +134,7 @@ class Survey:
         self,
         source: Input,
         unit: str | None,
+        joins: bool,
         start: Position,
         outputs: list[Path],
         batcher: Batcher,
@@ -135,6 +147,7 @@ class Survey:
         self._positions: deque[Position] = deque()
         self._series = start.series
         self._said: set[str] = set()
+        self._joins, self._folder = joins, list[Source]()
         self._layout: PlainLayout | None = None
         self._files_seen = 0
         self._has_unique_stems = len({_stem(Path(file).name) for file in source.files}) == len(
@@ -184,7 +197,7 @@ class Survey:
                 and file.path.resolve() in self._outputs
             )
         )
-        for index, file in enumerate(files):
+        for index, file in enumerate(self._folders(files) if self._joins else files):
             digest.update(f"{PurePath(file.name).name}\0{file.size}\0".encode(errors="replace"))
             stamps.update(f"{file.changed}\0".encode())
             name = _stem(
@@ -192,7 +205,7 @@ class Survey:
                 if self._has_unique_stems and not file.is_member
                 else file.name
             )
-            name, last_name = file.name if name == last_name else name, name
+            name, last_name = file.name if name == last_name or self._joins else name, name
             if index < start.file:
                 continue
             is_same = digest.hexdigest() == start.digest and start.stamps in (
@@ -214,12 +227,31 @@ class Survey:
                 f"There are no files in {', '.join(self.source.files)}. Check the path."
             )
 
+    def _folders(self, files: Iterator[Source]) -> Iterator[Source]:
+        """One stand-in for the files of each folder, which `_read` then takes together."""
+        for folder, members in groupby(
+            files, lambda file: (file.path or PurePath(file.name)).parent
+        ):
+            self._folder = []
+            for file in members:
+                with readable(), file.open() as stream:
+                    self._folder.append(file._replace(open=partial(io.BytesIO, stream.read())))
+            name = folder.name or Path(self.source.files[0]).resolve().parent.name
+            size, changed = (
+                sum(file.size for file in self._folder),
+                max(file.changed for file in self._folder),
+            )
+            yield Source(name, self._folder[0].open, True, size, None, changed)
+
     def _is_alone(self, file: Source) -> bool:
         return len(self.source.files) == 1 and not file.is_member
 
     def _is_small(self, file: Source) -> bool:
         return (
-            0 < file.size <= _SMALL_FILE and not self._is_alone(file) and not self._is_parquet(file)
+            not self._joins
+            and 0 < file.size <= _SMALL_FILE
+            and not self._is_alone(file)
+            and not self._is_parquet(file)
         )
 
     def _is_parquet(self, file: Source) -> bool:
@@ -248,7 +280,12 @@ class Survey:
 
     def _read(self, file: Source) -> Reading | InputError:
         try:
-            reading = interpret(read_table(file, self._options()))
+            options = self._options()
+            reading = (
+                read_sources(self._folder, options)
+                if self._joins
+                else interpret(read_table(file, options))
+            )
         except InputError as error:
             return InputError(f"{file.name}: {error}")
         self._say(file, reading.notes)

@@ -25,6 +25,8 @@ _DIGITS = {
     "period": 7,
     "false_alarm": 2,
     "snr": 3,
+    "probability": 3,
+    "no_period": 2,
     "phase": 4,
     "power": 4,
     "amplitude": 5,
@@ -82,12 +84,13 @@ def _cells(column: pd.Series) -> list[str]:
 def table_lines(frame: pd.DataFrame, width: int) -> list[str]:
     """No cell is ever cut: columns that do not fit go into a further block, and long text below."""
     frame = frame.loc[:, (frame.notna() & frame.ne("")).any()] if len(frame) else frame
-    if "natural_period" in frame:
+    if "natural_period" in frame and "period_err" not in frame:
         frame = frame.assign(period=frame["natural_period"]).drop(columns="natural_period")
+    frame = frame.rename(columns={"natural_period": "that is"})
     keys = [name for name in frame.columns[:2] if name in _KEYS]
     if not keys:
         frame, keys = frame.assign(**{"#": range(1, len(frame) + 1)}), ["#"]
-    columns, footnotes = {}, dict[str, int]()
+    columns, footnotes = dict[str, list[str]](), dict[str, int]()
     for name, column in frame.items():
         cells = _cells(column)
         is_text = column.dtype.kind not in "fiu" and name != "period"

@@ -8,7 +8,7 @@ import numpy as np
 
 from schurcast.backend.arrays import device_of, namespace, on_device, to_host, using_device
 from schurcast.data.frames import is_frame
-from schurcast.data.observations import band_labels, decode_series, time_rounding
+from schurcast.data.observations import band_labels, decode_series, label_names, time_rounding
 from schurcast.data.raw_curves import RawCurves
 from schurcast.data.reading import Reading
 from schurcast.data.times import centred_times
@@ -84,9 +84,10 @@ class _Decoded(NamedTuple):
     time: Array
     value: Array
     error: Array | None = None
-    band: Integers | None = None
+    band: Array | None = None  # labels
     kind: tuple[str | None, int | None] = None, None  # the unit of time, and the device
     rounding: float = 0.0
+    value_name: str = ""
     failure: str | None = None
 
 
@@ -126,8 +127,9 @@ def _decode(name: Hashable, content: Any) -> _Decoded:
     try:
         if isinstance(content, InputError):
             raise content
-        unit = None
+        unit, value_name = None, ""
         if isinstance(content, Reading):
+            value_name = content.name
             content, unit = (content.t, content.y, content.dy, content.offsets), content.unit
         if not is_curve(content):
             raise InputError(
@@ -142,16 +144,17 @@ def _decode(name: Hashable, content: Any) -> _Decoded:
             t, y, dy, axis = decode_series(t, y, dy)
             t, axis = axis.counted_in(unit, t)
             unit, rounding = axis.unit, time_rounding(arrays[0], t, axis)
-        codes = None if band is None else band_codes(band_labels(band, len(y)))
+        labels = None if band is None else band_labels(band, len(y)).copy()
         with using_device(device):
             return _Decoded(
                 name,
                 t.copy(),
                 y.copy(),
                 None if dy is None else dy.copy(),
-                codes,
+                labels,
                 (unit, device),
                 rounding,
+                value_name,
             )
     except InputError as error:
         return _Decoded(name, np.empty(0), np.empty(0), failure=str(error))
@@ -166,27 +169,28 @@ def _are_plain(arrays: tuple[Any, ...]) -> bool:
     )
 
 
-def band_codes(labels: Array) -> Integers:
-    """-1 for a missing label."""
-    if labels.dtype.kind in "iubUS":
-        return np.unique(labels, return_inverse=True)[1]
+def band_codes(labels: Array) -> tuple[Integers, tuple[str, ...]]:
+    """Each sample's place among the distinct labels, or -1 for a missing one; and those labels."""
     import pandas as pd
 
-    return pd.factorize(labels, sort=True)[0]
+    codes, distinct = pd.factorize(labels, sort=True)
+    return codes, tuple(label_names(distinct))
 
 
 def _joined(items: list[_Decoded]) -> RawCurves:
-    names, times, values, errors, bands, kinds, roundings, failures = zip(*items, strict=True)
+    names, times, values, errors, bands, kinds, roundings, value_names, failures = zip(
+        *items, strict=True
+    )
     lengths = np.fromiter(map(len, values), np.int64, len(items))
     unit, device = next(
         (kind for kind, why in zip(kinds, failures, strict=True) if not why), kinds[0]
     )
 
-    def flat(parts: tuple[Array | None, ...], dtype: type = float) -> Array | None:
+    def flat(parts: tuple[Array | None, ...]) -> Array | None:
         if all(part is None for part in parts):
             return None
         arrays = [
-            np.zeros(n, dtype) if part is None else part
+            np.zeros(n) if part is None else part
             for part, n in zip(parts, lengths.tolist(), strict=True)
         ]
         if device is None or not any(map(on_device, arrays)):
@@ -195,18 +199,28 @@ def _joined(items: list[_Decoded]) -> RawCurves:
             xp = namespace(*arrays)
             return to_host(xp.concatenate([xp.asarray(array) for array in arrays]))
 
+    codes, labels = None, tuple[str, ...]()
+    if any(band is not None for band in bands):
+        parts = [
+            np.full(n, "", object) if band is None else band
+            for band, n in zip(bands, lengths.tolist(), strict=True)
+        ]
+        is_mixed = len({part.dtype.kind for part in parts}) > 1
+        codes, labels = band_codes(np.concatenate(parts, dtype=object if is_mixed else None))
     return RawCurves(
         np.fromiter(names, dtype=object, count=len(names)),
         lengths,
         flat(times),  # type: ignore[arg-type]
         flat(values),  # type: ignore[arg-type]
         flat(errors),
-        flat(bands, np.int64),
+        codes,
         np.array([error is not None for error in errors]),
         {row: why for row, why in enumerate(failures) if why},
         unit,
         max(roundings),
         device,
+        labels,
+        value_names[0],
     )
 
 
@@ -217,6 +231,7 @@ def from_long_columns(
     dy: Floats | None,
     band: Array | None,
     unit: str | None = None,
+    value_name: str = "",
 ) -> RawCurves:
     """One entry per sample. The series are in the order of their first rows."""
     import pandas as pd
@@ -239,12 +254,19 @@ def from_long_columns(
     else:
         time, unit, rounding = survey_times(t, unit)
         time = time[order]
-    error, bands = (
-        None if dy is None else dy[order],
-        None if band is None else band_codes(band)[order],
-    )
+    bands, labels = (None, ()) if band is None else band_codes(band[order])
+    error = None if dy is None else dy[order]
     return RawCurves(
-        np.asarray(names), lengths, time, y[order], error, bands, unit=unit, time_rounding=rounding
+        np.asarray(names),
+        lengths,
+        time,
+        y[order],
+        error,
+        bands,
+        unit=unit,
+        time_rounding=rounding,
+        labels=labels,
+        value_name=value_name,
     )
 
 
@@ -263,5 +285,5 @@ def survey_times(t: Times, unit: str | None = None) -> tuple[Floats, str | None,
 
 def from_reading(reading: Reading) -> RawCurves:
     return from_long_columns(
-        reading.ids, reading.t, reading.y, reading.dy, reading.offsets, reading.unit
+        reading.ids, reading.t, reading.y, reading.dy, reading.offsets, reading.unit, reading.name
     )

@@ -29,12 +29,22 @@ class RawCurves:
     unit: str | None = None
     time_rounding: float = 0.0
     device: int | None = None  # the GPU that the series came from
+    labels: tuple[str, ...] = ()  # of the bands' numbers
+    value_name: str = ""
 
     def __len__(self) -> int:
         return len(self.lengths)
 
     def batches(self) -> Iterator["RawCurves"]:
         yield self
+
+    def band_names(self, series: int) -> tuple[str, ...]:
+        """Of the bands that a series has values in, in the order of their numbers."""
+        own = self.part(series, series + 1)
+        codes = [] if own.band is None else np.unique(own.band[~np.isnan(own.value)]).tolist()
+        return tuple(
+            self.labels[code] if code < len(self.labels) else str(code + 1) for code in codes
+        )
 
     def part(self, first: int, stop: int) -> "RawCurves":
         start = int(self.lengths[:first].sum())

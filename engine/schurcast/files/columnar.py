@@ -10,6 +10,7 @@ import numpy as np
 from schurcast.data.checks import as_floats
 from schurcast.data.frames import LongFrame
 from schurcast.data.gathering import from_long_columns, survey_times
+from schurcast.data.observations import label_names
 from schurcast.data.raw_curves import RawCurves
 from schurcast.errors import InputError
 from schurcast.files.extras import optional
@@ -201,6 +202,10 @@ def from_nested(table: pa.RecordBatch, columns: ColumnNames, first_row: int = 0)
         per_sample("band"),
         unit=unit or _unit(columns.time),
         time_rounding=rounding,
+        labels=tuple(label_names(_numpy(_encoded(leaves["band"][0]).dictionary)))
+        if "band" in leaves
+        else (),
+        value_name=str(columns.value),
     )
 
 
@@ -230,9 +235,12 @@ def _numpy(array: pa.Array) -> Array:
     return array.to_numpy(zero_copy_only=False)
 
 
+def _encoded(array: pa.Array) -> pa.Array:
+    return array if hasattr(array, "indices") else array.dictionary_encode()
+
+
 def _label_codes(array: pa.Array) -> Integers:
-    encoded = array if hasattr(array, "indices") else array.dictionary_encode()
-    return _numpy(encoded.indices.cast("int64").fill_null(-1))
+    return _numpy(_encoded(array).indices.cast("int64").fill_null(-1))
 
 
 def _unflagged(value: Floats, flags: Floats | None) -> Floats:
@@ -281,5 +289,11 @@ def _from_long(frame: LongFrame, columns: ColumnNames) -> RawCurves:
     )
     assert y is not None
     return from_long_columns(
-        ids, frame.times(columns.time), _unflagged(y, flags), dy, band, _unit(str(columns.time))
+        ids,
+        frame.times(columns.time),
+        _unflagged(y, flags),
+        dy,
+        band,
+        _unit(str(columns.time)),
+        str(columns.value),
     )

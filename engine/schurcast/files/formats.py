@@ -207,7 +207,7 @@ def _npy(stream: IO[bytes], options: Options) -> Table:
 
 def _from_astropy(table: Any, options: Options) -> Table:
     plain = importlib.import_module("astropy.table").Table(masked=False)
-    units = {}
+    units: dict[int, str] = {}
     for name in (name for name in table.colnames if len(table[name].shape) == 1):
         column, unit = table[name], str(getattr(table[name], "unit", None) or "")
         if hasattr(column, "jd1"):  # a Time keeps its own day count, such as a mission's

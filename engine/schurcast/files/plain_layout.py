@@ -26,6 +26,7 @@ class PlainLayout:
     dtype: np.dtype
     roles: tuple[str, str, str | None, str | None]  # the fields of t, y, dy and the band
     unit: str | None
+    name: str
 
     @classmethod
     def of(cls, content: bytes, reading: Reading) -> "PlainLayout | None":
@@ -42,7 +43,12 @@ class PlainLayout:
             for cell in lines[-1].split(delimiter)
         ]
         layout = cls(
-            header, delimiter, np.dtype(",".join(kinds) + ","), ("", "", None, None), reading.unit
+            header,
+            delimiter,
+            np.dtype(",".join(kinds) + ","),
+            ("", "", None, None),
+            reading.unit,
+            reading.name,
         )
         # Flags decide row by row, so the full reader must see every file that has them.
         names = [
@@ -85,7 +91,7 @@ class PlainLayout:
             return None
         # Without bands, repeated or falling times may mean several series or another time column.
         return (
-            Reading(t, y, dy, offsets=band, unit=self.unit)
+            Reading(t, y, dy, offsets=band, unit=self.unit, name=self.name)
             if band is not None or (t[1:] > t[:-1]).mean() > 0.9
             else None
         )

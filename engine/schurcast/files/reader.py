@@ -1,9 +1,9 @@
 """`read`: any file of series, with an account of how it was understood."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import PurePath
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from schurcast.files.known_sources import VELOCITIES
 from schurcast.files.layouts import unfold
 from schurcast.files.options import NONE, Options
 from schurcast.files.roles import Roles, assign_roles
-from schurcast.files.sources import sources
+from schurcast.files.sources import Source, sources
 from schurcast.files.table import Table
 from schurcast.types import Array, Booleans, Column, Files, Floats, Frame
 
@@ -249,16 +249,19 @@ def _account(table: "Table", roles: Roles, y: Floats) -> Note:
 
 
 def read_files(paths: Files, options: "Options") -> Reading:
+    return read_sources(sources(paths), options, str(paths))
 
+
+def read_sources(files: Iterable[Source], options: "Options", where: str = "") -> Reading:
     tables, names = [], []
-    for source in sources(paths):
+    for source in files:
         try:
             tables.append(read_table(source, options))
         except InputError as error:
             raise type(error)(f"{source.name}: {error}") from None
         names.append(source.name)
     if not tables:
-        raise InputError(f"There are no files in {paths}. Check the path.")
+        raise InputError(f"There are no files in {where}. Check the path.")
     table = _joined(tables, names, options)
     del tables
     try:
@@ -338,8 +341,8 @@ def read(
     reading = (
         interpret(table_in_memory(paths, options))
         if is_table(paths)
-        else read_files(paths, options)
-    )  # type: ignore[arg-type]
+        else read_files(cast(Files, paths), options)
+    )
     for note in reading.notes:
         if isinstance(note, Note) and note.warns:
             warnings.warn(note, SchurcastWarning, stacklevel=2)

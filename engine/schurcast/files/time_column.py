@@ -289,7 +289,7 @@ def _packed_stamps(cells: Any) -> Any:
 
     if cells.dtype.kind not in "if" or cells.isna().all() or (cells.dropna() % 1).any():
         return None
-    digits = len(str(int(first_cell(cells))))
+    digits = len(str(int(cells.dropna().iloc[0])))
     if (
         digits not in (10, 12, 14)
         or not 1800

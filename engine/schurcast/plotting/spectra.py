@@ -196,6 +196,8 @@ def plot_fit(
     axes["b"].sharex(axes["a"])
     axes["a"].set_ylabel(samples.label.replace(", ", ",\n"), parse_math=False)
     axes["b"].set(ylabel="residual", xlabel="" if has_dates else "time")
+    if not has_dates:
+        axes["b"].ticklabel_format(axis="x", style="plain", useOffset=False)
     if len(lines.frequency) == 0:
         for name in "cde":
             axes[name].remove()
@@ -232,7 +234,7 @@ def _close_up(axes: Axes, lines: Lines, samples: Samples, frequency: float) -> N
         axes.xaxis.set_major_locator(AutoDateLocator(minticks=3, maxticks=7))
     else:
         axes.locator_params(axis="x", nbins=4)
-        axes.ticklabel_format(axis="x", useOffset=False)
+        axes.ticklabel_format(axis="x", style="plain", useOffset=False)
 
 
 def _draw_lines(axes: Axes, lines: Lines, unit: str | None) -> None:
@@ -247,7 +249,7 @@ def _draw_lines(axes: Axes, lines: Lines, unit: str | None) -> None:
 
 
 def plot_search(
-    frequency: Floats, power: Floats, path: FilePath | None, title: str | None
+    frequency: Floats, power: Floats, label: str, path: FilePath | None, title: str | None
 ) -> Figure:
     """Each series' best peak."""
     figure, found = new_figure(path, 5, title), frequency > 0
@@ -255,5 +257,5 @@ def plot_search(
     if found.any():
         draw_points(axes, np.log(1 / frequency[found]), power[found], np.exp, color=MODEL_COLOUR)
         axes.set_xscale("log" if frequency[found].max() > 20 * frequency[found].min() else "linear")
-    axes.set(xlabel="best period of each series", ylabel="standard power", ylim=(0, 1.02))
+    axes.set(xlabel="best period of each series", ylabel=label, ylim=(0, 1.02))
     return finish(figure, path)

@@ -65,7 +65,7 @@ def time_backends(seconds: float) -> Iterator[Timing]:
     for backend, workers in settings:
         found = _search(checked, backend, workers)[1]
         plain = [
-            _least_squares_power(*(a[k] for a in checked), found.frequency[k])
+            _least_squares_power(checked[0][k], checked[1][k], checked[2][k], found.frequency[k])
             for k in range(_CHECKED)
         ]
         # The peaks must be right, and no bin of the whole spectrum may beat the first.

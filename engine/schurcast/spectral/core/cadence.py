@@ -18,7 +18,7 @@ from schurcast.types import Booleans, Floats
 
 _EXACT = 1e-4  # of a step
 _EVEN_WINDOW = 0.9  # the pairs' window at the sampling rate, above which aliases are alike
-_CYCLES_PER_VISIT = 12  # twelve per day holds nearly every variable star
+CYCLES_PER_VISIT = 12  # twelve per day holds nearly every variable star
 _DENSE = 5000  # samples, beyond which a loosely even series is scanned only to its sampling rate
 _MAX_CYCLES, _MAX_CYCLES_PER_SAMPLE = 2e5, 10  # the bound on the cost; the larger one counts
 _PAIRS, _STEPS = 64, 32  # the pairs' window takes this many gaps, and STEPS^2 frequencies
@@ -36,7 +36,7 @@ class Cadence(NamedTuple):
     @property
     def falls_short(self) -> Booleans:
         """Whether the bound cut more than what only a few close pairs of samples resolve."""
-        return self.is_bounded & ~(self.highest >= _CYCLES_PER_VISIT * self.visit_rate)
+        return self.is_bounded & ~(self.highest >= CYCLES_PER_VISIT * self.visit_rate)
 
 
 def nyquist_alias(frequency: Floats, rate: Floats) -> Floats:
@@ -77,7 +77,7 @@ def find_cadence(curves: Curves, with_range: bool = True) -> Cadence:
         own, chosen = pairs.select(is_uneven)
         visit_rate[is_uneven] = _visit_rate(own, gaps[chosen])
     # Uneven times resolve far more than their mean spacing does, even without close pairs.
-    wanted = np.fmax(np.maximum(0.5 / close, 2.5 * samples / span), _CYCLES_PER_VISIT * visit_rate)
+    wanted = np.fmax(np.maximum(0.5 / close, 2.5 * samples / span), CYCLES_PER_VISIT * visit_rate)
     wanted = np.where(~is_uneven & (samples > _DENSE), rate, wanted)
     bound = np.maximum(_MAX_CYCLES, _MAX_CYCLES_PER_SAMPLE * samples) / span
     wanted = np.where(window >= _EVEN_WINDOW, rate / 2, wanted)

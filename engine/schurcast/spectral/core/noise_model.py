@@ -37,7 +37,7 @@ class NoiseModel(NamedTuple):
         return np.where(self.is_outlier, np.maximum(error, np.abs(residual)), error)
 
 
-class _Bands:
+class BandSegments:
     """The samples regrouped so that each band of each series is one segment."""
 
     def __init__(self, curves: Curves) -> None:
@@ -56,6 +56,9 @@ class _Bands:
     def median(self, values: Floats) -> Floats:
         return self.spread(self.segments.quantile(values[self.order], 0.5))
 
+    def total(self, values: Floats) -> Floats:
+        return self.spread(self.segments.sum(values[self.order]))
+
     def pooled(self, statistic: Callable[..., Floats], *values: Array) -> Floats:
         """statistic(segments, *values) of each sample's band, or of a sparse band's series."""
         own = self.spread(statistic(self.segments, *(array[self.order] for array in values)))
@@ -65,7 +68,7 @@ class _Bands:
         return np.where(is_sparse, self.series.expand(statistic(self.series, *values)), own)
 
 
-def _robust_scale(segments: Segments, deviation: Floats) -> Floats:
+def robust_scale(segments: Segments, deviation: Floats) -> Floats:
     return segments.quantile(np.abs(deviation), 0.8) / _NORMAL_80
 
 
@@ -82,17 +85,17 @@ def _jitter_variance(segments: Segments, squares: Floats, stated: Floats, used: 
 
 def fit_noise(curves: Curves, residual: Floats, dof: Array, grids: Grids) -> NoiseModel:
     """`curves` has the stated errors, and `residual` is in the data's units."""
-    segments, bands = curves.segments, _Bands(curves)
+    segments, bands = curves.segments, BandSegments(curves)
     unit = segments.expand(np.maximum(segments.max(np.abs(residual)), 1e-300))
     stated = np.zeros(len(residual)) if curves.error is None else curves.error / unit
     residual = residual / unit
     deviation = residual - bands.median(residual)
-    scale = bands.pooled(_robust_scale, deviation)
+    scale = bands.pooled(robust_scale, deviation)
     if curves.error is not None:
         scale = np.sqrt(stated**2 + np.maximum(scale**2 - bands.median(stated) ** 2, 0))
     sigmas = deviation / np.where(scale > 0, scale, np.inf)
     if curves.error is not None:
-        sigmas /= np.maximum(bands.pooled(_robust_scale, sigmas), 1)
+        sigmas /= np.maximum(bands.pooled(robust_scale, sigmas), 1)
 
     # Gaussian noise has a sample this far out in about one series of a hundred.
     limit = np.sqrt(2 * np.log(100 * segments.lengths)) + 30 / np.maximum(dof, 1)

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,7 +50,7 @@ class Setup:
         if not isinstance(t, Reading):
             if y is None:
                 raise InputError("y is missing; give the times and the values, or a Reading.")
-            data = as_observations(t, y, dy, band)
+            data = as_observations(cast(Times, t), y, dy, band)
             return cls(data, parse_given(given, data), [], device_of(t, y, dy))
         if y is not None:
             raise InputError("A Reading holds its own values; drop y.")

@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -160,7 +160,7 @@ def sources_of(
         yield from batcher.split(
             from_reading(
                 read(
-                    curves,
+                    cast(Frame, curves),
                     id=named.id,
                     time=named.time,
                     value=named.value,
@@ -168,7 +168,7 @@ def sources_of(
                     band=named.band,
                 )
             )
-        )  # type: ignore[arg-type]
+        )
     elif is_frame(curves):
         for raw in from_frame(curves, named):  # type: ignore[arg-type]
             batcher.total = None if batcher.taken or len(raw) == ROWS_AT_A_TIME else len(raw)
@@ -242,7 +242,5 @@ class Stack:
                 self.arrays[name] = values.copy()
                 continue
             size = len(self.arrays[name])
-            if self.arrays[name].dtype != values.dtype:
-                self.arrays[name] = self.arrays[name].astype(object)
             self.arrays[name].resize((size + len(values), *values.shape[1:]), refcheck=False)
             self.arrays[name][size:] = values

@@ -21,7 +21,7 @@ _MAX_SLOW_LINES = 24
 # Red noise of any strength and time scale can mimic nearly any weak line. So a line that is
 # significant in white noise may have this many times the false alarm in the likeliest red noise.
 RED_ALLOWANCE = 10
-_FEW_CYCLES = 3.0
+_FEW_CYCLES = 4.5
 _HOPELESS = 0.2
 _DECISIVE = 100.0  # in deviance
 
@@ -98,7 +98,7 @@ class Evidence:
         # Within a cycle or two the ratio is far from its limiting distribution;
         # bench/calibration.py
         # checks this correction.
-        cycles = max(float(after.frequency[lines].min()) * self._span, _FEW_CYCLES / 4)
+        cycles = max(float(after.frequency[lines].min()) * self._span, _FEW_CYCLES / 5)
         correction = max(1.0, _FEW_CYCLES / cycles) ** 3
         return correction * self._expected_count(
             (with_them - without) / dof, after, lines, dof - tested

@@ -8,6 +8,8 @@ nav:
   - Overview: index.md
   - Guides:
       - Scans: scans.md
+      - Surveys: surveys.md
+      - Periods of variable stars: periods.md
       - Forecasts: forecasts.md
       - Files: files.md
       - GPU: gpu.md

@@ -8,6 +8,7 @@ nav:
   - Overview: index.md
   - Guides:
       - Scans: scans.md
+      - Named lines: lines.md
       - Surveys: surveys.md
       - Periods of variable stars: periods.md
       - Forecasts: forecasts.md

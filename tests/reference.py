@@ -207,3 +207,23 @@ def variable_star(rng, shape, period, t, band=None, noise=0.1):
         + rng.uniform(15, 18, 9)[codes]
     )
     return t, y + dy * rng.normal(size=len(t)), dy, band
+
+
+def star_with_combinations(seed, unrelated=0):
+    """Two modes, three of their combinations, and weaker unrelated lines."""
+    random = np.random.default_rng(seed)
+    t = np.arange(0, 80, 0.008)
+    f1, f2 = random.uniform(12, 16), random.uniform(17, 22)
+    truth = {"f1": f1, "f2": f2, "f1+f2": f1 + f2, "2f1": 2 * f1, "f2-f1": f2 - f1}
+    frequency = np.append(list(truth.values()), random.uniform(5, 30, unrelated))
+    amplitude = np.append([1, 0.7, 0.1, 0.08, 0.05], 0.02 * 10 ** random.random(unrelated))
+    waves = np.cos(2 * np.pi * (np.outer(t, frequency) + random.random(len(frequency))))
+    return t, waves @ amplitude + 0.1 * random.standard_normal(len(t)), truth
+
+
+def ring_down(seed, rate):
+    """Two seconds of two modes. The truth's columns: frequency, damping, amplitude and phase."""
+    truth = np.array([[50, 3, 1, 0.3], [120, 8, 0.5, -1.0]])
+    t = np.arange(2 * rate) / rate
+    y = sum(a * np.exp(-d * t) * np.cos(2 * np.pi * f * t + phase) for f, d, a, phase in truth)
+    return t, y + 0.01 * np.random.default_rng(seed).standard_normal(len(t)), truth

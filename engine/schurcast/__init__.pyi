@@ -25,6 +25,7 @@ from .forecasting.pipeline.result import Forecast
 from .spectral.core.peaks import Peaks
 from .spectral.extraction.extract import extract
 from .spectral.extraction.fit import Fit
+from .spectral.extraction.tides import Tides
 from .spectral.periods import Periods, find_periods
 from .spectral.sampling import Window, window
 from .spectral.scan import Scan, scan
@@ -60,6 +61,7 @@ __all__ = [
     "Search",
     "SeasonalNaive",
     "Skeleton",
+    "Tides",
     "TooLargeError",
     "Window",
     "backtest",

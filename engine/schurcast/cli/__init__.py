@@ -8,7 +8,18 @@ from typing import Annotated
 import typer
 
 from schurcast import __version__
-from schurcast.cli import backtest, bench, doctor, extract, forecast, periods, predict, scan, search
+from schurcast.cli import (
+    backtest,
+    bench,
+    doctor,
+    extract,
+    forecast,
+    modes,
+    periods,
+    predict,
+    scan,
+    search,
+)
 from schurcast.cli.terminal import in_command_words, say
 from schurcast.errors import BackendError, FailedSeriesWarning, InputError
 
@@ -17,7 +28,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["--help"], "max_content_width": 100},
 )
-for module in (scan, extract, predict, search, periods, forecast, backtest, doctor, bench):
+for module in (scan, extract, modes, predict, search, periods, forecast, backtest, doctor, bench):
     app.command(module.__name__.rpartition(".")[2])(module.run)
 
 

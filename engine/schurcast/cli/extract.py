@@ -15,7 +15,9 @@ from schurcast.cli.options import (
 )
 from schurcast.cli.spectra import Given, read_one, report, with_periods
 from schurcast.cli.terminal import deliver, progress, say
+from schurcast.errors import InputError
 from schurcast.spectral.extraction.extract import extract
+from schurcast.spectral.extraction.tides import Tides
 
 
 @with_groups
@@ -30,9 +32,20 @@ def run(
             help="stated, fitted (a jitter for each band, outliers down-weighted), or auto.",
         ),
     ] = "auto",
-    max_components: Annotated[int, Option(metavar="N", help="The most sinusoids to find.")] = 50,
+    max_components: Annotated[
+        int | None,
+        Option(metavar="N", help="The most sinusoids to find: 50, or none beyond the tides."),
+    ] = None,
     known: Annotated[
         list[str] | None, text("F", "Frequencies to fit but hold fixed, parted by commas.")
+    ] = None,
+    tides: Annotated[
+        float | None,
+        Option(metavar="LATITUDE", help="Fit the tidal constituents of a gauge this far north."),
+    ] = None,
+    combinations: Annotated[
+        int | None,
+        Option(metavar="ORDER", help="Label and tie sums, differences and multiples of lines."),
     ] = None,
     false_alarm: Annotated[
         float,
@@ -54,9 +67,13 @@ def run(
     \b
     Examples:
       schurcast extract examples/co2.csv --given quadratic --plot fit.png
-      schurcast extract tides/*.csv --value Verified --fmax 8 --output tides.csv
+      schurcast extract tides/*.csv --value Verified --tides 37.8 --output tides.csv
     """
     target.check(source, save)
+    if tides is not None and known:
+        raise InputError("--tides chooses the known frequencies itself; drop --known.")
+    if max_components is None and tides is None:
+        max_components = 50
     reading, trends = read_one(source, given, unit)
     with progress("Lines found", 0) as advance:
         fit = extract(
@@ -64,7 +81,8 @@ def run(
             given=trends,
             noise=cast(Literal["auto"], noise),
             max_components=max_components,
-            known=numbers(known, "--known"),
+            known=numbers(known, "--known") if tides is None else Tides(tides),
+            combinations=combinations,
             false_alarm=false_alarm,
             refine=refine,
             progress=advance,

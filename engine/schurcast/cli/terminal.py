@@ -50,7 +50,7 @@ def in_command_words(message: str) -> str:
     )
     message = re.sub(r"\by\[(\d+)\]", lambda match: f"data row {int(match[1]) + 1}", message)
     message = message.replace("search() keeps", "schurcast search keeps").replace(
-        "Use Esprit", "Use the method esprit"
+        "Use Esprit", "Use schurcast modes"
     )
     return re.sub(
         rf"(?<![\w'\"/.(-])({_OPTIONS})(?![\w'\"/]|\.\w)=?",

@@ -59,6 +59,7 @@ class Lines(NamedTuple):
     amplitude: Floats
     phase: Floats
     total: Callable[[Floats], Floats]
+    labels: tuple[str, ...] = ()
 
 
 def draw_samples(axes: Axes, samples: Samples, x: Floats | None = None) -> None:
@@ -104,19 +105,21 @@ def _fold(axes: Axes, samples: Samples, frequency: float) -> None:
     axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
 
 
-def _label_peaks(axes: Axes, frequency: Floats, height: Floats, unit: str | None) -> None:
+def _label_peaks(
+    axes: Axes, frequency: Floats, height: Floats, unit: str | None, names: list[str] | None = None
+) -> None:
     """From the first on, leaving out labels that would cover each other."""
     axes.autoscale_view()
     places = axes.transLimits.transform(
         axes.transScale.transform(np.column_stack([frequency, height]))
     )
     labelled: list[Floats] = []
-    for f, y, place in zip(frequency, height, places, strict=True):
+    for k, (f, y, place) in enumerate(zip(frequency, height, places, strict=True)):
         if f > 0 and all(
             abs(place[0] - x) > 0.09 or abs(place[1] - other) > 0.08 for x, other in labelled
         ):
             text = natural_period(1 / f, unit)
-            text = text if unit else f"period {text}"
+            text = names[k] if names else text if unit else f"period {text}"
             axes.annotate(
                 text, (f, y), (5, 2), textcoords="offset points", fontsize="small", parse_math=False
             )
@@ -245,7 +248,8 @@ def _draw_lines(axes: Axes, lines: Lines, unit: str | None) -> None:
     axes.set(yscale="log", ylabel="amplitude", ylim=(floor, 3 * amplitude.max()))
     _spread_out(axes, frequency, frequency.max())
     strongest = np.argsort(-amplitude)[:8]
-    _label_peaks(axes, frequency[strongest], amplitude[strongest], unit)
+    names = [lines.labels[k] for k in strongest] if lines.labels else None
+    _label_peaks(axes, frequency[strongest], amplitude[strongest], unit, names)
 
 
 def plot_search(

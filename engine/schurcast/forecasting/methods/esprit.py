@@ -1,6 +1,6 @@
 """Damped sinusoids from the shift invariance of the signal subspace: ESPRIT."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -11,6 +11,7 @@ from schurcast.data.saved import saved
 from schurcast.forecasting.methods.base import Method
 from schurcast.forecasting.numerics.panel import Horizon, Panel
 from schurcast.forecasting.numerics.predictors import Details, Mixture, Predictor
+from schurcast.forecasting.numerics.ringdown import MAX_MODES, RingDown
 from schurcast.forecasting.numerics.scaling import Rescaled, fit_rescaled
 from schurcast.forecasting.numerics.subspace import (
     StateSpace,
@@ -18,7 +19,7 @@ from schurcast.forecasting.numerics.subspace import (
     shift_invariant_system,
     stabilised,
 )
-from schurcast.types import Array, Floats
+from schurcast.types import Array, Complexes, Floats
 
 _PUBLISHED_ORDERS = tuple(range(140, 901, 40))
 _PUBLISHED_ROWS = 1000
@@ -37,6 +38,7 @@ class Modes(Predictor):
     inner: Predictor
     system: StateSpace
     unit: Array  # (series, 1): of the state, in the data's units
+    poles: tuple[Complexes, ...] = ()  # of each whole record, if the forecast needed them
 
     def predict(self, future: Horizon) -> Array:
         return self.inner.predict(future)
@@ -62,10 +64,33 @@ def _modes(transition: Floats, reading: Floats, state: Floats) -> tuple[Floats, 
     )
 
 
+def _state_space(found: list[RingDown]) -> tuple[Floats, Floats, Floats]:
+    """A state for the mean, then a rotation of two states for each mode."""
+    order = 1 + 2 * max(len(own.fit.poles) for own in found)
+    transition, (reading, state) = (
+        np.zeros((len(found), order, order)),
+        np.zeros((2, len(found), order)),
+    )
+    for row, own in enumerate(found):
+        fit = own.fit
+        real = 1 + 2 * np.arange(len(fit.poles))
+        root = np.where(fit.is_real, np.exp(fit.poles).real, np.exp(fit.poles))
+        last = own.unit * fit.coefficients * np.exp(fit.poles * fit.time[-1])
+        transition[row, 0, 0], state[row, 0] = 1, own.centre + own.unit * fit.mean
+        transition[row, real, real] = transition[row, real + 1, real + 1] = root.real
+        transition[row, real + 1, real], transition[row, real, real + 1] = root.imag, -root.imag
+        reading[row, np.append(0, real)] = 1
+        state[row, real], state[row, real + 1] = last.real, last.imag
+    return transition, reading, state
+
+
 @saved("Esprit")
 @dataclass(frozen=True)
 class Esprit(Method):
-    """Fits a sum of damped sinusoids. Its model reports `frequency`, `damping` and `amplitude`.
+    """Fits a sum of damped sinusoids. Its model has `modes`, with errors, and `plot`.
+
+    The model's `frequency`, `damping` and `amplitude` list the poles of the forecast, the mean's
+    among them, with their amplitudes at the *last* sample.
 
     Args:
         order: The number of poles, two a sinusoid, or several numbers whose forecasts are averaged.
@@ -107,6 +132,10 @@ class Esprit(Method):
         )
 
     @property
+    def _max_modes(self) -> int:
+        return (max(self._orders) + 1) // 2 if self._orders else MAX_MODES
+
+    @property
     def _is_published(self) -> bool:
         return not self.stable
 
@@ -123,6 +152,26 @@ class Esprit(Method):
         rows = self.rows or max(most, max(self._orders, default=0) + 2)
         if not self.stable:
             return self._fit_systems(panel, rows)
+        if panel.length > _HISTORY_IN_ROWS * rows:
+            return self._fit_long(panel, rows)
+        return self._fit_recent(panel, rows)
+
+    def _fit_long(self, panel: Panel, rows: int) -> Modes:
+        """The whole record's modes, plus the forecast of what they leave of its recent part."""
+        backend, values = panel.backend, to_host(panel.values)
+        most = min(self._max_modes, MAX_MODES)
+        found = [RingDown.of(own, np.zeros(len(own), dtype=bool), most) for own in values]
+        rest = np.zeros(values.shape)
+        for row, own in zip(rest, found, strict=True):
+            row[own.start :] = own.fit.residual * own.unit
+        system = StateSpace(*map(backend.to_device, _state_space(found)))
+        recent = self._fit_recent(replace(panel, values=backend.to_device(rest)), rows)
+        parts = stabilised(system, 1 + 1 / panel.length), recent.inner
+        poles = tuple(own.fit.poles for own in found) if most == self._max_modes else ()
+        ones = backend.xp.ones
+        return Modes(Mixture(parts, ones((1, 2))), system, ones((len(values), 1)), poles)
+
+    def _fit_recent(self, panel: Panel, rows: int) -> Modes:
         recent = panel.recent(_HISTORY_IN_ROWS * rows)
         fitted: Rescaled = fit_rescaled(
             recent, False, lambda scaled: self._fit_systems(scaled, rows)

@@ -150,7 +150,7 @@ class Mixture(Predictor):
     """A weighted mean, of which `median_share` is replaced by the mean of the middle third."""
 
     members: tuple[Predictor, ...]
-    weights: Array  # (series or 1, members), each row summing to 1
+    weights: Array  # (series or 1, members); a row sums to 1, or is all ones for a sum
     median_share: float = 0.0
 
     def predict(self, future: Horizon) -> Array:

@@ -1,8 +1,10 @@
 """A method fitted to one series or several."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +23,7 @@ from schurcast.data.series import Columns, FutureCovariates, Series, SeriesSourc
 from schurcast.errors import InputError
 from schurcast.files.archive import write_archive
 from schurcast.forecasting.numerics.predictors import Details
+from schurcast.forecasting.numerics.ringdown import RingDown
 from schurcast.forecasting.pipeline.groups import Fitted, Group, fit_groups
 from schurcast.forecasting.pipeline.hooks import MethodHooks
 from schurcast.forecasting.pipeline.result import (
@@ -34,7 +37,12 @@ from schurcast.forecasting.pipeline.result import (
     warn_of_failures,
 )
 from schurcast.forecasting.pipeline.seasons import parse_seasons
+from schurcast.plotting.modes import plot_modes
 from schurcast.types import Covariates, FilePath, Frame, Levels, Seasons, SeriesCollection, Times
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 _PER_UNIT_OF_TIME = ("frequency", "damping")
 
@@ -102,7 +110,7 @@ class Model:
         )
 
     @single_threaded_blas()
-    def refit(self, y: ArrayLike) -> "Model":
+    def refit(self, y: ArrayLike) -> Model:
         """Fits the columns of a `Harmonic.paper` model to new values, by one matrix-vector product.
 
         Args:
@@ -131,6 +139,40 @@ class Model:
         )
         return replace(self, _series=(replace(self._series[0], values=values),), _groups=(group,))
 
+    @property
+    def modes(self) -> pd.DataFrame | list[pd.DataFrame | None] | None:
+        """An `Esprit` model's modes, `amplitude * exp(-damping t) * cos(2 pi frequency t + phase)`.
+
+        t counts from the first sample, in days for dates. The columns are these four and `Q`, each
+        with its standard error, as in `damping_err`. The strongest mode comes first.
+        """
+        frames = [
+            own and own.to_frame(series.calendar.step)
+            for own, series in zip(self._ring_downs, self._series, strict=True)
+        ]
+        if not any(self._ring_downs):
+            raise AttributeError("modes")
+        return frames[0] if self._is_single else frames
+
+    def plot(self, path: FilePath | None = None, *, title: str | None = None) -> Figure:
+        """Draws an `Esprit` model of one series: the data, the modes' sum, the residual and
+        spectra.
+
+        Args:
+            path: A `.png`, `.svg` or `.pdf` file to write. Without it, pyplot holds the figure.
+            title: The figure's title.
+
+        Returns:
+            The matplotlib figure.
+        """
+        if not self._is_single or (found := self._ring_downs[0]) is None:
+            raise InputError(
+                "Only an Esprit model of one series has a plot; draw predict(h).plot()."
+            )
+        fit, step = found.fit, self._series[0].calendar.step
+        value, frequency = found.centre + found.unit * fit.value, fit.poles.imag / (2 * np.pi)
+        return plot_modes(fit.time, value, found.unit * fit.residual, frequency, step, path, title)
+
     def save(self, path: FilePath) -> None:
         """Writes a file that `schurcast.load` opens.
 
@@ -141,6 +183,20 @@ class Model:
 
     def _backend(self) -> Backend:
         return select_backend(BackendRequest.parse(self.backend, self._threads))
+
+    @cached_property
+    @single_threaded_blas()
+    def _ring_downs(self) -> list[RingDown | None]:
+        found: list[RingDown | None] = [None] * len(self._series)
+        if (most := getattr(self.method, "_max_modes", None)) is None:
+            return found
+        for group in self._groups:
+            poles = getattr(group.predictor, "poles", ())
+            for k, row in enumerate(group.rows):
+                # With gaps the poles are searched again, since the forecast saw them filled.
+                known = poles[k] if poles and not group.is_filled[k].any() else None
+                found[row] = RingDown.of(group.values[k], group.is_filled[k], most, known)
+        return found
 
     @cached_property
     def _facts(self) -> dict[str, list[Any]]:

@@ -13,6 +13,7 @@ from schurcast.data.checks import as_floats, mask_of, one_of, refuse_where
 from schurcast.data.observations import Observations
 from schurcast.data.saved import saved
 from schurcast.errors import InputError, SchurcastWarning
+from schurcast.spectral.core.constituents import Constituents
 from schurcast.types import Array, Floats, Integers, TrendName
 
 
@@ -33,7 +34,7 @@ _EPSILON = float(np.finfo(float).eps)
 @saved("Regressors")
 @dataclass(frozen=True)
 class Regressors:
-    """A polynomial trend, sinusoids of known frequency, and the caller's own columns."""
+    """A polynomial trend, sinusoids of known frequency, tides, and the caller's own columns."""
 
     degree: int = 0
     frequencies: tuple[float, ...] = ()
@@ -42,6 +43,7 @@ class Regressors:
     covariates: Array | None = field(default=None, repr=False)  # (columns, samples), in our order
     names: tuple[str, ...] = ()  # of those columns
     bands: int = 0
+    constituents: Constituents | None = None
 
     def columns(self, time: Floats, reach: Floats | float, band: Integers | None) -> list[Floats]:
         """`reach` is half the span. Each band but the first has a column for its offset."""
@@ -54,6 +56,7 @@ class Regressors:
             for wave in (np.cos(angle), np.sin(angle)):
                 is_constant = len(wave) > 1 and np.ptp(wave) < noise
                 columns.append(np.full(len(wave), wave[0]) if is_constant else wave)
+        columns += [] if self.constituents is None else self.constituents.columns(time)
         columns += [] if self.covariates is None else list(self.covariates)
         bands = max(self.bands, 0 if band is None else int(band.max(initial=0)) + 1)
         return (
@@ -86,6 +89,7 @@ def parse_given(
 ) -> Regressors:
     """`named`: further columns, from a file."""
     degree, frequencies, labels, blocks, names = 0, [], [], [], []
+    constituents = None
     parts = [(None, part) for part in _parts(given, data.given_length)]
     for title, part in [*parts, *(named or {}).items()]:
         if isinstance(part, str):
@@ -94,6 +98,7 @@ def parse_given(
             earlier = part._as_regressors(data)
             degree = max(degree, earlier.degree)
             frequencies += earlier.frequencies
+            constituents = earlier.constituents or constituents
             labels += earlier.labels
             blocks += [] if earlier.covariates is None else [earlier.covariates]
             names += earlier.covariate_names()
@@ -114,7 +119,13 @@ def parse_given(
                 _warn_if_labels(column, name)
     covariates = _stack(blocks)
     return Regressors(
-        degree, tuple(frequencies), tuple(labels), covariates, tuple(names), len(data.bands)
+        degree,
+        tuple(frequencies),
+        tuple(labels),
+        covariates,
+        tuple(names),
+        len(data.bands),
+        constituents,
     )
 
 

@@ -29,12 +29,14 @@ from schurcast.spectral.core.grids import (
 from schurcast.spectral.core.refinement import highest_bins
 from schurcast.spectral.core.regressors import Given
 from schurcast.spectral.core.setup import Setup
+from schurcast.spectral.extraction.combinations import Combinations
 from schurcast.spectral.extraction.design import LONG_SERIES
 from schurcast.spectral.extraction.doubts import Doubts
 from schurcast.spectral.extraction.evidence import SMALLEST_CHI2
 from schurcast.spectral.extraction.fit import Fit
 from schurcast.spectral.extraction.greedy import GreedySearch, Rules
 from schurcast.spectral.extraction.terms import linear_coefficients
+from schurcast.spectral.extraction.tides import Tides, with_constituents_as_lines, with_tides
 from schurcast.spectral.extraction.weights import differ, noise_called_for
 from schurcast.types import Array, BackendName, Floats, Frame, Frequency, Progress, Quantity, Times
 
@@ -42,6 +44,7 @@ _BYTES_PER_BIN = 200  # a few states, the transforms of a step, and their scores
 _BYTES_PER_PLAIN_BIN = 16
 _NOISE_ROUNDS = 4
 _LEAST_GPU_BINS = 2e6
+_MAX_ORDER = 30
 
 
 @single_threaded_blas()
@@ -59,7 +62,8 @@ def extract(
     df: Frequency | None = None,
     pmin: float | Quantity | None = None,
     pmax: float | Quantity | None = None,
-    known: ArrayLike | Quantity | None = None,
+    known: ArrayLike | Quantity | Tides | None = None,
+    combinations: int | None = None,
     false_alarm: float | None = 1e-3,
     refine: bool = True,
     progress: Progress | None = None,
@@ -85,7 +89,10 @@ def extract(
         df: The grid's spacing; by default a fifth of a peak's width.
         pmin: The shortest period, in place of `fmax`.
         pmax: The longest period, in place of `fmin`.
-        known: Frequencies that are fitted but held fixed. They come first in the result.
+        known: Frequencies that are fitted but held fixed. They come first in the result. With
+            `Tides`, no others are searched for unless `max_components` is given.
+        combinations: Lines at sums, differences and multiples of stronger ones, up to this order,
+            are labelled, and their frequencies are tied. f1+f2 has the order 2.
         false_alarm: The search stops when no peak is this unlikely under the noise level around
             it. None turns the test off, and needs `max_components`.
         refine: Whether frequencies leave the grid and are refitted together after every step.
@@ -113,12 +120,18 @@ def extract(
     elif max_components is None:
         raise InputError("With false_alarm=None nothing ends the search; give max_components.")
     one_of(noise, "noise", ("auto", "stated", "fitted"))
+    order = 0 if combinations is None else whole_number(combinations, "combinations", 0, _MAX_ORDER)
+    if order and not refine:
+        raise InputError("combinations needs refined frequencies; drop refine=False.")
     setup = Setup.of(t, y, dy, band, given)
+    has_tides = isinstance(known, Tides)
+    if isinstance(known, Tides):
+        setup, known, limit = with_tides(setup, known), None, max_components or 0
     fixed = _known_frequencies(known, setup)
     rules = make_rules(
         setup, Limits(fmin, fmax, df, pmin, pmax), len(fixed), limit, false_alarm, bool(refine)
     )
-    rules = replace(rules, progress=progress)
+    rules = replace(rules, progress=progress, combinations=order, has_tides=has_tides)
     is_plain = refine and df is None and len(setup.data.time) > LONG_SERIES
     needed = _BYTES_PER_PLAIN_BIN if is_plain else _BYTES_PER_BIN
     check_spectrum_fits(rules.grid.bins, needed, "Narrow fmin and fmax, or raise df.")
@@ -157,7 +170,8 @@ def _extract(setup: Setup, rules: Rules, fixed: Floats, noise: str, engine: Scan
     search.run()
     if fitted is not None:
         setup.note_noise(fitted, with_jitter=True)
-    return _report(setup, search, None if fitted is None else error)
+    result = _report(setup, search, None if fitted is None else error)
+    return with_constituents_as_lines(result, setup, search) if rules.has_tides else result
 
 
 def make_rules(
@@ -197,6 +211,8 @@ def _known_frequencies(known: ArrayLike | Quantity | None, setup: Setup) -> Floa
 
 def _why_it_stopped(search: GreedySearch) -> str:
     fit, rules = search.fit, search.rules
+    if rules.has_tides and rules.limit == 0:
+        return "Only the tides were fitted; give max_components to search for further lines."
     if len(fit) >= rules.limit:
         return (
             f"The search stopped at max_components, with {len(fit) - rules.known} line(s); there "
@@ -247,7 +263,12 @@ def _report(setup: Setup, search: GreedySearch, error: Floats | None) -> Fit:
     with np.errstate(divide="ignore", invalid="ignore"):
         # sqrt(pi) sigma is the mean amplitude that the noise has at one frequency.
         snr = np.nan_to_num(np.abs(joint.coefficients) / np.sqrt(math.pi * level), posinf=np.inf)
-    notes = doubts.all(at_edge, frequency_err, level)
+    notes, labels = doubts.all(at_edge, frequency_err, level), tuple[str, ...]()
+    if search.rules.combinations:
+        found = Combinations.among(
+            joint, frequency_err, search.rules.known, search.rules.combinations
+        )
+        (joint, frequency_err), labels = found.tie(joint, frequency_err), found.labels
 
     coefficients = joint.coefficients * scale
     waves = backend.synthesize(
@@ -270,6 +291,7 @@ def _report(setup: Setup, search: GreedySearch, error: Floats | None) -> Fit:
         backend=backend.name,
         notes=tuple(setup.notes),
         _line_notes=tuple(notes),
+        _labels=labels,
         _data=data,
         _regressors=setup.regressors,
         _linear=linear,

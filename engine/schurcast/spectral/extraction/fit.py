@@ -16,6 +16,7 @@ from schurcast.data.saved import saved
 from schurcast.errors import InputError
 from schurcast.files.archive import write_archive
 from schurcast.plotting.spectra import Lines, Samples, plot_fit
+from schurcast.spectral.core.constituents import Constituents
 from schurcast.spectral.core.peaks import periods
 from schurcast.spectral.core.regressors import Given, Regressors
 from schurcast.spectral.extraction.red_noise import LineColumns
@@ -38,6 +39,7 @@ class Fit:
     """The result of `extract`: sinusoids `amplitude * cos(2 pi frequency (t - epoch) + phase)`.
 
     They are in the order found. Standard errors follow the noise level around each frequency.
+    Tidal constituents come first, and their amplitudes are those before the nodal factor.
 
     Attributes:
         frequency: In cycles per unit of time.
@@ -69,6 +71,8 @@ class Fit:
     backend: str
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     _line_notes: tuple[str, ...] = field(default=(), kw_only=True)
+    _labels: tuple[str, ...] = field(default=(), kw_only=True)
+    _constituents: Constituents | None = field(default=None, kw_only=True)  # the first lines
     _fitted_error: Floats | None = field(default=None, kw_only=True)
     _data: Observations = field(kw_only=True)
     _regressors: Regressors = field(kw_only=True)
@@ -100,6 +104,20 @@ class Fit:
     def note(self) -> Objects:
         """What is doubtful about each line, as in `Peaks`. Lines are counted from 1."""
         return np.array(self._line_notes or [""] * len(self), dtype=object)
+
+    @property
+    def label(self) -> Objects:
+        """Each line's name, such as "M2" with `Tides` or "f1+f2" with `combinations`; else ""."""
+        return np.array(self._labels or [""] * len(self), dtype=object)
+
+    @property
+    def greenwich_phase(self) -> Floats:
+        """The phase lag of each tidal constituent, in degrees; NaN for other lines."""
+        lag = np.full(len(self), np.nan)
+        if self._constituents is not None:
+            start = self._constituents.start()
+            lag[: len(start)] = np.degrees(start - self.phase[: len(start)]) % 360
+        return lag
 
     @cached_property
     def terms(self) -> pd.DataFrame:
@@ -175,7 +193,10 @@ class Fit:
         """Returns one row per line."""
         import pandas as pd
 
-        return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS})
+        names = ["label"] * bool(self._labels) + list(_COLUMNS)
+        if self._constituents is not None:
+            names.insert(names.index("snr"), "greenwich_phase")
+        return pd.DataFrame({name: getattr(self, name) for name in names})
 
     def plot(self, path: FilePath | None = None, *, title: str | None = None) -> Figure:
         """Draws the data, the model, the residual and the sinusoids.
@@ -195,7 +216,7 @@ class Fit:
             )
         label = (data.name or "value") + ", less the bands' offsets" * (len(data.bands) > 1)
         samples = Samples(data.time, value, label, axis.unit, axis.stamps, data.band, data.bands)
-        lines = Lines(self.frequency, self.amplitude, self.phase, self._waves)
+        lines = Lines(self.frequency, self.amplitude, self.phase, self._waves, self._labels)
         return plot_fit(lines, samples, data.take(to_host(self.residual)), path, title)
 
     def save(self, path: FilePath) -> None:
@@ -213,7 +234,15 @@ class Fit:
     def _waves(self, time: Array) -> Array:
         backend = select_backend(BackendRequest.parse("cupy" if on_device(time) else "numpy", None))
         coefficients = self.amplitude * np.exp(-1j * self.phase)
-        return backend.synthesize(*map(backend.to_device, (time, self.frequency, coefficients)))
+        tides = slice(0 if self._constituents is None else len(self._constituents.labels))
+        coefficients[tides] = 0
+        waves = backend.synthesize(*map(backend.to_device, (time, self.frequency, coefficients)))
+        if self._constituents is not None:
+            lag = np.radians(self.greenwich_phase[tides])
+            waves += backend.to_device(
+                self._constituents.height(to_host(time), self.amplitude[tides], lag)
+            )
+        return waves
 
     def _are_own_times(self, time: Array) -> bool:
         data = self._data
@@ -252,6 +281,11 @@ class Fit:
                 "The earlier fit was given arrays at other times. Fit it again on these times, or "
                 "pass its frequencies to extract as known=."
             )
+        tides = self._constituents or regressors.constituents
+        plain = self.frequency[np.isnan(self.greenwich_phase)].tolist()
         return replace(
-            regressors, bands=0, frequencies=(*regressors.frequencies, *self.frequency.tolist())
+            regressors,
+            bands=0,
+            frequencies=(*regressors.frequencies, *plain),
+            constituents=tides and tides.on(data.axis),
         )

@@ -50,6 +50,8 @@ class Rules:
     false_alarm: float | None
     refine: bool
     progress: Progress | None = None
+    combinations: int = 0  # their highest order
+    has_tides: bool = False  # whether the regressors' constituents are reported as lines
 
 
 class GreedySearch:

@@ -129,6 +129,42 @@ class JointFit:
                 break
         return fit
 
+    def tied(self, lines: Integers, multiples: Floats, start: Floats) -> "JointFit":
+        """The best fit in which these lines' frequencies are `multiples` (lines, parents) @
+        parents.
+
+        `start` holds the parents' frequencies; one whose own line is not free stays there.
+        """
+        count, span = len(lines), self.design.span
+        is_own_line = (np.abs(multiples).sum(axis=1) == 1)[:, None] & (multiples == 1)
+        moving = self.free[lines][is_own_line.argmax(axis=0)]
+        fit = replace(self, free=self.free & ~np.isin(np.arange(len(self)), lines))
+        best, parents = None, start.copy()
+        for _ in range(_MAX_SWEEPS):
+            frequency, target = fit.frequency.copy(), fit.with_residual_of(lines)
+            frequency[lines] = multiples @ parents
+            residual = target - self.design.waves(frequency[lines], fit.coefficients[lines])
+            fit = replace(
+                fit, frequency=frequency, residual=residual, chi2=float(residual @ residual)
+            )
+            fit = fit.converged(FINE)
+            if best is not None and fit.chi2 >= best.chi2:
+                break
+            best, solver = fit, _Solver(fit, lines)
+            reduced = np.zeros((3 * count, 2 * count + moving.sum()))
+            reduced[: 2 * count, : 2 * count] = np.eye(2 * count)
+            reduced[2 * count :, 2 * count :] = (
+                np.abs(solver.coefficients)[:, None] * multiples[:, moving]
+            )
+            gradient = (
+                solver.gradient(self.design.sums(fit.residual[None], solver.frequency, 2)) @ reduced
+            )
+            step = np.linalg.lstsq(reduced.T @ solver.gram() @ reduced, gradient)[0]
+            if step @ gradient < ROUGH**2 * fit.chi2 / fit.dof:
+                break
+            parents[moving] += step[2 * count :] / (np.pi * span)
+        return replace(best or fit, free=self.free)
+
     def unit_variances(self) -> Floats:
         """(3, lines), for a noise variance of 1, in the parameters of `_Solver`.
 
@@ -242,6 +278,9 @@ class _Solver:
         cross = (direction.conj()[:, None] * self._cross[moment, :, line]).real
         return 0.5 * (direction.conj()[:, None] * products).real - cross @ cross.T
 
+    def gradient(self, sums: Complexes) -> Floats:
+        return (self._directions().conj() * sums[self._moment, 0, self._line]).real
+
     def _residual(self, target: Array) -> Array:
         waves = self.design.waves(self.frequency, -self.coefficients)
         waves += target
@@ -285,7 +324,7 @@ class _Solver:
         Lines that would break a limit are held.
         """
         count, span, directions = len(self.frequency), self.design.span, self._directions()
-        gradient = (directions.conj() * sums[self._moment, 0, self._line]).real
+        gradient = self.gradient(sums)
         gram = self.gram() + damping * np.eye(3 * count)
         amplitude = np.abs(self.coefficients)
         moving = free & (amplitude > 0) & (amplitude > 0).all()

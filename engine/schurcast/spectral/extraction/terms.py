@@ -70,6 +70,10 @@ def linear_terms(
     names += [
         f"{wave} {frequency:.8g}" for frequency in regressors.frequencies for wave in ("cos", "sin")
     ]
+    if regressors.constituents is not None:
+        names += [
+            f"{wave} {name}" for name in regressors.constituents.names for wave in ("cos", "sin")
+        ]
     names += regressors.covariate_names()
     first_band = [len(names)] * bool(data.bands)
     names += [f"offset {band}" for band in data.bands]

@@ -82,26 +82,14 @@ SC_INLINE double least_share(double step, double width) {
   return SHARE_MARGIN * larger(1 - angle * angle, LEAST_SHARE);
 }
 
-// How far a maximum can rise above its nearest bin: by least_share, and by the bins beside it.
-// The narrowest peak of this width rises 1 / (1 - 4 r^2)^1.5 times as much as the parabola through
-// three bins, for a step of r widths. We allow half as much again, and 2% of the power.
+// The most that a maximum can reach, from its nearest bin. The bins beside it give no tighter
+// limit: with several harmonics or unequal weights, a peak can be far sharper than their parabola.
 struct Headroom {
-  float share, factor;
+  float share;
 
-  SC_INLINE Headroom(double step, double width) : share(float(0.9999 * least_share(step, width))) {
-    const float flatness = 1 - 4 * float(step / width) * float(step / width);
-    factor = flatness > 0.25f ? 1.5f / (flatness * sqrtf(flatness)) : 1e30f;
-  }
+  SC_INLINE Headroom(double step, double width) : share(float(0.9999 * least_share(step, width))) {}
 
-  SC_INLINE float ceiling(Bounds<float> before, Bounds<float> own, Bounds<float> after) const {
-    const float tilt = larger(after.upper - before.lower, before.upper - after.lower);
-    const float bend = larger(2 * own.lower - before.upper - after.upper, tilt);
-    const float rise = factor * tilt * (tilt / (8 * bend + 1e-30f));
-    // Where the complement is poorly conditioned, the power is not band-limited.
-    const bool is_smooth =
-        own.upper - own.lower < 0.02f * own.upper && before.lower > 0 && after.lower > 0;
-    return smaller(own.upper / share, is_smooth ? 1.02f * own.upper + rise : 1e30f);
-  }
+  SC_INLINE float ceiling(Bounds<float> own) const { return own.upper / share; }
 };
 
 // The bins [first, stop) of the grid fmin + k df, k < bins.

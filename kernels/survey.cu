@@ -229,7 +229,7 @@ __device__ inline void screen_runs(const Index* offsets, const double* time, Ind
       for (int k = 1 + threadIdx.x; k < int(smaller<Index>(stop - first_bin, block - 1));
            k += BLOCK) {
         if (staged[k].im > level && may_be_peak(at(k - 1), at(k), at(k + 1))) {
-          const float ceiling = headroom.ceiling(at(k - 1), at(k), at(k + 1));
+          const float ceiling = headroom.ceiling(at(k));
           if (ceiling > list.assured)
             list.add(
                 {ceiling, assured_power(at(k - 1), at(k), at(k + 1)), int(first_bin + k - origin)});

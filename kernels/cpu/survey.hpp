@@ -277,7 +277,7 @@ inline void screen_and_confirm(const SurveyJob& job, double* maxima, int threads
                 if (bin >= run.stop || at(k).upper <= headroom.share * run.survivors.level() ||
                     !may_be_peak(at(k - 1), at(k), at(k + 1)))
                   continue;
-                run.survivors.add({headroom.ceiling(at(k - 1), at(k), at(k + 1)),
+                run.survivors.add({headroom.ceiling(at(k)),
                                    assured_power(at(k - 1), at(k), at(k + 1)), int(bin - origin)});
               }
             }

@@ -83,3 +83,12 @@ def test_a_flat_spectrum_is_left_to_the_float64_scan(screening):
     assert (
         screening.screened_maxima(batch, np.array([[0.1, 0.004, 5000, 0, 5000]]), 1, 2)[0, 0, 1] < 0
     )
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "samples", "nterms"),
+    [("two clusters", 58, 176, 3), ("unequal weights", 65, 35, 2)],
+)
+def test_peaks_sharper_than_their_parabola_are_kept(screening, kind, seed, samples, nterms):
+    curve = reference.hard_series(seed, kind, samples)
+    assert reference.screen_disagreement(screening, [curve], nterms, 5)[0] < 1e-9

@@ -174,7 +174,9 @@ def screen(report):
         worst, outside, screened = 0.0, 0, []
         for seed in range(report.options.trials):
             curve, nterms = reference.hard_series(seed, kind, 30 + 37 * seed % 400), 1 + seed % 8
-            difference, model, grids = reference.screen_disagreement(kernels, [curve], nterms, 5)
+            difference, model, grids = reference.screen_disagreement(
+                kernels, [curve], nterms, 5, bins_per_peak=report.options.bins_per_peak
+            )
             batch, grid = model.batch(kernels), grids.of(0)
             lower, upper = kernels.screen_bounds(batch, grid, nterms)
             power = kernels.grid_scores(batch, grid, nterms, False)
@@ -203,6 +205,7 @@ def add_options(parser):
         "--release", type=Path, help="a folder into which an earlier release is installed"
     )
     parser.add_argument("--seconds", type=float, default=60, help="of the job on one Dask worker")
+    parser.add_argument("--bins-per-peak", type=float, default=5, help="in the test of the screen")
     parser.add_argument("--trials", type=int, default=200)
 
 

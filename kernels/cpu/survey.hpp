@@ -29,7 +29,7 @@ struct SurveyJob {
 };
 
 // A spectrum with more, such as that of one outlier, is left to the float64 scan.
-constexpr size_t MOST_SURVIVORS = 2048;
+constexpr size_t MOST_SURVIVORS = 16384;
 
 // The survivors of a run of bins, and the power below which nothing can matter any more.
 class Survivors {

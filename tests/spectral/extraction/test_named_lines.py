@@ -84,6 +84,13 @@ def test_combinations_are_labelled_and_tied(backend):
     assert min(chi2(*best + step) for step in steps) > chi2(*best)
 
 
+def test_a_slight_drift_does_not_hide_a_combination():
+    t = np.arange(0, 80, 0.01)
+    y = np.cos(2 * np.pi * np.outer(t, [16.3, 20.9, 4.6 + 0.012 / 80])) @ [1, 0.5, 0.2]
+    y += 1e-3 * np.random.default_rng(0).standard_normal(len(t))
+    assert list(sc.extract(t, y, combinations=2).label) == ["f1", "f2", "f2-f1"]
+
+
 def test_unrelated_lines_stay_independent():
     t, y, _ = reference.star_with_combinations(1, unrelated=50)
     labels = sc.extract(t, y, fmax=50, combinations=3).label

@@ -8,7 +8,7 @@ from schurcast.spectral.extraction.joint import JointFit
 from schurcast.types import Floats, Integers
 
 _MATCH = 3.5  # standard errors
-_LEAST_ERROR = 1e-7  # in 1 / span: the fit's own precision
+_DRIFT = 0.01  # in 1 / span: real modes are not quite steady, whatever their formal errors
 _CHANCE = 0.005  # for one candidate; over all candidates it comes to about twice that
 _COUPLING = 0.3  # each further order is expected to be this much weaker, at most
 _NEIGHBOURS = 10  # lines, within whose reach the candidates' density is counted
@@ -23,7 +23,7 @@ class Combinations:
     @classmethod
     def among(cls, fit: JointFit, error: Floats, known: int, order: int) -> "Combinations":
         frequency, amplitude = fit.frequency, np.maximum(np.abs(fit.coefficients), 1e-150)
-        error = np.maximum(error, _LEAST_ERROR / fit.design.span)
+        drift = _DRIFT / fit.design.span
         multiples = np.zeros((len(fit), len(fit)), dtype=np.int64)
         parents: list[int] = []
         candidates = np.zeros((1, 0), dtype=np.int64)
@@ -35,7 +35,7 @@ class Combinations:
             strength = np.abs(own) @ np.log(_COUPLING * amplitude[used] / amplitude.max())
             own = own[np.argsort(-strength, kind="stable")]
             distance = np.abs(own @ frequency[used] - frequency[line])
-            sigma = np.sqrt(error[line] ** 2 + own**2 @ error[used] ** 2)
+            sigma = np.sqrt(drift**2 + error[line] ** 2 + own**2 @ error[used] ** 2)
             # An unrelated line lands this near one of the stronger candidates around it so often.
             reach = np.sort(np.append(np.abs(frequency - frequency[line]), [np.inf] * _NEIGHBOURS))
             reach = min(reach[_NEIGHBOURS], frequency.max() / 2)

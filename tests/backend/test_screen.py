@@ -81,7 +81,8 @@ def test_a_flat_spectrum_is_left_to_the_float64_scan(screening):
     t = reference.light_curve(0, 20)[0]
     batch = reference.projection([(t, np.ones(20))]).batch(screening)
     assert (
-        screening.screened_maxima(batch, np.array([[0.1, 0.004, 5000, 0, 5000]]), 1, 2)[0, 0, 1] < 0
+        screening.screened_maxima(batch, np.array([[0.1, 4e-4, 50_000, 0, 50_000]]), 1, 2)[0, 0, 1]
+        < 0
     )
 
 

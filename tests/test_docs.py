@@ -24,7 +24,7 @@ def name(page):
 def test_code_runs(page, cli, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    if page.name == "examples.md":
+    if page.name in ("examples.md", "lines.md"):
         (tmp_path / "data").symlink_to(request.getfixturevalue("data").folder.resolve())
     variables, commands = {}, []
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):

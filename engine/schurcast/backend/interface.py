@@ -67,10 +67,8 @@ class ScanKernels(Device, ABC):
         """The highest maxima, screened in float32 and then confirmed and refined in float64.
 
         slices: (series, 5), each one's fmin, df, bins, first and stop. Returns (series, top, 3):
-            the
-        frequency, power and curvature. The power is 0 for none, and the first is ILL_CONDITIONED
-        for
-        a series with too many survivors.
+        the frequency, power and curvature. The power is 0 for none, and the first is
+        ILL_CONDITIONED for a series with too many survivors. Only called where `can_screen` holds.
         """
         raise NotImplementedError
 

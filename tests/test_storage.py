@@ -61,6 +61,7 @@ def test_fit_comes_back_whole(saved):
     assert (loaded.epoch, loaded.left_out) == (fit.epoch, fit.left_out)
 
 
+@pytest.mark.cuda
 def test_model_from_a_gpu_predicts_on_the_cpu(cupy, tmp_path):
     model = sc.Auto().fit(cupy.asarray(reference.seasonal_series(0)))
     model.save(tmp_path / "model.zip")

@@ -83,3 +83,7 @@ Column: TypeAlias = str | int
 SeriesCollection: TypeAlias = ArrayLike | Frame | Mapping[Hashable, ArrayLike] | Iterable[object]
 """One series, a 2-D array with one series per row, a list or mapping of series, a long frame,
 or a `Reading`."""
+Holidays: TypeAlias = str | ArrayLike | Iterable[object]
+"""A country's code, such as "US" or "AU-VIC", or dates."""
+Bounds: TypeAlias = tuple[float | None, float | None]
+"""The least and the greatest value that a series can take; None for no limit."""

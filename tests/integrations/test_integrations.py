@@ -67,6 +67,47 @@ def test_statsforecast():
     assert_allclose(engine.forecast(df=past, h=4, X_df=later)["SchurcastAuto"], own.mean.ravel())
 
 
+def test_statsforecast_behaviours_of_its_own_models(monkeypatch):
+    from statsforecast import StatsForecast, models
+    from statsforecast.utils import ConformalIntervals
+
+    y = reference.seasonal_series(0)
+    frame = pd.DataFrame({"unique_id": "a", "ds": np.arange(96), "y": y})
+
+    def engine(*listed):
+        return StatsForecast(list(listed), freq=1, fallback_model=models.HistoricAverage())
+
+    ours = engine(Schurcast(season_length=12, alias="A"))
+    ours.forecast(df=frame, h=4, fitted=True, level=[90])
+    table = ours.forecast_fitted_values()
+    assert_allclose(table["A"], sc.Auto().fit(y, season_length=12).fitted)
+    assert 0.85 < table["y"].between(table["A-lo-90"], table["A-hi-90"])[12:].mean() < 0.95
+
+    for run in (
+        lambda e, **o: e.forecast(df=frame, h=4, level=[80], **o),
+        lambda e, **o: e.fit(frame, **o).predict(4, level=[80]),
+    ):
+        both = engine(Schurcast("seasonal_naive", 12, "ours"), models.SeasonalNaive(12, "theirs"))
+        table = run(both, prediction_intervals=ConformalIntervals(n_windows=3, h=4))
+        assert_allclose(table.filter(like="ours"), table.filter(like="theirs"))
+
+    assert_allclose(engine(Schurcast("periodic", 12, "P")).fit(frame[:14]).predict(2)["P"], y[2:4])
+    assert_allclose(
+        engine(Schurcast("periodic.paper", 12, "P")).fit(frame[:14]).predict(1)["P"], y[:14].mean()
+    )
+
+    fits, fit = [], sc.Auto._fit
+    monkeypatch.setattr(sc.Auto, "_fit", lambda *arguments: fits.append(1) or fit(*arguments))
+    ours = StatsForecast([Schurcast(season_length=12, alias="A")], freq=1)
+    for size in (None, 60):
+        table = ours.cross_validation(
+            df=frame, h=4, n_windows=3, step_size=4, refit=False, input_size=size
+        )
+        model = sc.Auto().fit(y[84 - (size or 84) : 84], season_length=12)
+        assert_allclose(table["A"][8:], model.update(y[84:92]).predict(4).mean)
+    assert len(fits) == 4
+
+
 def test_import_loads_nothing_heavy():
     heavy = {"pandas", "cupy", "scipy", "matplotlib", "astropy", "distributed", "typer", "narwhals"}
     loaded = subprocess.check_output(

@@ -26,7 +26,7 @@ from schurcast.files.archive import is_archive
 from schurcast.files.reader import read_files
 from schurcast.forecasting.backtest import Backtest
 from schurcast.forecasting.forecast import forecast
-from schurcast.forecasting.pipeline.groups import OK
+from schurcast.forecasting.pipeline.fitting import OK
 from schurcast.forecasting.pipeline.result import Forecast, parse_horizon
 from schurcast.spectral.extraction.fit import Fit
 from schurcast.storage import load
@@ -67,6 +67,8 @@ def run(
             "--setting": task.setting,
             "--season-length": task.season_length,
             "--given": task.given,
+            "--holidays": task.holidays,
+            "--bounds": task.bounds,
             "--save": save,
             "--scheduler": scheduler,
         }
@@ -125,6 +127,7 @@ def run(
         _report_calendar(result, reading)
     report_status(result)
     _report_model(result)
+    _report_notes(result)
     deliver(result.to_frame().drop(columns=["unique_id"] * is_single), target.output)
     if target.plot is not None:
         result.plot(target.plot, title=target.title or source.title)
@@ -161,6 +164,18 @@ def report_status(result: Forecast | Backtest) -> None:
         say(f"{name}: {status}" if len(result.ids) > 1 else f"{status[0].upper()}{status[1:]}.")
     if len(remarks) > _MAX_STATUSES:
         say(f"... and {len(remarks) - _MAX_STATUSES:,} more series with a remark.")
+
+
+def _report_notes(result: Forecast) -> None:
+    if isinstance(result.notes, tuple):
+        lines = list(result.notes)
+    else:
+        pairs = zip(result.ids, result.notes, strict=True)
+        lines = [f"{name}: {' '.join(notes)}" for name, notes in pairs if notes]
+    for line in lines[:_MAX_STATUSES]:
+        say(line)
+    if len(lines) > _MAX_STATUSES:
+        say(f"... and {len(lines) - _MAX_STATUSES:,} more.")
 
 
 def _report_calendar(result: Forecast, reading: Reading) -> None:

@@ -258,6 +258,14 @@ class Forecasting:
         list[str] | None, text("COLUMN", "An outside regressor, such as the temperature.")
     ] = None
 
+    holidays: Annotated[
+        list[str] | None,
+        text("CODE", "A country's code, such as US or AU-VIC, or dates, such as 2025-12-25."),
+    ] = None
+    bounds: Annotated[
+        str | None, text("LOW,HIGH", "What the values cannot leave, such as 0,100, or 0,none.")
+    ] = None
+
     def made_method(self) -> Method:
         make = method_maker(self.method)
         known, settings = inspect.signature(make).parameters, {}
@@ -280,4 +288,19 @@ class Forecasting:
             "season_length": numbers(self.season_length, "--season-length"),
             "level": numbers(self.level, "--level"),
             "given": list(reading.given) or None,
+            "holidays": self._holidays(),
+            "bounds": self._bounds(),
         }
+
+    def _holidays(self) -> str | list[str] | None:
+        listed = split_commas(self.holidays)
+        return listed[0] if len(listed) == 1 else listed or None
+
+    def _bounds(self) -> tuple[float | None, ...] | None:
+        if self.bounds is None:
+            return None
+        parts = [part.strip() for part in self.bounds.split(",")]
+        limits = (
+            numbers([part] * (part.lower() not in ("", "none")), "--bounds") for part in parts
+        )
+        return tuple(limit[0] if limit else None for limit in limits)

@@ -7,7 +7,7 @@ rules such as "every midnight" or "every month's end".
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -247,6 +247,16 @@ class Calendar:
     def step(self) -> float:
         """In the units of the times: in days for dates."""
         return self.rule.mean_step / (1 if self.resolution is None else DAY)
+
+    def moved(self, steps: int) -> Calendar:
+        """With the last stamp so many steps later."""
+        return replace(self, last=self.rule.after(self.last, np.array([steps]))[0].item())
+
+    def wall_times(self, steps: Places) -> Integers:
+        """Of dates: microseconds on the wall clock, at these steps from the last stamp."""
+        if self.zone is None or self.on_wall_clock:
+            return self.rule.after(self.last, steps).astype(np.int64)
+        return self.stamps(steps).tz_localize(None).as_unit("us").asi8
 
     def stamps(self, steps: ArrayLike) -> pd.Index:
         """A pandas index of the stamps at these steps from the last one."""

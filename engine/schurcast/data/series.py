@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from schurcast.backend import on_device, to_host
 from schurcast.data.calendar import Calendar, Lattice, Ticks, find_lattice
 from schurcast.data.checks import as_floats, as_vector, refuse_where
+from schurcast.data.covariates import Coding, checked, column_names, regressor_columns
 from schurcast.data.frames import LongFrame, is_frame
 from schurcast.data.reading import Reading
 from schurcast.data.saved import saved
@@ -41,6 +42,7 @@ class Series:
     future_time: Floats | None = None  # of uneven times, where they are known
     seasons: tuple[float, ...] | None = None
     failure: str | None = None
+    given_names: tuple[str, ...] | None = None  # of each column; a category has one per label
 
     def steps(self) -> Array:
         return np.arange(1 - len(self.values), 1) if self.uneven_time is None else self.uneven_time
@@ -48,13 +50,22 @@ class Series:
     def before(self, origin: int, horizon: int) -> Series:
         """The first `origin` samples, with what else is known of the `horizon` that follow."""
         past, later = slice(0, origin), slice(origin, origin + horizon)
-        series = replace(self, values=self.values[past])
+        calendar = self.calendar.moved(origin - len(self.values))
+        series = replace(self, values=self.values[past], calendar=calendar)
         if self.given is not None:
             series = replace(series, given=self.given[past], future=self.given[later])
         if self.uneven_time is not None:
             time = self.uneven_time - self.uneven_time[origin - 1]
             series = replace(series, uneven_time=time[past], future_time=time[later])
         return series
+
+
+class NewSamples(NamedTuple):
+    values: Floats
+    given: Floats | None
+    ticks: Ticks | None
+    wall: Ticks | None  # for dates
+    zone: str | None = None
 
 
 class Columns(NamedTuple):
@@ -126,23 +137,11 @@ class _Times:
         return calendar, steps[which], lattice
 
 
-def _means(places: Ticks, values: Floats) -> Floats:
+def means_at(places: Ticks, values: Floats) -> Floats:
     """At each place; NaN where there is no value."""
     known, size = ~np.isnan(values), int(places.max()) + 1
     counts = np.bincount(places[known], minlength=size)
     return np.bincount(places[known], values[known], size) / np.where(counts, counts, np.nan)
-
-
-def regressor_values(values: object, name: str, rows: int | None = None) -> Floats:
-    block = to_host(as_floats(values, name))
-    block = block[:, None] if block.ndim == 1 else block
-    if block.ndim != 2 or (rows is not None and len(block) != rows):
-        raise InputError(
-            f"{name} has the shape {block.shape}; it needs one row for each of the {rows} samples."
-        )
-    if np.isinf(block).any() or np.isnan(block).all(axis=0).any():
-        raise InputError(f"{name} has an infinite value or an empty column; give finite numbers.")
-    return block
 
 
 def _series(
@@ -154,7 +153,7 @@ def _series(
         raise InputError(
             f"The series has no values among its {len(values)} samples; give at least one."
         )
-    given = None if given is None else regressor_values(given, "given", len(values))
+    given = None if given is None else checked(given, "given", len(values))
     if times is None:
         return Series(name, values, Calendar.counting(len(values)), None, given)
     if rows is None and len(times.ticks) != len(values):
@@ -165,8 +164,8 @@ def _series(
     uneven_time = None
     if lattice.places is None:
         uneven_time, places = np.unique(places - places.max(), return_inverse=True)
-    given = None if given is None else np.column_stack([_means(places, c) for c in given.T])
-    return Series(name, _means(places, values), calendar, uneven_time, given)
+    given = None if given is None else np.column_stack([means_at(places, c) for c in given.T])
+    return Series(name, means_at(places, values), calendar, uneven_time, given)
 
 
 def _own_times(y: Any) -> pd.Index | None:
@@ -199,9 +198,10 @@ class SeriesSource:
         given: Covariates | None = None,
         future: ArrayLike | Frame | None = None,
         columns: Columns = Columns(),  # noqa: B008
+        coding: Coding | None = None,
     ) -> None:
-        self.given, self.given_names = given, _names(given)
-        self._covariates = FutureCovariates(future, self.given_names, columns)
+        self.given: Floats | None = None
+        self.given_names, self.coding, frame = column_names(given), coding, None
         self.on_device = on_device(data) or (
             isinstance(data, list | tuple) and any(map(on_device, data[:1]))
         )
@@ -213,6 +213,12 @@ class SeriesSource:
                     "A frame holds its own times; name their column with time_col=, and drop t=."
                 )
             frame = LongFrame(data, columns.id)
+        if given is not None and (regressors := regressor_columns(given, "given", frame)):
+            self.coding = coding or Coding.of(regressors)
+            self.given = self.coding.encode(regressors, "given")
+        self.given_names = None if frame is None else self.given_names
+        self._covariates = FutureCovariates(future, self.given_names, columns, self.coding)
+        if frame is not None:
             self.is_single, self._items = frame.id_col is None, self._from_frame(frame, columns)
         elif isinstance(data, Mapping):
             self.is_single, self._items = False, self._from_pairs(data.items())
@@ -239,11 +245,30 @@ class SeriesSource:
     def __iter__(self) -> Iterator[Series]:
         for name, arguments in self._items:
             try:
-                yield self._covariates.added_to(_series(name, *arguments()))
+                series = _series(name, *arguments())
+                if self.coding is not None:
+                    series = replace(series, given_names=self.coding.expanded_names)
+                yield self._covariates.added_to(series)
             except InputError as error:
                 if self.is_single:
                     raise
                 yield Series(name, np.empty(0), Calendar.counting(0), failure=str(error))
+
+    def continuations(self) -> Iterator[tuple[Hashable, NewSamples]]:
+        """Each series as it was given, to be put on the calendar of an earlier one."""
+        for name, arguments in self._items:
+            y, times, rows, given = arguments()
+            values = np.array(to_host(as_vector(y, "y")))
+            refuse_where(np.isinf(values), values, "y", "use NaN for a missing value")
+            given = None if given is None else checked(given, "given", len(values))
+            rows = slice(None) if rows is None else rows
+            if times is None:
+                yield name, NewSamples(values, given, None, None)
+                continue
+            if len(times.ticks[rows]) != len(values) or times.is_missing[rows].any():
+                raise InputError(f"{times.name} must have one time for each new value.")
+            wall = None if times.wall is None else times.wall[rows]
+            yield name, NewSamples(values, given, times.ticks[rows], wall, times.zone)
 
     def _from_pairs(self, pairs: Iterable[tuple[Hashable, Any]]) -> Iterator[tuple[Hashable, Any]]:
         for name, y in pairs:
@@ -267,7 +292,7 @@ class SeriesSource:
         only = frame.frame.columns if len(frame.frame.columns) == 1 else []
         value_col = frame.find(columns.value, ["y", *only], "value_col")
         values = as_floats(frame.numbers(value_col), str(value_col))
-        given = frame_regressors(frame, self.given)
+        given = None if self.given is None else checked(self.given, "given", len(values))
         for name, rows in frame.groups():
             own = None if given is None else given[rows]
             arguments = values[rows], times, rows, own
@@ -286,36 +311,22 @@ def _is_one_series(data: Any) -> bool:
     )
 
 
-def _names(given: object) -> tuple[str, ...] | None:
-    names = [given] if isinstance(given, str) else given
-    return (
-        tuple(names)
-        if isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)
-        else None
-    )
-
-
-def frame_regressors(frame: LongFrame, given: object) -> Floats | None:
-    """From the names of columns, or from an array with the frame's rows."""
-    if (names := _names(given)) is not None:
-        found = [frame.find(name, [], "given") for name in names]
-        given = (
-            np.column_stack([as_floats(frame.numbers(c), str(c)) for c in found]) if found else None
-        )
-    return None if given is None else regressor_values(given, "given", len(frame.frame))
-
-
 class FutureCovariates:
     """The regressors' values ahead: one array for all series, or a frame's rows after each one."""
 
-    def __init__(self, future: Any, names: tuple[str, ...] | None, columns: Columns) -> None:
+    def __init__(
+        self, future: Any, names: tuple[str, ...] | None, columns: Columns, coding: Coding | None
+    ) -> None:
         self._times: _Times | None = None
         self._rows: dict[Any, Any] = {None: slice(None)}
-        if not is_frame(future) or names is None:
-            self._values = None if future is None else regressor_values(future, "future")
+        self._values, frame = None, None
+        if is_frame(future) and names is not None:
+            frame = LongFrame(future, columns.id if columns.id in future.columns else None)
+        if future is not None:
+            own = regressor_columns(future if frame is None else names, "future", frame)
+            self._values = checked((coding or Coding.of(own)).encode(own, "future"), "future")
+        if frame is None:
             return
-        frame = LongFrame(future, columns.id if columns.id in future.columns else None)
-        self._values = frame_regressors(frame, names)
         self._rows = {name if frame.id_col else None: rows for name, rows in frame.groups()}
         if column := frame.find(
             None, [columns.time or "ds", "t", "time"], "time_col", required=False

@@ -117,7 +117,8 @@ def as_dates(t: Any, name: str = "t") -> pd.DatetimeIndex | None:
     if on_device(t) or has_unit(t):
         return None
     dtype = getattr(t, "dtype", None)
-    if getattr(dtype, "kind", "O") in "fiubm" or (kind := np.asarray(t).dtype.kind) in "fiubcm":
+    kind = getattr(dtype, "kind", "O")
+    if kind in "fiubm" or (kind != "M" and (kind := np.asarray(t).dtype.kind) in "fiubcm"):
         return None
     import pandas as pd
 

@@ -18,7 +18,7 @@ from schurcast.errors import InputError
 from schurcast.forecasting import metrics
 from schurcast.forecasting.forecast import Job, parse_method, run_in_batches
 from schurcast.forecasting.methods.base import Method, SeasonalNaive
-from schurcast.forecasting.pipeline.groups import OK, with_seasons
+from schurcast.forecasting.pipeline.fitting import OK, with_seasons
 from schurcast.forecasting.pipeline.result import (
     ForecastBatch,
     SeriesIndex,
@@ -29,14 +29,16 @@ from schurcast.forecasting.pipeline.result import (
     parse_levels,
     warn_of_failures,
 )
-from schurcast.forecasting.pipeline.seasons import parse_seasons
+from schurcast.forecasting.preparation.options import SeriesOptions
 from schurcast.plotting.forecasts import plot_forecasts
 from schurcast.types import (
     BackendName,
+    Bounds,
     Covariates,
     Executor,
     FilePath,
     Floats,
+    Holidays,
     Levels,
     Objects,
     Progress,
@@ -206,7 +208,8 @@ def _run(
             scale[row] = metrics.naive_error(past.values, min(past.seasons or (1,)))
             pasts.append(past)
     plain = [replace(p, given=None, future=None, uneven_time=None, future_time=None) for p in pasts]
-    baseline = replace(job, method=SeasonalNaive()).run(plain, request)
+    options = replace(job.options, holidays=None)
+    baseline = replace(job, method=SeasonalNaive(), options=options).run(plain, request)
     return _Outcome(job.run(pasts, request), baseline, actual, scale, steps)
 
 
@@ -221,7 +224,7 @@ def _pasts(series: Series, job: Job, windows: int, step: int) -> list[Series]:
         )
     method = job.method if job.method._own_seasons else None
     pasts = (series.before(first + window * step, job.horizon) for window in range(windows))
-    return [with_seasons(past, method, job.seasons) for past in pasts]
+    return [with_seasons(past, method, job.options.seasons) for past in pasts]
 
 
 @on_device_of_input
@@ -236,6 +239,8 @@ def backtest(
     level: Levels | None = None,
     t: Times | None = None,
     given: Covariates | None = None,
+    holidays: Holidays | None = None,
+    bounds: Bounds | None = None,
     id_col: str | None = None,
     time_col: str | None = None,
     value_col: str | None = None,
@@ -259,6 +264,9 @@ def backtest(
         level: The coverage of each prediction interval in per cent, such as [80, 95].
         t: The times of series that bring none: numbers or dates, evenly spaced or not.
         given: Regressors of shape (N, k), or the names of a frame's columns.
+        holidays: A country's code, such as "US" or "AU-VIC", or dates. A code needs the
+            `holidays` extra. The series needs dates, at most a day apart.
+        bounds: The least and the greatest value that the series can take, with None for no limit.
         id_col: A frame's column of series names, if it is not `unique_id` or `id`.
         time_col: A frame's column of times, if it is not `ds`, `t` or `time`.
         value_col: A frame's column of values, if it is not `y`.
@@ -280,7 +288,7 @@ def backtest(
     runner, columns = Runner(executor, backend, threads), Columns(id_col, time_col, value_col)
     settings = (
         parse_method(method),
-        parse_seasons(season_length),
+        SeriesOptions.parse(season_length, holidays, bounds),
         parse_horizon(h),
         parse_levels(level),
     )
@@ -309,12 +317,12 @@ def backtest(
             next((s for s in own if s != OK), OK)
             for own in np.array(forecasts.status, dtype=object).reshape(-1, windows)
         ]
-        bounds = (dict(zip(job.levels, limits[side::2], strict=True)) for side in (0, 1))
+        sides = (dict(zip(job.levels, limits[side::2], strict=True)) for side in (0, 1))
         return Backtest(
             mean,
             actual[pick],
-            next(bounds),
-            next(bounds),
+            next(sides),
+            next(sides),
             np.array(status, dtype=object)[pick],
             series_index.ids,
             name,

@@ -23,7 +23,7 @@ from schurcast.forecasting.methods.harmonic.method import Harmonic
 from schurcast.forecasting.methods.nullspace import NullSpace
 from schurcast.forecasting.methods.periodic.method import Periodic
 from schurcast.forecasting.methods.skeleton.method import Skeleton
-from schurcast.forecasting.pipeline.groups import fit_groups
+from schurcast.forecasting.pipeline.fitting import fit_groups
 from schurcast.forecasting.pipeline.result import (
     Forecast,
     ForecastBatch,
@@ -34,12 +34,14 @@ from schurcast.forecasting.pipeline.result import (
     parse_horizon,
     parse_levels,
 )
-from schurcast.forecasting.pipeline.seasons import parse_seasons
+from schurcast.forecasting.preparation.options import SeriesOptions
 from schurcast.types import (
     BackendName,
+    Bounds,
     Covariates,
     Executor,
     Frame,
+    Holidays,
     Levels,
     Progress,
     Seasons,
@@ -58,7 +60,7 @@ METHODS: dict[str, Callable[..., Method]] = {
 # the number of workers, or the rounding would.
 _SERIES_PER_WINDOW, _SAMPLES_PER_WINDOW = 16_384, 1 << 23
 _SERIES_PER_TASK, _SAMPLES_PER_TASK = 256, 1 << 15
-_LARGER_ON_PER_GPU = 8
+_GPU_TASK_FACTOR = 8
 
 
 def method_maker(name: object) -> Callable[..., Method]:
@@ -76,7 +78,7 @@ def parse_method(method: Method | str) -> Method:
 @dataclass(frozen=True)
 class Job:
     method: Method
-    seasons: tuple[float, ...] | None
+    options: SeriesOptions
     horizon: int
     levels: tuple[float, ...]
     is_single: bool
@@ -85,7 +87,7 @@ class Job:
     def run(self, batch: list[Series], request: BackendRequest) -> ForecastBatch:
         backend = select_backend(request, 0, self.on_device)
         strict, raises = self.method._is_published, self.is_single
-        fitted = fit_groups(batch, self.method, self.seasons, backend, strict=strict, raises=raises)
+        fitted = fit_groups(batch, self.method, self.options, backend, strict=strict, raises=raises)
         return forecast_batch(batch, fitted, self.horizon, self.levels, backend, raises)
 
 
@@ -124,7 +126,7 @@ def run_in_batches(
     progress: Progress | None,
 ) -> Iterator[tuple[list[Any], Any]]:
     """For each window, the tasks' results and the order that puts their rows back."""
-    factor = _LARGER_ON_PER_GPU if job.on_device or runner.request.name == "cupy" else 1
+    factor = _GPU_TASK_FACTOR if job.on_device or runner.request.name == "cupy" else 1
     count = 0
     for window in _windows(series):
         check_result_fits(count := count + len(window), job.horizon, job.levels)
@@ -151,6 +153,8 @@ def forecast(
     t: Times | None = None,
     given: Covariates | None = None,
     future: ArrayLike | Frame | None = None,
+    holidays: Holidays | None = None,
+    bounds: Bounds | None = None,
     id_col: str | None = None,
     time_col: str | None = None,
     value_col: str | None = None,
@@ -174,6 +178,9 @@ def forecast(
         t: The times of series that bring none: numbers or dates, evenly spaced or not.
         given: Regressors of shape (N, k), or the names of a frame's columns.
         future: The regressors' coming values, of shape (h, k), or a frame with their columns.
+        holidays: A country's code, such as "US" or "AU-VIC", or dates. A code needs the
+            `holidays` extra. The series needs dates, at most a day apart.
+        bounds: The least and the greatest value that the series can take, with None for no limit.
         id_col: A frame's column of series names, if it is not `unique_id` or `id`.
         time_col: A frame's column of times, if it is not `ds`, `t` or `time`.
         value_col: A frame's column of values, if it is not `y`.
@@ -196,7 +203,7 @@ def forecast(
     runner, columns = Runner(executor, backend, threads), Columns(id_col, time_col, value_col)
     settings = (
         parse_method(method),
-        parse_seasons(season_length),
+        SeriesOptions.parse(season_length, holidays, bounds),
         parse_horizon(h),
         parse_levels(level),
     )

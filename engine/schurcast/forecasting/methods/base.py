@@ -14,13 +14,23 @@ from schurcast.data.checks import real_number
 from schurcast.data.saved import saved
 from schurcast.errors import InputError, SchurcastWarning
 from schurcast.forecasting.numerics.external import External
-from schurcast.forecasting.numerics.panel import Horizon, Panel
-from schurcast.forecasting.numerics.predictors import Cycle, Predictor
+from schurcast.forecasting.numerics.panel import Panel
+from schurcast.forecasting.numerics.predictors import LastCycle, Predictor
 from schurcast.forecasting.numerics.scaling import fit_rescaled
 from schurcast.forecasting.numerics.smoothing import fit_trend
 from schurcast.forecasting.pipeline.hooks import MethodHooks
 from schurcast.forecasting.pipeline.model import Model, fit_model
-from schurcast.types import BackendName, Covariates, Floats, Seasons, SeriesCollection, Times
+from schurcast.forecasting.preparation.options import SeriesOptions
+from schurcast.types import (
+    BackendName,
+    Bounds,
+    Covariates,
+    Floats,
+    Holidays,
+    Seasons,
+    SeriesCollection,
+    Times,
+)
 
 
 class Method(MethodHooks):
@@ -58,6 +68,8 @@ class Method(MethodHooks):
         t: Times | None = None,
         season_length: Seasons | None = None,
         given: Covariates | None = None,
+        holidays: Holidays | None = None,
+        bounds: Bounds | None = None,
         backend: BackendName = "auto",
         threads: int | None = None,
     ) -> Model:
@@ -68,6 +80,9 @@ class Method(MethodHooks):
             t: The times of series that bring none: numbers or dates, evenly spaced or not.
             season_length: One season or several, in steps. By default they are found.
             given: Regressors of shape (N, k), or a frame's columns, for `Harmonic` and `Auto`.
+            holidays: A country's code, such as "US" or "AU-VIC", or dates. A code needs the
+                `holidays` extra. The series needs dates, at most a day apart.
+            bounds: The least and the greatest value that the series can take, with None for no limit.
             backend: "cpu", "cuda", or "auto" to choose.
             threads: The number of CPU threads; by default all.
 
@@ -77,7 +92,8 @@ class Method(MethodHooks):
         Raises:
             InputError: If a series is too short or unsuitable, with what the method needs.
         """
-        return fit_model(self, y, t, season_length, given, backend, threads)
+        options = SeriesOptions.parse(season_length, holidays, bounds)
+        return fit_model(self, y, t, given, options, backend, threads, not self._always_falls_back)
 
     def extrapolate(self, y: Floats, h: int, seasons: tuple[float, ...]) -> ArrayLike:
         """Continues one clean series.
@@ -145,7 +161,7 @@ class Naive(Unseasonal):
         return True
 
     def _fit(self, panel: Panel) -> Predictor:
-        return Cycle(panel.values[:, -1:], 1.0)
+        return LastCycle(panel.values[:, -1:], 1.0)
 
 
 @saved("SeasonalNaive")
@@ -180,13 +196,7 @@ class SeasonalNaive(Method):
             share = panel.backend.to_device(np.arange(1, unseen + 1) / (unseen + 1))
             bridge = values[:, -1:] + share * (values[:, :1] - values[:, -1:])
             values = panel.backend.xp.concatenate([bridge, values], axis=1)
-        last = Cycle(values[:, -size:], period)
-        return Cycle(
-            last.predict(
-                Horizon(np.arange(size, dtype=np.float64) + (size + 1 - period), panel.backend)
-            ),
-            period,
-        )
+        return LastCycle(values[:, -size:], period)
 
 
 @saved("DampedTrend")

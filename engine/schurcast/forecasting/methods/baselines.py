@@ -11,7 +11,7 @@ from schurcast.errors import InputError
 from schurcast.forecasting.methods.base import Method, Unseasonal
 from schurcast.forecasting.numerics.external import External, Forecaster
 from schurcast.forecasting.numerics.panel import Panel
-from schurcast.forecasting.numerics.predictors import Cycle, Mixture, Predictor
+from schurcast.forecasting.numerics.predictors import Level, Mixture, Predictor
 
 
 @saved("MovingAverage")
@@ -32,7 +32,8 @@ class MovingAverage(Unseasonal):
         return self.window, "its window"
 
     def _fit(self, panel: Panel) -> Predictor:
-        return Cycle(panel.values[:, -self.window :].mean(axis=1, keepdims=True), 1.0)
+        weights = panel.backend.xp.full(self.window, 1 / self.window)
+        return Level(weights, panel.values[:, -self.window :])
 
 
 @saved("ExponentialSmoothing")
@@ -52,7 +53,8 @@ class ExponentialSmoothing(Unseasonal):
     def _fit(self, panel: Panel) -> Predictor:
         weights = (1.0 - self.alpha) ** np.arange(panel.length)[::-1]
         weights[1:] *= self.alpha
-        return Cycle(panel.values @ panel.backend.to_device(weights[:, None]), 1.0)
+        weights = weights[weights > 1e-18 * self.alpha]
+        return Level(panel.backend.to_device(weights), panel.values[:, -len(weights) :])
 
 
 @saved("Average")

@@ -12,7 +12,7 @@ from schurcast.errors import InputError
 from schurcast.forecasting.methods.base import Method
 from schurcast.forecasting.numerics.autoregression import hankel_gram, windows
 from schurcast.forecasting.numerics.panel import Horizon, Panel
-from schurcast.forecasting.numerics.predictors import Integrated, Predictor
+from schurcast.forecasting.numerics.predictors import Filter, Integrated, Predictor
 from schurcast.forecasting.numerics.scaling import fit_rescaled
 from schurcast.forecasting.numerics.subspace import hankel_svd
 from schurcast.types import Array, Floats
@@ -25,25 +25,25 @@ _HISTORY_IN_ROWS = 12
 _CYCLES = 8
 
 
-class _WindowSolver(Predictor):
-    tail: Array  # (series, rows - 1)
+class _WindowSolver(Filter):
+    """Its tail has rows - 1 samples."""
 
-    def predict(self, future: Horizon) -> Array:
-        xp, known = future.backend.xp, self.tail.shape[1]
-        values = xp.concatenate([self.tail, xp.empty((len(self.tail), future.horizon))], axis=1)
+    def continued(self, tails: Array, future: Horizon) -> Array:
+        xp, known = future.backend.xp, tails.shape[2]
+        values = xp.concatenate([tails, xp.empty((*tails.shape[:2], future.horizon))], axis=2)
         run = self._run(future.horizon)
         for first in range(0, future.horizon, run):
             steps = min(run, future.horizon - first)
-            solved = self._solve(xp.clip(values[:, first : first + known], -1e100, 1e100), run)
-            values[:, known + first : known + first + steps] = solved[:, :steps]
-        return values[:, known:]
+            solved = self._solve(xp.clip(values[:, :, first : first + known], -1e100, 1e100), run)
+            values[:, :, known + first : known + first + steps] = solved[:, :, :steps]
+        return values[:, :, known:]
 
     @abstractmethod
     def _run(self, horizon: int) -> int:
         """The steps that are solved for together."""
 
     @abstractmethod
-    def _solve(self, tail: Array, steps: int) -> Array:
+    def _solve(self, tails: Array, steps: int) -> Array:
         """The next `steps` samples, all at once: equation 11."""
 
 
@@ -62,8 +62,9 @@ class SoftNullSpace(_WindowSolver):
     def _run(self, horizon: int) -> int:
         return self.unknown.shape[1]
 
-    def _solve(self, tail: Array, steps: int) -> Array:
-        return -namespace(tail).linalg.solve(self.unknown, self.known @ tail[:, :, None])[:, :, 0]
+    def _solve(self, tails: Array, steps: int) -> Array:
+        right = self.known @ tails.transpose(0, 2, 1)
+        return -namespace(tails).linalg.solve(self.unknown, right).transpose(0, 2, 1)
 
 
 @saved("HardNullSpace")
@@ -79,9 +80,9 @@ class HardNullSpace(_WindowSolver):
     def _run(self, horizon: int) -> int:
         return min(horizon, _JOINT_STEPS)
 
-    def _solve(self, tail: Array, steps: int) -> Array:
-        pairs = zip(self.vectors, tail, strict=True)
-        return namespace(tail).stack([self._solve_one(*pair, steps) for pair in pairs])
+    def _solve(self, tails: Array, steps: int) -> Array:
+        stack, pairs = namespace(tails).stack, zip(self.vectors, tails, strict=True)
+        return stack([stack([self._solve_one(v, tail, steps) for tail in own]) for v, own in pairs])
 
     def _solve_one(self, vectors: Array, tail: Array, steps: int) -> Array:
         xp, rows = namespace(tail), vectors.shape[1]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from schurcast.backend import Backend
-from schurcast.types import Array, Floats
+from schurcast.types import Array, Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ class Horizon(NamedTuple):
     steps: Floats
     backend: Backend
     given: Floats | None = None  # (steps, regressors)
+    guarded: list[Array] | None = None  # each guard adds where it acted: (series, steps)
 
     @property
     def horizon(self) -> int:
@@ -67,3 +68,31 @@ class Horizon(NamedTuple):
     @classmethod
     def next(cls, horizon: int, backend: Backend) -> "Horizon":
         return cls(np.arange(1.0, horizon + 1), backend)
+
+
+class Past(NamedTuple):
+    """A series on which a fitted predictor is run again, from other origins than its own."""
+
+    values: Array  # (series, samples)
+    fitted: int  # the samples up to the end of the fit
+    origins: Integers  # ascending: the samples that each forecast may see
+    future: Horizon  # whole steps from 1
+
+    @property
+    def time(self) -> Floats:
+        """Of each sample, in steps after the end of the fit."""
+        return np.arange(1.0, self.values.shape[1] + 1) - self.fitted
+
+    def with_values(self, values: Array) -> "Past":
+        return self._replace(values=values)
+
+    def within(self, memory: int) -> "Past":
+        """Only as many samples before each origin as a predictor remembers."""
+        first = max(0, int(self.origins[0]) - memory)
+        values = self.values[:, first : int(self.origins[-1])]
+        return Past(values, self.fitted - first, self.origins - first, self.future)
+
+    def tails(self, length: int) -> Array:
+        """(series, origins, length), with the first sample standing in for earlier ones."""
+        index = np.maximum(self.origins[:, None] + np.arange(-length, 0), 0)
+        return self.values[:, self.future.backend.to_device(index)]

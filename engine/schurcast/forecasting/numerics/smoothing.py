@@ -5,14 +5,17 @@ constants is run as one convolution, with no loop over time, and the results are
 likelihoods instead of being optimised.
 """
 
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from schurcast.backend import namespace
-from schurcast.forecasting.numerics.predictors import Trend
+from schurcast.data.saved import saved
+from schurcast.forecasting.numerics.panel import Horizon
+from schurcast.forecasting.numerics.predictors import Filter, Trend, damped_growth
 from schurcast.types import Array, Floats
 
 _LONGEST = 256  # samples
@@ -51,30 +54,83 @@ def _filters() -> _Filters:
     )
 
 
-def fit_trend(values: Array) -> Trend:
-    xp, filters = namespace(values), _filters()
-    last = values[:, -1:]
-    values = values[:, -_LONGEST:] - last
-    length = values.shape[1]
-    size = 1 << (2 * length - 1).bit_length()
+class _Responses(NamedTuple):
+    """Of the G models on a series of one length: errors = impulse * y - start . first state."""
 
-    # errors = impulse * y - start . first state
+    impulse: Array  # (G, frequencies)
+    start: Floats  # (G, length, 2)
+    covariance: Floats  # (G, 2, 2), of the first state
+    volume: Floats  # (G, 1)
+    taps: Floats  # (G, length, 1 + dampings): from the series to the last level and slopes
+    dampings: tuple[float, ...]
+
+
+@lru_cache(maxsize=64)
+def _responses(length: int) -> _Responses:
+    filters, size = _filters(), 1 << (2 * length - 1).bit_length()
     echo = np.einsum("gki,gi->gk", filters.gains[:, : length - 1], filters.reading)
     impulse = np.fft.rfft(np.concatenate([np.ones((len(echo), 1)), -echo], axis=1), size)
     start = np.einsum("gkij,gi->gkj", filters.powers[:, :length], filters.reading)
     precision = start.transpose(0, 2, 1) @ start + filters.prior
-    errors = xp.fft.irfft(xp.fft.rfft(values, size) * xp.asarray(impulse)[:, None], size)
-    errors = errors[..., :length]  # (G, series, length)
-    products = errors @ xp.asarray(start)
-    first = products @ xp.asarray(np.linalg.inv(precision))
+    covariance = np.linalg.inv(precision)
+    volume = np.log(np.linalg.det(precision) / filters.prior[:, 1, 1])[:, None]
+    correlated = np.fft.irfft(np.fft.rfft(start, size, 1) * impulse.conj()[:, :, None], size, 1)
+    state = correlated[:, :length] @ covariance @ filters.powers[:, length].transpose(0, 2, 1)
+    state += filters.gains[:, :length][:, ::-1]
+    dampings = np.unique(filters.damping)
+    slopes = state[:, :, 1:] * (filters.damping[:, None, None] == dampings)
+    taps = np.concatenate([state[:, :, :1], slopes], axis=2)
+    return _Responses(impulse, start, covariance, volume, taps, tuple(dampings.tolist()))
+
+
+@saved("Smoother")
+@dataclass(frozen=True)
+class Smoother(Filter):
+    """A damped trend whose level and slopes are weighted sums of the tail."""
+
+    taps: Array  # (series, samples, 1 + dampings)
+    dampings: tuple[float, ...]
+    tail: Array
+
+    def _states(self, tails: Array) -> Array:
+        states = (tails - tails[:, :, -1:]) @ self.taps
+        states[:, :, 0] += tails[:, :, -1]
+        return states
+
+    @property
+    def trend(self) -> Trend:
+        state = self._states(self.tail[:, None])[:, 0]
+        return Trend(state[:, :1], state[:, 1:], self.dampings)
+
+    def continued(self, tails: Array, future: Horizon) -> Array:
+        states = self._states(tails)
+        return states[:, :, :1] + states[:, :, 1:] @ damped_growth(self.dampings, future)
+
+
+def fit_trend(values: Array) -> Smoother:
+    xp, tail = namespace(values), values[:, -_LONGEST:]
+    length = tail.shape[1]
+    responses, size = _responses(length), 1 << (2 * length - 1).bit_length()
+    spectra = xp.fft.rfft(tail - tail[:, -1:], size) * xp.asarray(responses.impulse)[:, None]
+    errors = xp.fft.irfft(spectra, size)[..., :length]  # (G, series, length)
+    products = errors @ xp.asarray(responses.start)
+    first = products @ xp.asarray(responses.covariance)
     squares = xp.einsum("gsk,gsk->gs", errors, errors) - (first * products).sum(axis=2)
 
-    volume = xp.asarray(np.log(np.linalg.det(precision) / filters.prior[:, 1, 1]))[:, None]
-    deviance = (length - 1) * xp.log(xp.maximum(squares, 1e-20)) + volume
+    deviance = (length - 1) * xp.log(xp.maximum(squares, 1e-20)) + xp.asarray(responses.volume)
     weights = xp.exp((deviance.min(axis=0) - deviance) / (2 * _TEMPERATURE))
-    state = first @ xp.asarray(filters.powers[:, length].transpose(0, 2, 1))
-    state += values @ xp.asarray(np.ascontiguousarray(filters.gains[:, :length][:, ::-1]))
-    state *= (weights / weights.sum(axis=0))[..., None]
-    dampings = np.unique(filters.damping)
-    slopes = state[..., 1].T @ xp.asarray(1.0 * (filters.damping[:, None] == dampings))
-    return Trend(last + state[..., 0].sum(axis=0)[:, None], slopes, tuple(dampings.tolist()))
+    taps = (weights / weights.sum(axis=0)).T @ xp.asarray(responses.taps.reshape(len(weights), -1))
+    return Smoother(taps.reshape(len(tail), length, -1), responses.dampings, tail)
+
+
+def exponential_means(values: Array, decay: float, lag: int = 1) -> Array:
+    """Along the last axis, the mean of the samples 0, lag, 2 lag, ... back, weighted by decay^k.
+
+    Each pass doubles the number of terms, so there is no loop over time.
+    """
+    sums, share, shift = values.copy(), decay, lag
+    while shift < values.shape[-1] and share > 1e-6:
+        sums[..., shift:] += share * sums[..., :-shift]
+        share, shift = share**2, 2 * shift
+    terms = np.minimum(1 + np.arange(values.shape[-1]) // lag, shift // lag)
+    return sums * namespace(values).asarray((1 - decay) / (1 - decay**terms))

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from schurcast.forecasting.numerics.panel import Panel
 from schurcast.forecasting.numerics.predictors import Predictor
+from schurcast.forecasting.preparation.prepare import Scope
 
 
 class MethodHooks(ABC):
@@ -37,8 +38,12 @@ class MethodHooks(ABC):
         """Seasons among the settings, which take the place of a search for them."""
         return ()
 
-    def _for_calibration(self, length: int) -> "MethodHooks":
-        """The method whose past errors stand for this one's, on a series of this length."""
+    @property
+    def _scope(self) -> Scope:
+        return "gaps"
+
+    def _for_sparse(self) -> "MethodHooks":
+        """What stands in for this method where its preparation finds a series to be sparse."""
         return self
 
     @abstractmethod

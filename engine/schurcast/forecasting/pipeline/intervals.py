@@ -1,29 +1,33 @@
 """Prediction intervals from a method's own errors on data that it had not seen.
 
-The method is refitted at earlier origins. A few origins give too few errors for a quantile at each
-step, so the errors' size is modelled as level * step^growth * (a factor for the season's phase).
-The constants were tuned on the last points of the training parts of M4 Hourly, M3 and Tourism.
+The method is fitted once without the end of the series, and that fit is run from many origins in
+the held-out stretch. They give too few errors for a quantile at each step, so the errors' size is
+modelled as level * step^growth * (a factor for the season's phase).
 """
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from schurcast.backend import to_host
 from schurcast.errors import InputError
-from schurcast.forecasting.numerics.panel import Panel
+from schurcast.forecasting import constants
+from schurcast.forecasting.numerics.panel import Horizon, Panel, Past
+from schurcast.forecasting.numerics.predictors import Predictor, Validated
+from schurcast.forecasting.numerics.scaling import guard_reach
 from schurcast.forecasting.pipeline.hooks import MethodHooks
-from schurcast.types import Booleans, Floats
+from schurcast.types import Floats, Integers
 
-_ORIGINS = 8
+_REPLAYED_ORIGINS, _REFITTED_ORIGINS = 32, 8
+_LEAST_HELD_OUT = 256  # samples, if the series has them to spare
 _LEAST_REACH = 8  # steps, so that a short horizon still gets enough errors
-_DECAY = 0.85  # of an origin's weight against the next one's
-_LIFT = 0.5  # of the mean: errors of non-negative data are taken on log(y + lift)
 _POWER = 1.5  # sizes are means of |error|^POWER, between a robust and an efficient estimate
-_USUAL_GROWTH, _OWN_GROWTH_SHARE = 0.25, 0.7
-_DOF, _T_SCALE = 5, 0.8  # Student's t, of about unit variance
-_DOUBT = 0.3  # widens by this much of the horizon over the stretch that was tested
+_WILDEST = (1.5, 3.0)  # an outlier's error and any other, over the errors' 95th percentile
+_DOF = 5  # of Student's t
+_SIZES_REMEMBERED = 100  # of a sparse series' values that are not zero
 _CYCLES = 20
 _GAUSSIAN_SIZE = (2 ** (_POWER / 2) * math.gamma((_POWER + 1) / 2) / math.sqrt(math.pi)) ** (
     1 / _POWER
@@ -33,7 +37,10 @@ _GAUSSIAN_SIZE = (2 ** (_POWER / 2) * math.gamma((_POWER + 1) / 2) / math.sqrt(m
 class _LogTransform:
     def __init__(self, values: Floats) -> None:
         self.size = np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
-        self.lift = _LIFT * (values[:, -400:] / self.size).mean(axis=1, keepdims=True) + 1e-6
+        self.lift = (
+            constants.INTERVAL_LIFT * (values[:, -400:] / self.size).mean(axis=1, keepdims=True)
+            + 1e-6
+        )
         self.is_log = values.min(axis=1, keepdims=True) >= 0
 
     def apply(self, values: Floats) -> Floats:
@@ -56,36 +63,125 @@ class _LogTransform:
         )
 
 
+class History(NamedTuple):
+    """What a group's errors are measured on."""
+
+    panel: Panel
+    observed: Floats  # the panel's values with their outliers, and with NaN in their gaps
+    fitted: int  # the samples that the predictor was fitted to
+
+
+def held_out_samples(method: MethodHooks, panel: Panel) -> int:
+    """The stretch at the end on which a method is tested; 0 if the series has none to spare."""
+    longest = max((season for season in panel.seasons if season % 1 == 0), default=0)
+    wanted = max(_LEAST_HELD_OUT, constants.HELD_OUT_CYCLES * longest)
+    spare = panel.length - method._min_samples(panel.seasons)[0]
+    samples = int(min(wanted, max(constants.HELD_OUT_SHARE * panel.length, 4), spare))
+    return samples if samples >= 3 else 0
+
+
+def spread_origins(length: int, held_out: int, most: int) -> Integers:
+    """Ascending, over the held-out stretch. The golden ratio keeps them off any one phase."""
+    count = min(most, held_out)
+    jitter = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
+    return np.unique(
+        length - held_out + ((np.arange(count) + jitter) * held_out / count).astype(int)
+    )
+
+
 def bands(
-    method: MethodHooks, panel: Panel, is_filled: Booleans, mean: Floats, levels: Sequence[float]
+    method: MethodHooks,
+    predictor: Predictor | None,
+    history: History,
+    mean: Floats,
+    levels: Sequence[float],
 ) -> list[Floats]:
-    """The lower and the upper bound of each level, each of the shape of `mean`."""
+    """The lower and the upper bound of each level, each of the shape of `mean`.
+
+    Without a predictor that can be replayed, the method is fitted again at each origin.
+    """
     from scipy.special import stdtrit
 
-    values, horizon = to_host(panel.values), mean.shape[1]
+    panel, horizon = history.panel, mean.shape[1]
+    values = to_host(panel.values)
     transform = _LogTransform(values)
-    known = np.where(is_filled, np.nan, transform.apply(values))
-    errors, tested = _past_errors(
-        method._for_calibration(panel.length), panel, transform, known, horizon
+    forecasts, origins = _replayed(method, predictor, history, horizon) or _refitted(
+        method, panel, horizon
     )
-    spread = _spread(np.abs(errors) ** _POWER, horizon) / _GAUSSIAN_SIZE
+    sizes = _error_sizes(forecasts, origins, history, transform)
+    tested = max(1, panel.length - int(origins[0]))
+    recency = constants.OLDEST_ORIGIN_WEIGHT ** ((panel.length - origins) / tested)
+    spread = _spread(sizes**_POWER, recency, horizon) / _GAUSSIAN_SIZE
     spread *= _history_factors(transform.apply(values), panel, tested, horizon)
-    spread *= _T_SCALE * (1 + _DOUBT * min(max(horizon, _LEAST_REACH) / tested, 3))
+    doubt = constants.INTERVAL_DOUBT * min(max(horizon, _LEAST_REACH) / tested, 3)
+    spread *= constants.INTERVAL_SCALE * (1 + doubt)
     quantiles = stdtrit(_DOF, 0.5 + np.array(levels) / 200)
-    return [
-        transform.shifted(mean, side * quantile * spread)
-        for quantile in quantiles
-        for side in (-1, 1)
-    ]
+    limits = [transform.shifted(mean, side * own * spread) for own in quantiles for side in (-1, 1)]
+    return limits if method._is_published else [_supported(own, mean, values) for own in limits]
 
 
-def _past_errors(
-    method: MethodHooks, panel: Panel, transform: _LogTransform, known: Floats, horizon: int
-) -> tuple[Floats, int]:
-    """(series, origins, steps), latest first and NaN where unknown, and how far back they reach.
+def _supported(limit: Floats, mean: Floats, values: Floats) -> Floats:
+    """Bends a bound smoothly, so that it leaves the data's range no further than a forecast may."""
+    low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
+    reach = (high - low) * guard_reach(np.arange(1, mean.shape[1] + 1), values.shape[1])
+    room = np.maximum(np.where(limit > mean, high - mean, mean - low), 0) + reach + 1e-300
+    ratio = np.minimum(np.abs(limit - mean), 1e30 * np.minimum(room, 1e270)) / room
+    return mean + np.sign(limit - mean) * room * ratio / (1 + ratio**4) ** 0.25
 
-    Where the method cannot be fitted to less, the errors of repeating an earlier value stand in.
-    """
+
+def _error_sizes(
+    forecasts: Floats, origins: Integers, history: History, transform: _LogTransform
+) -> Floats:
+    """NaN where there is no value. Outliers count, but one must not set every interval's width."""
+    samples, series = history.panel.length, len(forecasts)
+    index = (origins[:, None] + np.arange(forecasts.shape[2])).ravel()
+    expected = np.where(index < samples, transform.apply(forecasts.reshape(series, -1)), np.nan)
+    observed, cleaned = (
+        np.abs(transform.apply(values[:, np.minimum(index, samples - 1)]) - expected)
+        for values in (history.observed, to_host(history.panel.values))
+    )
+    ordered = np.sort(np.nan_to_num(cleaned[:, index < samples]), axis=1)
+    large = ordered[:, [math.ceil(0.95 * (ordered.shape[1] - 1))]]
+    most = np.clip(cleaned, _WILDEST[0] * large, _WILDEST[1] * large)
+    return np.minimum(observed, most).reshape(forecasts.shape)
+
+
+def sparse_bands(observed: Floats, mean: Floats, levels: Sequence[float]) -> list[Floats]:
+    """Each step is zero, or else like one of the recent values that were not."""
+    limits = np.zeros((2 * len(levels), *mean.shape))
+    shares = 0.5 + np.outer(levels, (-1, 1)).reshape(-1, 1) / 200
+    for row, own in enumerate(observed):
+        if len(sizes := np.sort(own[own > 0][-_SIZES_REMEMBERED:])):
+            # As for Poisson counts, the chance of any value at all levels off as the mean grows.
+            share = min(np.mean(own[~np.isnan(own)] > 0), 0.9)
+            chance = np.maximum(1 - (1 - share) ** (mean[row] / (share * sizes.mean())), 1e-300)
+            rank = np.ceil((1 - (1 - shares) / chance).clip(0) * len(sizes)).astype(int)
+            larger = np.maximum(mean[row] / (chance * sizes.mean()), 1)
+            limits[:, row] = np.minimum(np.append(0, sizes)[rank] * larger, sizes[-1])
+    limits[::2], limits[1::2] = np.minimum(limits[::2], mean), np.maximum(limits[1::2], mean)
+    return list(limits)
+
+
+def _replayed(
+    method: MethodHooks, predictor: Predictor | None, history: History, horizon: int
+) -> tuple[Floats, Integers] | None:
+    """The forecasts, (series, origins, steps), and their origins."""
+    panel = history.panel
+    if isinstance(predictor, Validated):
+        earlier, held_out = predictor.earlier, predictor.held_out
+        fitted = history.fitted - held_out
+    elif predictor is not None and (held_out := held_out_samples(method, panel)):
+        fitted = panel.length - held_out
+        earlier = method._fit(panel.split(fitted, 0)[0])
+    else:
+        return None
+    origins = spread_origins(panel.length, held_out, _REPLAYED_ORIGINS)
+    future = Horizon.next(min(max(horizon, _LEAST_REACH), held_out), panel.backend)
+    return to_host(earlier.replay(Past(panel.values, fitted, origins, future))), origins
+
+
+def _refitted(method: MethodHooks, panel: Panel, horizon: int) -> tuple[Floats, Integers]:
+    """Where the method cannot be fitted to less, repeating an earlier value stands in."""
     length = panel.length
     fewest = method._min_samples(panel.seasons)[0] + (
         0 if panel.given is None else 2 * panel.given.shape[1]
@@ -93,27 +189,24 @@ def _past_errors(
     can_refit = length - fewest >= 3
     room = length - (max(fewest, length // 3) if can_refit else 1)
     reach = max(horizon, _LEAST_REACH)
-    spacing = max(1, min(reach // 2 + 1, room // _ORIGINS))
-    origins = length - spacing * np.arange(1, min(_ORIGINS, room // spacing) + 1)
-    tested = max(1, spacing * len(origins))
-    errors = np.full((len(known), max(1, len(origins)), min(reach, tested)), np.nan)
-    transformed = transform.apply(to_host(panel.values))
+    spacing = max(1, min(reach // 2 + 1, room // _REFITTED_ORIGINS))
+    origins = length - spacing * np.arange(max(1, min(_REFITTED_ORIGINS, room // spacing)), 0, -1)
+    values = to_host(panel.values)
+    forecasts = np.full((len(values), len(origins), min(reach, length - origins[0])), np.nan)
     for index, origin in enumerate(origins.tolist()):
-        past, future, _ = panel.split(origin, errors.shape[2])
-        forecast = transformed[:, origin - 1 : origin]
-        if can_refit:
-            try:
-                forecast = transform.apply(to_host(method._fit(past).predict(future)))
-            except InputError:
-                continue
-        errors[:, index, : future.horizon] = known[:, origin : origin + future.horizon] - forecast
-    return errors, tested
+        if not can_refit:
+            forecasts[:, index] = values[:, [origin - 1]]
+            continue
+        past, future, _ = panel.split(origin, forecasts.shape[2])
+        with suppress(InputError):
+            forecasts[:, index, : future.horizon] = to_host(method._fit(past).predict(future))
+    return forecasts, origins
 
 
-def _spread(sizes: Floats, horizon: int) -> Floats:
+def _spread(sizes: Floats, recency: Floats, horizon: int) -> Floats:
     """level * step^growth through the errors' sizes, continued to the horizon."""
-    reach = sizes.shape[2]
-    weights = np.where(np.isnan(sizes), 0.0, _DECAY ** np.arange(sizes.shape[1])[:, None])
+    reach, usual = sizes.shape[2], constants.INTERVAL_GROWTH
+    weights = np.where(np.isnan(sizes), 0.0, recency[:, None])
     weight = weights.sum(axis=1) + 1e-300
     by_step = (weights * np.nan_to_num(sizes)).sum(axis=1) / weight
 
@@ -125,9 +218,9 @@ def _spread(sizes: Floats, horizon: int) -> Floats:
     centred = log_step[:reach] - mean(log_step[:reach], early)
     log_size = np.log(by_step + 0.05 * mean(by_step) + 1e-300) / _POWER
     own = mean(centred * log_size, early) / (mean(centred**2, early) + 1e-9)
-    growth = np.clip(_USUAL_GROWTH + _OWN_GROWTH_SHARE * (own - _USUAL_GROWTH), 0, 1)
+    growth = np.clip(usual + constants.INTERVAL_OWN_GROWTH * (own - usual), 0, 1)
     untested = np.maximum(log_step - log_step[reach - 1], 0)
-    shape = np.exp(growth * (log_step - untested) + np.clip(growth, _USUAL_GROWTH, 0.6) * untested)
+    shape = np.exp(growth * (log_step - untested) + np.clip(growth, usual, 0.6) * untested)
     return mean(by_step / shape[:, :reach] ** _POWER) ** (1 / _POWER) * shape[:, :horizon]
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,13 +20,18 @@ from schurcast.backend import (
     to_host,
 )
 from schurcast.data.checks import as_vector, refuse_where
+from schurcast.data.continuation import continued
+from schurcast.data.covariates import Coding
+from schurcast.data.frames import is_frame
+from schurcast.data.reading import Reading
 from schurcast.data.saved import saved
 from schurcast.data.series import Columns, FutureCovariates, Series, SeriesSource
 from schurcast.errors import InputError
 from schurcast.files.archive import write_archive
 from schurcast.forecasting.numerics.predictors import Details
 from schurcast.forecasting.numerics.ringdown import RingDown
-from schurcast.forecasting.pipeline.groups import Fitted, Group, fit_groups
+from schurcast.forecasting.pipeline.fitting import Fitted, fit_groups
+from schurcast.forecasting.pipeline.group import Group
 from schurcast.forecasting.pipeline.hooks import MethodHooks
 from schurcast.forecasting.pipeline.result import (
     Forecast,
@@ -36,9 +43,10 @@ from schurcast.forecasting.pipeline.result import (
     parse_levels,
     warn_of_failures,
 )
-from schurcast.forecasting.pipeline.seasons import parse_seasons
+from schurcast.forecasting.pipeline.update import updated
+from schurcast.forecasting.preparation.options import SeriesOptions
 from schurcast.plotting.modes import plot_modes
-from schurcast.types import Covariates, FilePath, Frame, Levels, Seasons, SeriesCollection, Times
+from schurcast.types import Covariates, FilePath, Floats, Frame, Levels, SeriesCollection, Times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +60,7 @@ _PER_UNIT_OF_TIME = ("frequency", "damping")
 class Model:
     """A fitted method, as `Method.fit` returns it.
 
-    It has the attributes `status` and `season_length`, as a `Forecast` has, and those that its
+    It has the attributes `status`, `season_length` and `notes`, as a `Forecast` has, and those that its
     method's description lists. For several series, each is a list with one entry per series.
 
     Attributes:
@@ -69,6 +77,8 @@ class Model:
     _given_names: tuple[str, ...] | None
     _threads: int | None = None
     _stays_on_device: bool = False
+    _options: SeriesOptions = SeriesOptions()  # noqa: RUF009
+    _coding: Coding | None = None
 
     def __repr__(self) -> str:
         return f"Model({self.method!r}, {len(self._series):,} series, backend={self.backend!r})"
@@ -98,7 +108,7 @@ class Model:
         horizon, levels, backend = parse_horizon(h), parse_levels(level), self._backend()
         check_result_fits(len(self._series), horizon, levels)
         futures, series_index = (
-            FutureCovariates(future, self._given_names, Columns()),
+            FutureCovariates(future, self._given_names, Columns(), self._coding),
             SeriesIndex(),
         )
         batch = [series_index.add(futures.added_to(series)) for series in self._series]
@@ -108,6 +118,80 @@ class Model:
         return make_forecast(
             forecasts, series_index, levels, self.method.name, self._is_single, xp, Columns()
         )
+
+    @single_threaded_blas()
+    def update(
+        self,
+        new_values: SeriesCollection | float,
+        *,
+        t: Times | None = None,
+        given: Covariates | None = None,
+    ) -> Model:
+        """Goes on from new values, with the seasons, effects, weights and coefficients as fitted.
+
+        Methods that have no such parameters to keep are fitted again; the manual lists them.
+
+        Args:
+            new_values: The values after the model's last stamp. For several series, a 2-D array or
+                list in the order of the fit, or a mapping or long frame with any of their names.
+            t: Their times, if they bring none and do not simply follow step by step.
+            given: The regressors at the new values. A frame's columns are found by their names.
+
+        Returns:
+            A new model. This one does not change.
+
+        Example:
+            ```python
+            import schurcast as sc
+
+            y = sc.read("examples/airline.csv").y
+            print(sc.Auto().fit(y[:-6]).update(y[-6:]).predict(3).mean)
+            ```
+        """
+        data = np.reshape(new_values, 1) if isinstance(new_values, Real) else new_values
+        is_table = is_frame(data) or isinstance(data, Reading)
+        given = self._given_names if given is None and is_table else given
+        source, batch = SeriesSource(data, t, given, coding=self._coding), list(self._series)
+        rows = {series.name: row for row, series in enumerate(batch)}
+        new = list(source.continuations())
+        if not source.is_single and (is_table or isinstance(data, Mapping)):
+            if unknown := [name for name, _ in new if name not in rows]:
+                raise InputError(f"The model has no series {unknown[0]!r}; drop it, or fit again.")
+            places = [rows[name] for name, _ in new]
+        elif len(new) == len(batch):
+            places = list(range(len(batch)))
+        else:
+            raise InputError(
+                f"There are new values for {len(new):,} series, and the model has {len(batch):,}. "
+                "Give one row per series, or a mapping from their names."
+            )
+        for row, (_, samples) in zip(places, new, strict=True):
+            if batch[row].failure is None:
+                batch[row] = continued(batch[row], samples)
+        for group in self._groups:
+            if not group.adjustments:  # a file of version 1 holds its seasons here alone
+                for row in group.rows:
+                    batch[row] = replace(batch[row], seasons=group.seasons)
+        fitted = Fitted(list(self._groups), list(self._status))
+        groups, status = updated(
+            fitted, batch, self.method, self._options, self._backend(), self._is_single
+        )
+        return replace(self, _series=tuple(batch), _groups=tuple(groups), _status=tuple(status))
+
+    @cached_property
+    @single_threaded_blas()
+    def fitted(self) -> Floats | list[Floats]:
+        """For each step of the series, the model's forecast from the step before.
+
+        The parameters come from the whole series, so these errors are smaller than a backtest's.
+        The first season is NaN, as is all but the last 32 steps for methods that must be refitted.
+        """
+        rows = [np.full(len(series.values), np.nan) for series in self._series]
+        for group in self._groups:
+            members = [self._series[row] for row in group.rows]
+            for row, own in zip(group.rows, group.in_sample(members, self._backend()), strict=True):
+                rows[row] = own
+        return rows[0] if self._is_single else rows
 
     @single_threaded_blas()
     def refit(self, y: ArrayLike) -> Model:
@@ -155,8 +239,7 @@ class Model:
         return frames[0] if self._is_single else frames
 
     def plot(self, path: FilePath | None = None, *, title: str | None = None) -> Figure:
-        """Draws an `Esprit` model of one series: the data, the modes' sum, the residual and
-        spectra.
+        """Draws an `Esprit` model of one series: its data, modes, residual and spectra.
 
         Args:
             path: A `.png`, `.svg` or `.pdf` file to write. Without it, pyplot holds the figure.
@@ -204,7 +287,8 @@ class Model:
         for group in self._groups:
             weights = group.weights()
             details: Details = group.predictor.details() | {
-                "season_length": [group.seasons] * len(group.rows)
+                "season_length": group.reported_seasons(),
+                "notes": group.notes(),
             }
             if weights:
                 details["weights"] = [
@@ -228,24 +312,26 @@ def fit_model(
     method: MethodHooks,
     y: SeriesCollection,
     t: Times | None,
-    season_length: Seasons | None,
     given: Covariates | None,
+    options: SeriesOptions,
     backend: str,
     threads: int | None,
+    strict: bool,
 ) -> Model:
-    request, seasons = BackendRequest.parse(backend, threads), parse_seasons(season_length)
+    request = BackendRequest.parse(backend, threads)
     source = SeriesSource(y, t, given)
     engine, batch = select_backend(request, 0, source.on_device), tuple(source)
     groups, status = fit_groups(
         batch,
         method,
-        seasons,
+        options,
         engine,
-        strict=not method._always_falls_back,
+        strict=strict,
         raises=source.is_single,
     )
     failed = np.ones(len(batch), dtype=bool)
     failed[[row for group in groups for row in group.rows]] = False
     warn_of_failures([series.name for series in batch], status, failed, "fitted")
     fitted = batch, tuple(groups), tuple(status), source.is_single, source.given_names
-    return Model(method, engine.name, *fitted, threads, source.on_device and engine.name == "cupy")
+    stays_on_device = source.on_device and engine.name == "cupy"
+    return Model(method, engine.name, *fitted, threads, stays_on_device, options, source.coding)

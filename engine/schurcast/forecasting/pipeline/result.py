@@ -15,7 +15,7 @@ from schurcast.data.calendar import Calendar
 from schurcast.data.checks import as_list, real_number, whole_number
 from schurcast.data.series import Columns, Series
 from schurcast.errors import FailedSeriesWarning, InputError, TooLargeError
-from schurcast.forecasting.pipeline.groups import Fitted
+from schurcast.forecasting.pipeline.fitting import Fitted
 from schurcast.plotting.forecasts import Chart, ForecastPath, plot_forecasts
 from schurcast.types import Array, Booleans, FilePath, Floats, Integers, Levels, Objects
 
@@ -58,13 +58,15 @@ class ForecastBatch(NamedTuple):
     values: Floats  # (1 + 2 levels, series, horizon): the mean, then each lower and upper bound
     status: list[str]
     seasons: list[tuple[float, ...]]
+    notes: list[tuple[str, ...]]
     weights: dict[str, Floats]
     backend: str
 
     def take(self, rows: Integers) -> ForecastBatch:
         status, seasons = ([items[row] for row in rows] for items in (self.status, self.seasons))
         weights = {name: shares[rows] for name, shares in self.weights.items()}
-        return ForecastBatch(self.values[:, rows], status, seasons, weights, self.backend)
+        notes = [self.notes[row] for row in rows]
+        return ForecastBatch(self.values[:, rows], status, seasons, notes, weights, self.backend)
 
     @classmethod
     def join(cls, parts: Sequence[ForecastBatch]) -> ForecastBatch:
@@ -73,6 +75,7 @@ class ForecastBatch(NamedTuple):
             np.concatenate([part.values for part in parts], axis=1),
             [status for part in parts for status in part.status],
             [seasons for part in parts for seasons in part.seasons],
+            [notes for part in parts for notes in part.notes],
             {
                 n: np.concatenate([p.weights.get(n, np.zeros(len(p.status))) for p in parts])
                 for n in names
@@ -90,19 +93,22 @@ def forecast_batch(
     raises: bool,
 ) -> ForecastBatch:
     values = np.full((1 + 2 * len(levels), len(batch), horizon), np.nan)
-    forecasts = ForecastBatch(values, list(fitted.status), [()] * len(batch), {}, backend.name)
+    forecasts = ForecastBatch(
+        values, list(fitted.status), [()] * len(batch), [()] * len(batch), {}, backend.name
+    )
     for group in fitted.groups:
-        rows, first = list(group.rows), batch[group.rows[0]]
-        steps = np.arange(1.0, horizon + 1) if first.future_time is None else first.future_time
+        rows, notes = list(group.rows), group.notes()
         try:
-            values[:, rows] = group.predict(steps, first.future, levels, backend)
+            values[:, rows], notes = group.predict(
+                [batch[r] for r in rows], horizon, levels, backend
+            )
         except InputError as error:
             if raises:
                 raise
             for row in rows:
                 forecasts.status[row] = str(error)
-        for row in rows:
-            forecasts.seasons[row] = group.seasons
+        for row, seasons, own in zip(rows, group.reported_seasons(), notes, strict=True):
+            forecasts.seasons[row], forecasts.notes[row] = seasons, own
         for name, shares in group.weights().items():
             forecasts.weights.setdefault(name, np.zeros(len(batch)))[rows] = shares
     return forecasts
@@ -149,7 +155,7 @@ class Forecast:
     """The result of `forecast` and of `Model.predict`.
 
     Arrays have the shape (h,) for one series, and (series, h) for several. For several series,
-    `status`, `season_length` and each weight have one entry per series, in the order of `ids`.
+    `status`, `season_length`, `notes` and each weight have one entry per series, in the order of `ids`.
 
     Attributes:
         mean: The point forecasts.
@@ -157,6 +163,7 @@ class Forecast:
         upper: The upper bounds, by level.
         status: "ok", the simpler method that stood in, or the reason why a row is NaN.
         season_length: The seasons that were used, in steps.
+        notes: What was set aside or taken into account, and why, as sentences.
         weights: Each member's share of an `Auto` forecast.
         ids: The names of the series.
         method: The method's name.
@@ -172,6 +179,7 @@ class Forecast:
     ids: list[Hashable]
     method: str
     backend: str
+    notes: tuple[str, ...] | list[tuple[str, ...]] = field(default=(), kw_only=True)
     _calendars: list[Calendar] = field(kw_only=True)
     _history: list[Series] = field(kw_only=True)
     _columns: Columns = field(kw_only=True)
@@ -268,6 +276,7 @@ def make_forecast(
         series_index.ids,
         method,
         forecasts.backend,
+        notes=forecasts.notes[row],
         _calendars=series_index.calendars,
         _history=series_index.history,
         _columns=columns,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, cast
 
 import numpy as np
@@ -17,9 +17,10 @@ from schurcast.forecasting.methods.harmonic.pseudoinverse import (
     fit_expansion,
 )
 from schurcast.forecasting.methods.harmonic.regression import RESIDUALS, fit_harmonics, regress
-from schurcast.forecasting.numerics.panel import Panel
-from schurcast.forecasting.numerics.predictors import Predictor, Stacked, WithDetails
+from schurcast.forecasting.numerics.panel import Horizon, Panel
+from schurcast.forecasting.numerics.predictors import Predictor, Stacked, Sum, WithDetails
 from schurcast.forecasting.numerics.scaling import fit_rescaled
+from schurcast.forecasting.preparation.prepare import Scope
 from schurcast.spectral.core.grids import Limits
 from schurcast.spectral.extraction.extract import find_frequencies
 from schurcast.types import Array, Floats
@@ -109,6 +110,10 @@ class Harmonic(Method):
         return self.step is None
 
     @property
+    def _scope(self) -> Scope:
+        return "regressors" if self._takes_regressors else "gaps"
+
+    @property
     def _is_published(self) -> bool:
         return self.step is not None
 
@@ -130,6 +135,10 @@ class Harmonic(Method):
             settings = self.basis, self.step, self.tol, limit
             return Stacked(tuple(fit_expansion(panel.backend, y, *settings) for y in panel.values))
         panel = useful_history(panel)
+        if panel.given is not None:  # with uneven times; the guard must not bound their effect
+            effect = regress(panel, seasonal_frequencies(panel)).parts[-1]
+            rest = panel.values - effect.predict(Horizon(panel.time, panel.backend, panel.given))
+            return Sum((effect, self._fit(replace(panel, values=rest, given=None))))
         if self.max_components == 0 and self.logarithm is not None:
             return self._fit_on_scale(panel, self.logarithm)[0]
         alone = (panel.with_values(panel.values[i : i + 1]) for i in range(len(panel.values)))

@@ -85,29 +85,39 @@ def fit_harmonics(panel: Panel, frequency: Floats, residual: str) -> tuple[Predi
     xp = panel.backend.xp
     parts, rest, parameters = regress(panel, frequency)
     line, around = _line(panel, rest)
-    memory = (around[:, 1:] * around[:, :-1]).sum(axis=1) / ((around**2).sum(axis=1) + 1e-300)
-    innovations = ((around[:, 1:] - memory[:, None] * around[:, :-1]) ** 2).mean(axis=1)
+    memory, innovations = _first_order(around)
     criterion = panel.length * xp.log(innovations + 1e-24) + parameters * np.log(panel.length)
     if panel.uneven_time is not None:
         return Sum((*parts, line, _fading(panel, around, memory))), criterion
+    forms = continuations(panel, rest)
+    chosen = (*forms.values(), fit_trend(rest)) if residual == "mixed" else (forms[residual],)
+    return Sum((*parts, Mixture(chosen, xp.full((1, len(chosen)), 1 / len(chosen))))), criterion
 
+
+def continuations(panel: Panel, rest: Array) -> dict[str, Predictor]:
+    """Two ways to go on from what the sinusoids leave."""
+    line, around = _line(panel, rest)
     season = round(min(panel.seasons, default=4))
     order = max(1, min(panel.length // 6, max(season + 2, 6), _MAX_LAGS))
-    forms: list[Predictor] = []
-    if residual != "integrated":
-        forms.append(Sum((line, fit_autoregression(around, order, 1.0))))
-    if residual != "stationary":
-        changes = xp.diff(rest, axis=1)
-        # The mean change, which the line gives with less noise than the two ends do.
-        drift = (changes.mean(axis=1, keepdims=True) + line.slopes) / 2
-        model = fit_autoregression(changes - drift, order, 1.0)
-        persistence = (1 - model.coefficients.sum(axis=1, keepdims=True)) ** -2
-        doubt = _SIGNIFICANT_DRIFT**2 * innovations[:, None] * persistence / panel.length
-        drift = drift * (1 - 0.5 * doubt / (doubt + drift**2 + 1e-300))
-        forms.append(Sum((Integrated(model, rest[:, -1:]), Trend(0 * drift, drift, line.dampings))))
-    if residual == "mixed":
-        forms.append(fit_trend(rest))
-    return Sum((*parts, Mixture(tuple(forms), xp.full((1, len(forms)), 1 / len(forms))))), criterion
+    changes = panel.backend.xp.diff(rest, axis=1)
+    # The mean change, which the line gives with less noise than the two ends do.
+    drift = (changes.mean(axis=1, keepdims=True) + line.slopes) / 2
+    model = fit_autoregression(changes - drift, order, 1.0)
+    persistence = (1 - model.coefficients.sum(axis=1, keepdims=True)) ** -2
+    doubt = _SIGNIFICANT_DRIFT**2 * _first_order(around)[1][:, None] * persistence / panel.length
+    drift = drift * (1 - 0.5 * doubt / (doubt + drift**2 + 1e-300))
+    return {
+        "stationary": Sum((line, fit_autoregression(around, order, 1.0))),
+        "integrated": Sum(
+            (Trend(0 * drift, drift, line.dampings), Integrated(model, rest[:, -1:]))
+        ),
+    }
+
+
+def _first_order(values: Array) -> tuple[Array, Array]:
+    """The coefficient and the innovations' variance of an autoregression of order 1."""
+    memory = (values[:, 1:] * values[:, :-1]).sum(axis=1) / ((values**2).sum(axis=1) + 1e-300)
+    return memory, ((values[:, 1:] - memory[:, None] * values[:, :-1]) ** 2).mean(axis=1)
 
 
 def _line(panel: Panel, values: Array) -> tuple[Trend, Array]:

@@ -206,7 +206,7 @@ def _fit_level_of_sums(adjusted: Array, period: int) -> Predictor:
     """The trend of the periods' means, with an autoregression that joins it to the last samples."""
     xp, cycles = namespace(adjusted), adjusted.shape[1] // period
     adjusted = adjusted[:, -cycles * period :]
-    trend = fit_trend(adjusted.reshape(len(adjusted), cycles, period).mean(axis=2))
+    trend = fit_trend(adjusted.reshape(len(adjusted), cycles, period).mean(axis=2)).trend
     rest = adjusted - _moving_level(adjusted, period)
     joint = fit_autoregression(rest, min(2, period), 1.0)
     tail = adjusted[:, -joint.tail.shape[1] :] - trend.level - trend.slopes.sum(1)[:, None] / 2

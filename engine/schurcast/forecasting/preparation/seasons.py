@@ -13,9 +13,11 @@ from schurcast.backend import Backend, Grid
 from schurcast.data.checks import as_list, real_number
 from schurcast.data.observations import as_observations
 from schurcast.errors import InputError
-from schurcast.forecasting.pipeline.gaps import interpolated
+from schurcast.forecasting.numerics.autoregression import lagged_products
+from schurcast.forecasting.preparation.gaps import interpolated
 from schurcast.spectral.core.projection import project_model
 from schurcast.types import Floats, Integers, Seasons
+from schurcast.forecasting.preparation.effects import without_line
 
 _LONGEST = 1 << 15  # samples
 _MAX_SEASON = 1_000_000  # steps
@@ -29,7 +31,10 @@ _SIGNALS = np.array([3.0, 30.0, 1000.0])  # a harmonic's power over the noise, i
 _NOISE_MARGIN = 4.0
 _SATURATION = 100.0
 # The evidence, as a log Bayes factor, that a season needs: by its kind, and after the first.
-_NATURAL, _USUAL_KIND, _WHOLE, _FRACTIONAL, _FURTHER = -1.0, 1.5, 7.0, 12.0, 4.0
+_NATURAL, _USUAL_KIND, _WHOLE, _FRACTIONAL, _FURTHER = -2.0, 1.5, 7.0, 12.0, 4.0
+_NATURAL_YEAR = 3.0  # of weeks or days, where a wrong season costs many parameters
+_UNNATURAL_SHARE = 0.25  # of the variance: what a dated series' other periods must explain
+_FEWEST_NONZERO = 4
 
 
 def parse_seasons(season_length: Seasons | None) -> tuple[float, ...] | None:
@@ -57,15 +62,27 @@ def _tidy(season: float) -> float:
 
 def find_seasons(values: Floats, natural: tuple[float, ...], backend: Backend) -> tuple[float, ...]:
     """`natural`: the day, week and year of the series' calendar, in steps."""
+    values = values[-_LONGEST:]
     natural = tuple(_tidy(season) for season in natural if 2 * season <= len(values))
-    rest = _whitened(values[-_LONGEST:])
+    if np.count_nonzero(np.nan_to_num(values)) < _FEWEST_NONZERO:
+        return ()
+    seasons = _seasons_of(values, natural, backend)
+    if not seasons:  # one spike can drown a short series' spectrum
+        low, high = np.nanquantile(values, [0.1, 0.9])
+        if np.nanmax(np.maximum(values - high, low - values)) > 0.6 * (high - low) > 0:
+            seasons = _seasons_of(np.clip(values, low, high), natural, backend)
+    return seasons
+
+
+def _seasons_of(values: Floats, natural: tuple[float, ...], backend: Backend) -> tuple[float, ...]:
+    rest = _whitened(values)
     seasons: list[float] = []
     while len(seasons) < _MAX_SEASONS and len(rest) >= 7 and rest.var() > _MIN_SEASONAL_VARIANCE:
         if (season := _best_season(rest, seasons, natural, backend)) is None:
             break
         seasons.append(season)
-        rest = _without_line(_without_season(rest, season))
-    return tuple(sorted(seasons)) or natural[:1]
+        rest = without_line(_without_season(rest, season))
+    return tuple(sorted(seasons))
 
 
 def _whitened(values: Floats) -> Floats:
@@ -73,16 +90,13 @@ def _whitened(values: Floats) -> Floats:
     values = interpolated(values / (np.nanmax(np.abs(values)) or 1.0))
     if values.min() > 0:
         values = np.log(values + max(0.0, 0.3 * values.mean() - values.min()))
-    values = _without_line(values)
+    values = without_line(values)
     if len(values) < 2 or values.std() < 1e-13:
         return np.empty(0)
     rest = values[1:] - max(0.0, float(values[1:] @ values[:-1] / (values @ values))) * values[:-1]
     return np.clip((rest - rest.mean()) / (rest.std() or 1.0), -8, 8)
 
 
-def _without_line(values: Floats) -> Floats:
-    time = np.arange(len(values)) - (len(values) - 1) / 2
-    return values - values.mean() - time * (time @ values) / max(time @ time, 1)
 
 
 def _without_season(values: Floats, season: float) -> Floats:
@@ -122,7 +136,7 @@ def _candidate_periods(
 ) -> list[float]:
     """The lags that correlate best, and the multiples of the highest peak that stands out."""
     length = len(values)
-    correlation = np.fft.irfft(power)[: int(length / _MIN_CYCLES) + 2]
+    correlation = lagged_products((values - values.mean())[None], int(length / _MIN_CYCLES) + 2)[0]
     is_maximum = (correlation[2:-1] > correlation[1:-2]) & (correlation[2:-1] > correlation[3:])
     lags = 2 + np.flatnonzero(is_maximum)
     candidates = lags[np.argsort(-correlation[lags])[:2]].tolist()
@@ -151,20 +165,22 @@ def _best_season(
     """Of the periods with enough evidence, the simplest that explains about as much as any."""
     length = len(values)
     power, contrast = _spectrum(values, backend)
-    usual = (7 * found[0], 365.25) if found else _USUAL
+    usual = (5 * found[0], 7 * found[0], 365.25) if found else _USUAL
     needed = {
         s: _FRACTIONAL if s % 1 else _WHOLE
         for s in _candidate_periods(values, power, contrast, found)
     }
     needed |= dict.fromkeys(usual, _USUAL_KIND + 3 * bool(natural))
     needed = {s: evidence for s, evidence in needed.items() if 2 <= s <= length / _MIN_CYCLES}
-    needed |= dict.fromkeys(natural, _NATURAL)
+    needed |= {s: _NATURAL_YEAR if s % 1 else _NATURAL for s in natural}
     shares = {
         season: _share_explained(power, contrast, season, length)
         for season, evidence in needed.items()
         if not any(_is_beside(season, earlier, length) for earlier in found)
         and _evidence(contrast, season, found, length) > evidence + _FURTHER * len(found)
     }
+    if natural:
+        shares = _preferring_natural(shares, natural, found, length)
     if not shares:
         return None
     most = max(shares.values())
@@ -181,9 +197,27 @@ def _best_season(
     days = [
         s
         for s in shares
-        if s in (*natural, *usual[1:]) and best >= 5 * s and shares[s] > 0.4 * most
+        if (s in natural or (s % 1 == 0 and s > 4)) and best >= 5 * s and shares[s] > 0.4 * most
     ]
     return max((season for season in days if season in natural or best % season == 0), default=best)
+
+
+def _preferring_natural(
+    shares: dict[float, float], natural: tuple[float, ...], found: list[float], length: int
+) -> dict[float, float]:
+    """Another period must explain much, and far more than the calendar's, and be no echo of one."""
+    own = {season: share for season, share in shares.items() if season in natural}
+    needed = max(_UNNATURAL_SHARE, 2 * max(own.values(), default=0))
+    return own | {
+        season: share
+        for season, share in shares.items()
+        if share >= needed
+        and not any(
+            _is_beside(season / max(round(season / other), 1), other, length)
+            for other in natural
+            if other in own or other in found
+        )
+    }
 
 
 def _share_explained(power: Floats, contrast: Floats, season: float, length: int) -> float:

@@ -19,7 +19,7 @@ def interpolated(values: Floats) -> Floats:
     )
 
 
-def _moving_sum(values: Floats, before: int, after: int) -> Floats:
+def moving_sum(values: Floats, before: int, after: int) -> Floats:
     totals = np.concatenate([np.zeros((1, *values.shape[1:])), values.cumsum(axis=0)])
     index = np.arange(len(values))
     return (
@@ -41,12 +41,12 @@ def filled(values: Floats, seasons: tuple[float, ...]) -> Floats:
     def near_in_phase(terms: Floats) -> Floats:
         table = np.zeros((cycle[-1] + 1, math.ceil(period)))
         table[cycle, phase] = np.where(known, terms, 0.0)
-        near = _moving_sum(table, _NEIGHBOURING_CYCLES, _NEIGHBOURING_CYCLES)
+        near = moving_sum(table, _NEIGHBOURING_CYCLES, _NEIGHBOURING_CYCLES)
         return (near + 1e-6 * table.sum(axis=0))[cycle, phase]
 
     counts = np.maximum(near_in_phase(np.ones(len(values))), 1e-300)
     for _ in range(_ITERATIONS):
-        level = _moving_sum(result, 0, width - 1)[centre] / width
+        level = moving_sum(result, 0, width - 1)[centre] / width
         shape = near_in_phase(values - level) / counts
         result = np.where(known, values, shape + interpolated(values - shape))
     return np.clip(result, values[known].min(), values[known].max())

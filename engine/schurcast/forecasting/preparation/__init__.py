@@ -1,0 +1,1 @@
+"""What is done to each series on the host before a method sees it, and undone afterwards."""

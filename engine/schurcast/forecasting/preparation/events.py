@@ -1,0 +1,222 @@
+"""Days that differ from the rest of their weekday: given holidays, and dates learnt from the data.
+
+Each event moves the day by a constant, and towards the week's rest day by a share of the gap. So a
+holiday can look like a Sunday, whichever weekday it falls on.
+"""
+
+from calendar import day_name, month_name
+from dataclasses import dataclass
+
+import numpy as np
+
+from schurcast.data.calendar import DAY
+from schurcast.data.saved import saved
+from schurcast.forecasting import constants
+from schurcast.forecasting.preparation.effects import (
+    Effect,
+    Timeline,
+    gap_at,
+    in_cycles,
+    lift_of,
+    middle,
+    rest_day_gaps,
+    transformed,
+)
+from schurcast.forecasting.preparation.gaps import filled
+from schurcast.forecasting.preparation.holidays import HolidayCalendar
+from schurcast.types import Booleans, Floats, Integers
+
+MIN_WEEKS = 4
+_MAX_EVENTS = 60
+_NEIGHBOURING_WEEKS = np.array([-3, -2, -1, 1, 2, 3])
+_AROUND_EASTER = {
+    -3: "Maundy Thursday",
+    -2: "Good Friday",
+    -1: "Holy Saturday",
+    0: "Easter Sunday",
+    1: "Easter Monday",
+}
+_RULES = (
+    "date",
+    "nth weekday",
+    "last weekday",
+    "after nth weekday",
+    "easter",
+    "day of month",
+    "month's end",
+)
+
+
+def _codes(rule: str, days: Integers) -> Integers:
+    """A number for each day, which is the same where the rule makes two days alike; -1 for none."""
+    dates = (days - (rule == "after nth weekday")).astype("M8[D]")
+    months = dates.astype("M8[M]")
+    month, day = months.astype(np.int64) % 12, (dates - months).astype(np.int64)
+    weekday, left = (dates.astype(np.int64) + 3) % 7, (months + 1 - dates).astype(np.int64) - 1
+    if rule == "easter":
+        from dateutil.easter import easter
+
+        years, which = np.unique(months.astype(np.int64) // 12 + 1970, return_inverse=True)
+        sundays = np.array([easter(year) for year in np.clip(years, 1583, 4099).tolist()], "M8[D]")
+        after = (dates - sundays[which]).astype(np.int64)
+        return np.where((after >= -3) & (after <= 1), after + 3, -1)
+    return {
+        "date": 31 * month + day,
+        "last weekday": np.where(left < 7, 7 * month + weekday, -1),
+        "day of month": day,
+        "month's end": np.where(left == 0, 0, -1),
+    }.get(rule, 5 * (7 * month + weekday) + day // 7)
+
+
+def _in_words(rule: str, code: int) -> str:
+    if rule == "date":
+        return f"{code % 31 + 1} {month_name[code // 31 + 1]}"
+    if rule == "easter":
+        return _AROUND_EASTER[code - 3]
+    if rule in ("day of month", "month's end"):
+        return (
+            f"day {code + 1} of each month" if rule == "day of month" else "each month's last day"
+        )
+    code, nth = (code, 5) if rule == "last weekday" else divmod(code, 5)
+    ordinal = ("first", "second", "third", "fourth", "fifth", "last")[nth]
+    after = "the day after " * (rule == "after nth weekday")
+    return f"{after}the {ordinal} {day_name[code % 7]} of {month_name[code // 7 + 1]}"
+
+
+@saved("Event")
+@dataclass(frozen=True)
+class Event:
+    """The days with a rule's code, or else those listed."""
+
+    name: str
+    shift: float
+    share_of_gap: float
+    rule: str | None = None
+    code: int = 0
+    days: Integers | None = None
+
+
+@saved("EventEffect")
+@dataclass(frozen=True)
+class EventEffect(Effect):
+    events: tuple[Event, ...]
+    gaps: Floats
+    lift: float | None
+
+    def at(self, timeline: Timeline) -> Floats:
+        assert timeline.wall is not None
+        days, which = np.unique(timeline.wall // DAY, return_inverse=True)
+        codes = {rule: _codes(rule, days) for rule in {e.rule for e in self.events} if rule}
+        sizes = np.zeros((len(days), 2))
+        for event in self.events:
+            falls = codes[event.rule] == event.code if event.rule else np.isin(days, event.days)  # type: ignore[arg-type]
+            sizes[falls] += event.shift, event.share_of_gap
+        return sizes[which, 0] + sizes[which, 1] * gap_at(self.gaps, timeline.wall)
+
+
+class _Days:
+    """Each day's normal equations for the shift and the share of the gap, of its departure."""
+
+    def __init__(self, departure: Floats, gap: Floats, wall: Integers) -> None:
+        known = ~np.isnan(departure)
+        self.days, which = np.unique(wall[known] // DAY, return_inverse=True)
+        self.gap_size = float(np.abs(gap).max()) + 1e-300
+        columns = np.stack([gap**0, gap / self.gap_size, departure])[:, known]
+        per_day = np.bincount(which).max()
+        sums = [[np.bincount(which, a * b) / per_day for b in columns] for a in columns[:2]]
+        table = np.moveaxis(np.array(sums), 2, 0)
+        self.normal, self.right = table[:, :, :2], table[:, :, 2]
+        self._inverse = np.linalg.inv(self.normal + 1e-6 * np.eye(2))
+        # The 80th percentile of a chi-square of one degree of freedom is 1.64.
+        self.noise = (
+            float(np.quantile(self._squares(), 0.8)) / 1.64
+            + 1e-8 * float(np.var(columns[2]))
+            + 1e-300
+        )
+
+    def _squares(self) -> Floats:
+        return np.einsum("di,dij,dj->d", self.right, self._inverse, self.right)
+
+    def fits(self, codes: Integers) -> tuple[Floats, Floats, Integers]:
+        """For each code: its coefficients, their F statistic, and the days that it was seen."""
+
+        def total(terms: Floats) -> Floats:
+            flat = terms.reshape(len(terms), -1).T
+            sums = np.stack([np.bincount(codes + 1, row, 2)[1:] for row in flat], axis=1)
+            return sums.reshape(-1, *terms.shape[1:])
+
+        right, seen = total(self.right), np.bincount(codes + 1, minlength=2)[1:]
+        normal = total(self.normal) + np.diag([1e-3, constants.GAP_RIDGE])
+        coefficients = np.linalg.solve(normal, right[:, :, None])[:, :, 0]
+        gain = (coefficients * right).sum(axis=1)
+        # One odd day among ordinary ones leaves as much scatter as it gives gain.
+        plain = right[:, 0] ** 2 / normal[:, 0, 0]
+        scatter = (
+            total(self._squares()) - np.where(seen > 3, gain, (gain + plain) / 2)
+        ) / np.maximum(seen - 1, 1)
+        return coefficients, gain / np.maximum(scatter, self.noise), seen
+
+    def take_out(self, falls: Booleans, coefficients: Floats) -> tuple[float, float]:
+        self.right[falls] -= self.normal[falls] @ coefficients
+        return float(coefficients[0]), float(coefficients[1]) / self.gap_size
+
+
+def fit_events(
+    values: Floats, wall: Integers, week: int, holidays: HolidayCalendar | None, learns: bool
+) -> EventEffect | None:
+    lift = lift_of(values)
+    target = transformed(values, lift)
+    table = in_cycles(filled(target, (week,)), week)
+    rows = np.arange(len(table))[:, None] + _NEIGHBOURING_WEEKS
+    rows = np.where((rows < 0) | (rows >= len(table)), rows - 2 * _NEIGHBOURING_WEEKS, rows)
+    usual = middle(table[np.clip(rows, 0, len(table) - 1)].transpose(0, 2, 1)).ravel()[
+        -len(values) :
+    ]
+    gaps = rest_day_gaps(usual, wall)
+    days = _Days(target - usual, gap_at(gaps, wall), wall)
+    events = _given_events(days, holidays) if holidays else []
+    events += _learnt_events(days) if learns else []
+    return EventEffect(tuple(events), gaps, lift) if events else None
+
+
+def _given_events(days: _Days, holidays: HolidayCalendar) -> list[Event]:
+    """What all holidays have in common, then how each one and the days beside them differ."""
+    named = holidays.named_days(int(days.days[0]), int(days.days[-1]))
+    every = np.concatenate([np.empty(0, np.int64), *named.values()])
+    sets = [(every, constants.HOLIDAY_EVIDENCE[0])]
+    sets += [(own, constants.HOLIDAY_EVIDENCE[1]) for own in named.values()]
+    sets += [
+        (np.setdiff1d(own + by, every), constants.HOLIDAY_EVIDENCE[2])
+        for own in named.values()
+        for by in (-1, 1)
+    ]
+    events = []
+    for listed, needed in sets:
+        falls = np.isin(days.days, listed)
+        (coefficients,), (evidence,), _ = days.fits(falls - 1)
+        if evidence > needed:
+            sizes = days.take_out(falls, coefficients * (1 - 1 / evidence))
+            events.append(Event("holidays", *sizes, days=listed))
+    return events
+
+
+def _learnt_events(days: _Days) -> list[Event]:
+    codes = {rule: _codes(rule, days.days) for rule in _RULES}
+    events: list[Event] = []
+    while len(events) < _MAX_EVENTS:
+        best, most = None, 0.0
+        for rule, own in codes.items():
+            coefficients, evidence, seen = days.fits(own)
+            # Two odd days can share a date by chance, and a month's day comes often enough to wait.
+            fewest = 3 if "month" in rule else 2
+            needed = constants.EVENT_EVIDENCE[len(events) >= 3] * (1 + 1 / np.maximum(seen - 1, 1))
+            score = np.where((seen >= fewest) & (evidence > needed), evidence, 0.0)
+            if score.max() > most:
+                code, most = int(score.argmax()), score.max()
+                best = rule, code, coefficients[code] * (1 - 2 / most)
+        if best is None:
+            break
+        rule, code, coefficients = best
+        sizes = days.take_out(codes[rule] == code, coefficients)
+        events.append(Event(_in_words(rule, code), *sizes, rule, code))
+    return events

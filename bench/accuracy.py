@@ -1,4 +1,4 @@
-"""Forecast accuracy and time on the competitions' test parts, beside statsforecast."""
+"""Forecast accuracy and time on public sets, beside Chronos-2's figures and statsforecast."""
 
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -10,7 +10,7 @@ import numpy as np
 import schurcast as sc
 from schurcast import metrics
 
-from . import datasets
+from . import datasets, forecast_sets
 from .measure import CORES, Report, in_new_process, timed
 
 SETS = ["M4 Hourly", "M3 monthly", "M3 quarterly", "M3 yearly"]
@@ -57,6 +57,67 @@ def _row(name, data, seconds, mean, lower=None, upper=None):
 def _ours(name, **options):
     train, test, seasons = datasets.competition(name)
     return sc.forecast(train, test.shape[1], **{"season_length": seasons} | options)
+
+
+def _in_numbers(task, result):
+    band = task.actual, result.lower[95], result.upper[95]
+    squared = np.nanmean((result.mean - task.actual) ** 2, axis=1) / task.scale**2
+    return task.mase(result.mean), np.sqrt(squared).mean(), metrics.coverage(*band).mean()
+
+
+def sets(report):
+    rows, ratios = [], []
+    for name in [name for name in forecast_sets.available() if name not in SETS]:
+        task = forecast_sets.scored(name)
+        run = partial(sc.forecast, task.pasts, task.actual.shape[1], season_length=task.seasons)
+        seconds, result = timed(partial(run, level=95))
+        mase, rmse, coverage = _in_numbers(task, result)
+        chronos = forecast_sets.EIGHT[name].chronos if name in forecast_sets.EIGHT else None
+        ratios += [mase / chronos] if chronos else []
+        cells = f"{mase:.3f}", f"{chronos:.3f}" if chronos else "", f"{rmse:.3f}", f"{coverage:.1f}"
+        rows.append([name, len(task.windows), *cells, f"{seconds:.1f}"])
+    header = ["Set", "Windows", "MASE", "Chronos-2", "Scaled RMSE", "95% coverage", "Seconds"]
+    report.table("Auto with no options", header, rows)
+    if ratios:
+        report.say(f"MASE over Chronos-2's, geometric mean: {np.exp(np.log(ratios).mean()):.3f}.")
+
+
+def covariates(report):
+    if "vic_elec" not in forecast_sets.available():
+        return
+    table, task = forecast_sets.frame("vic_elec"), forecast_sets.scored("vic_elec")
+    options = {"given": ["temperature", "holiday"], "season_length": [48, 336]}
+    means = [
+        sc.forecast(table[: len(past)], 48, future=table[len(past) :][:48], **options).mean[0]
+        for past in task.pasts
+    ]
+    rows = [["vic_elec", "temperature and holiday", f"{task.mase(np.array(means)):.3f}"]]
+    for name, code in {
+        "vic_elec": "AU-VIC",
+        "bike": "US",
+        "pedestrian": "AU-VIC",
+        "us_births": "US",
+    }.items():
+        task = forecast_sets.scored(name)
+        mean = sc.forecast(task.pasts, task.actual.shape[1], holidays=code).mean
+        rows.append([name, f'`holidays="{code}"`', f"{task.mase(mean):.3f}"])
+    report.table("With what is known ahead", ["Set", "Given", "MASE"], rows)
+
+
+def regular_load(report):
+    """Six weeks of half-hours, from each of the last 35 days of the `taylor` set."""
+    load, rows = forecast_sets.series("taylor")[0].to_numpy(), []
+    for horizon in (48, 336):
+        origins = range(len(load) - 336, 6 * 336 - 1, -48)[:35]
+        pasts = [load[origin - 6 * 336 : origin] for origin in origins]
+        actual = np.array([load[origin : origin + horizon] for origin in origins])
+        means = [sc.forecast(pasts, horizon, season_length=[48, 336]).mean]
+        if not report.options.no_peers:
+            means.append(
+                [_peer_forecast("MSTL", [48, 336], horizon, None, y)["mean"] for y in pasts]
+            )
+        rows.append([horizon, *(f"{np.abs(actual - mean).mean():.0f}" for mean in means)])
+    report.table("Regular load: mean absolute error, MW", ["Steps", "Auto", "MSTL"], rows)
 
 
 def competitions(report):
@@ -184,6 +245,9 @@ if __name__ == "__main__":
     Report(
         "accuracy",
         __doc__,
-        {f.__name__: f for f in (competitions, methods, splits, scale)},
+        {
+            f.__name__: f
+            for f in (sets, covariates, regular_load, competitions, methods, splits, scale)
+        },
         add_options,
     ).run()

@@ -32,6 +32,12 @@ def stripe82(nterms):
     return lambda: sc.search(curves, nterms=int(nterms), backend="numpy", **grid).frequency.tolist()
 
 
+def m4_hourly(*levels):
+    train, test, seasons = datasets.competition("M4 Hourly")
+    options = {"season_length": seasons, "level": list(map(float, levels)), "backend": "numpy"}
+    return lambda: len(sc.forecast(train, test.shape[1], **options).ids)
+
+
 def command(*arguments):
     return lambda: run(list(arguments))
 

@@ -72,6 +72,8 @@ def releases(report):
             "`extract`, 1,000,000 even samples": (2, "even", 10**6),
             "`search`, Stripe 82, 1 term": (7, "stripe82", 1),
             "`search`, Stripe 82, 3 terms": (3, "stripe82", 3),
+            "`forecast`, M4 Hourly": (5, "m4_hourly"),
+            "`forecast`, M4 Hourly, with 95% intervals": (2, "m4_hourly", 95),
             "`schurcast search`, 5,000 small CSV files": (
                 1,
                 "command",

@@ -112,7 +112,7 @@ def _as_constants(vector):
 def tuned(stacks):
     """A coordinate search in factors, from equal priors, so that no set has had a say before."""
     used = np.ravel(list(constants.PRIORS.values())) > 0
-    start = np.append([3.0, 100.0, 0.4], used * np.tile([1.0, 1.0, 50.0], len(constants.PRIORS)))
+    start = np.append([6.0, 200.0, 0.3], used * np.tile([1.0, 1.0, 50.0], len(constants.PRIORS)))
     free = np.flatnonzero(start)
 
     def loss(vector):

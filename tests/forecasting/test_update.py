@@ -1,4 +1,4 @@
-"""Fitted models that are run from other origins: `update`, `fitted`, and the replay beneath them."""
+"""Fitted models that are run from other origins: `update`, `fitted`, and their replay."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,5 @@
 from collections import Counter
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Annotated
 
@@ -170,8 +171,14 @@ def _report_notes(result: Forecast) -> None:
     if isinstance(result.notes, tuple):
         lines = list(result.notes)
     else:
-        pairs = zip(result.ids, result.notes, strict=True)
-        lines = [f"{name}: {' '.join(notes)}" for name, notes in pairs if notes]
+        named: dict[str, list[Hashable]] = {}
+        for name, notes in zip(result.ids, result.notes, strict=True):
+            for note in notes:
+                named.setdefault(note, []).append(name)
+        lines = [
+            f"{names[0] if len(names) == 1 else f'{len(names):,} series'}: {note}"
+            for note, names in sorted(named.items(), key=lambda item: -len(item[1]))
+        ]
     for line in lines[:_MAX_STATUSES]:
         say(line)
     if len(lines) > _MAX_STATUSES:
@@ -213,16 +220,10 @@ def _report_model(result: Forecast) -> None:
             or "none"
         )
 
-    pairs = Counter(
-        (tuple(seasons), series.calendar.resolution is None or series.calendar.rule)
-        for seasons, series in zip(each, result._history, strict=False)
-    )
-    calendars = {
-        series.calendar.resolution is None or series.calendar.rule: series.calendar
-        for series in result._history
-    }
+    kinds = [calendar.resolution is None or calendar.rule for calendar in result._calendars]
+    calendars = dict(zip(kinds, result._calendars, strict=True))
     listed = "; ".join(
-        in_words(seasons, calendars[key]) + f" in {count:,} series" * (len(each) > 1)
-        for (seasons, key), count in pairs.most_common(4)
+        in_words(seasons, calendars[kind]) + f" in {count:,} series" * (len(each) > 1)
+        for (seasons, kind), count in Counter(zip(each, kinds, strict=True)).most_common(4)
     )
     say(f"Forecast by {result.method}, on {backend_in_words(result.backend)}. Seasons: {listed}.")

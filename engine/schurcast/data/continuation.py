@@ -49,8 +49,8 @@ def continued(series: Series, new: NewSamples) -> Series:
         places, calendar, is_later = steps - 1, calendar.moved(int(steps.max())), steps.min() > 0
     if not is_later:
         raise InputError(
-            f"The new values must come after the model's last time, {series.calendar.stamps([0])[0]}. "
-            "Drop the earlier ones, or fit again."
+            "The new values must come after the model's last time, "
+            f"{series.calendar.stamps([0])[0]}. Drop the earlier ones, or fit again."
         )
     given = series.given
     if given is not None and new.given is not None:

@@ -92,7 +92,7 @@ class Coding:
         return tuple(name for name, labels in pairs for _ in labels or [None])
 
     def encode(self, columns: dict[str, Any], name: str) -> Floats:
-        """(samples, columns). Columns are matched by name where they all have ours, else by order."""
+        """(samples, columns). They are matched by name if ours are all there, else by order."""
         if set(self.names) <= set(columns):
             columns = {own: columns[own] for own in self.names}
         if len(columns) != len(self.names):
@@ -106,8 +106,8 @@ class Coding:
                 parts.append(as_floats(column, f"{name} {own!r}"))
                 continue
             texts = _texts(column)
-            if unseen := set(texts) - {None, *labels}:
-                message = f"{own!r} has the label {min(unseen)!r}, which the past lacks; it has no effect."  # type: ignore[type-var]
+            if unseen := {text for text in texts if text is not None} - set(labels):
+                message = f"The past of {own!r} lacks the label {min(unseen)!r}, which is ignored."
                 warnings.warn(message, SchurcastWarning, stacklevel=2)
             cells = np.array(texts, dtype=object)
             is_missing = np.array([text is None for text in texts], dtype=bool)

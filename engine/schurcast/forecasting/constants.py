@@ -10,16 +10,17 @@ PRIORS = {
     "harmonic_integrated": (0.36, 1.0, 0.0),
     "harmonic_stationary": (0.33, 1.0, 0.0),
     "profile": (6.0, 3.0, 300.0),
-    "nullspace_short": (3.0, 0.0, 100.0),
+    "nullspace": (3.0, 0.0, 100.0),
     "nullspace_seasonal": (1.0, 0.7, 8.0),
 }
-SHARPNESS = 6.4  # a weight falls as the held-out error to at most this power
+SHARPNESS = 9.0  # a weight falls as the held-out error to at most this power
 SHARPNESS_SAMPLES = 210.0  # held out, for half of that power
 MEDIAN_SHARE = 0.13  # of the forecast, which is the members' trimmed mean
 HELD_OUT_SHARE = 0.25  # of the series, at most
 HELD_OUT_CYCLES = 5  # of the longest whole season, at most
 OLDEST_ORIGIN_WEIGHT = 0.15  # in the held-out stretch, against the latest
-NULLSPACE_CYCLES = (3, 5)  # in the windows of the short and the seasonal member
+NULLSPACE_CYCLES = 5  # in the window of the member that works on changes over a season
+NULLSPACE_WINDOWS = 12  # in the series, for the member that needs no season
 
 PROFILE_DECAY = 0.85  # per cycle, in the base forecast
 PROFILE_CYCLES = 2.5  # that a season needs to get a profile
@@ -27,20 +28,25 @@ PROFILE_LIFT = 0.5  # of the mean, added before the logarithm
 PROFILE_RIDGE = 1.5
 PROFILE_PASSES = 2  # of reweighting
 PROFILE_STEP_RATIO = 3  # between the steps that are fitted
+PROFILE_STEP_SPREAD = 0.3  # of a fitted step, on each side
 PROFILE_ORIGINS = 200  # and one more for every four samples
 PROFILE_OLDEST_WEIGHT = 0.15
 
 SPARSE_SHARE = 0.3  # of zeros
-SPARSE_DECAYS = (0.98, 0.94, 0.88, 0.8, 0.65)  # per step, or per day for shorter steps
+SPARSE_DECAYS = (0.995, 0.98, 0.94, 0.88, 0.8, 0.65)  # per step, or per day for shorter steps
 SPARSE_TEMPERATURE = 10.0  # above 1, the mixture is broader than the likelihood would make it
 
 # Evidence is an F statistic. Sizes are in robust standard deviations of the noise, and floors in
 # standard deviations of the seasonal shape.
 EFFECT_LIFT = 0.2  # of the mean: what low values are raised to before the logarithm
 NEIGHBOURING_CYCLES = 2  # on each side, whose mean the regressors' fit takes out
+REGRESSOR_MEMORY = 0.5  # of the day before, which that fit takes out too
+REGRESSOR_OLDEST_WEIGHT = 0.16
 LOG_HANDICAP = 1.02  # a factor must fit so much better than a sum
+DAILY_HARMONICS = 3  # by which a regressor's effect may vary
 TERM_COST = 10.0  # per column, in ranking the terms
-TERM_EVIDENCE = (5.0, 14.0)  # for a line or a known regressor's term, and for any other
+TERM_EVIDENCE = (6.0, 16.0)  # for a plain line, and for any other term
+FURTHER_TERM_EVIDENCE = 2.0  # against correlated noise, for a regressor that has a term already
 HOLIDAY_EVIDENCE = (2.0, 5.0, 10.0)  # for all holidays, for one of them, and for a day beside one
 EVENT_EVIDENCE = (24.0, 14.0)  # for the first three learnt dates, and for later ones
 GAP_RIDGE = 0.05  # in days
@@ -60,3 +66,5 @@ INTERVAL_DOUBT = 0.3  # widens by this much of the horizon over the stretch that
 INTERVAL_LIFT = 0.5  # of the mean: errors of non-negative data are taken on log(y + lift)
 INTERVAL_GROWTH = 0.25  # the usual power of the step
 INTERVAL_OWN_GROWTH = 0.7  # the share that the series' own errors have in that power
+INTERVAL_PHASE_SHARE = 0.5  # that each phase's own noise has in its width
+INTERVAL_WILDEST = 4.0  # no error counts for more than this times their 95th percentile

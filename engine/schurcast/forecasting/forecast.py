@@ -180,7 +180,7 @@ def forecast(
         future: The regressors' coming values, of shape (h, k), or a frame with their columns.
         holidays: A country's code, such as "US" or "AU-VIC", or dates. A code needs the
             `holidays` extra. The series needs dates, at most a day apart.
-        bounds: The least and the greatest value that the series can take, with None for no limit.
+        bounds: The least and the greatest value that the series can take; None for no limit.
         id_col: A frame's column of series names, if it is not `unique_id` or `id`.
         time_col: A frame's column of times, if it is not `ds`, `t` or `time`.
         value_col: A frame's column of values, if it is not `y`.

@@ -62,7 +62,7 @@ class Schurcast:
         return copy.copy(self)
 
     def fit(self, y: ArrayLike, X: ArrayLike | None = None) -> "Schurcast":
-        """A series that is too short gets a simpler method, unless the method is a published form."""
+        """A series that is too short gets a simpler method; with a published form, an error."""
         self._y, self._x = np.array(y, float), self._regressors(X)
         options = SeriesOptions(self.season_length, None, self.bounds)
         strict = self.method._is_published
@@ -111,7 +111,7 @@ class Schurcast:
         level: Sequence[float] | None = None,
         fitted: bool = False,
     ) -> dict[str, Floats]:
-        """Goes on without a refit where `y` continues the fitted series. Any other is fitted anew."""
+        """Goes on without a refit where `y` continues the fitted series. Otherwise fits anew."""
         y, x = np.array(y, float), self._regressors(X)
         if self.model_ is None or (shared := _overlap(self._y, y)) == 0:
             return self.forecast(y, h, X, X_future, level, fitted)

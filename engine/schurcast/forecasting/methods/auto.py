@@ -34,6 +34,7 @@ from schurcast.types import Array, Floats
 
 _LEAST_PROFILE_HISTORY, _PROFILE_HISTORY_IN_CYCLES = 8192, 60
 _TESTED_ORIGINS = 24
+_MAX_ROWS = 250
 
 
 @saved("Auto")
@@ -98,7 +99,7 @@ def priors(names: list[str], samples: int, seasons: tuple[float, ...]) -> Floats
 
 
 def evidence(errors: Array, held_out: int) -> Array:
-    """The factor on each prior. A short test is mostly luck, unless an error is several times the best."""
+    """The factor on each prior. A short test is mostly luck, unless the errors differ manyfold."""
     sharpness = constants.SHARPNESS * held_out / (held_out + constants.SHARPNESS_SAMPLES)
     ratio = errors / errors.min(axis=1, keepdims=True)
     return ratio**-sharpness / (1 + (ratio / 4) ** 4)
@@ -108,7 +109,11 @@ def held_out_errors(panel: Panel, members: dict[str, Predictor], held_out: int) 
     """The mean relative errors from origins in the held-out stretch: (series, members)."""
     xp, values = panel.backend.xp, panel.values
     short = round(min(panel.seasons, default=1))
-    horizon = min(max(2 * short, 12), 400, (held_out + 1) // 2)
+    horizon = min(
+        max(2 * short, 12, 0 if panel.seasons else held_out // 8),
+        400,
+        (held_out + 1) // 2,
+    )
     origins = spread_origins(panel.length, held_out, _TESTED_ORIGINS)
     past = Past(values, panel.length - held_out, origins, Horizon.next(horizon, panel.backend))
     index = origins[:, None] + np.arange(horizon)
@@ -154,14 +159,15 @@ def _fit_harmonics(panel: Panel) -> dict[str, Predictor]:
 def _methods(panel: Panel) -> dict[str, Method]:
     shortest = min(panel.seasons, default=1)
     lag = int(next((s for s in panel.seasons if s % 1 == 0), round(shortest)))
-    cycle, (few, many) = round(shortest) if panel.seasons else 2, constants.NULLSPACE_CYCLES
+    plain = min(max(panel.length // constants.NULLSPACE_WINDOWS, 8), panel.length // 4)
+    seasonal = min(
+        max(constants.NULLSPACE_CYCLES * round(shortest), 48) + 2, (panel.length - lag) // 3
+    )
     return {
         "periodic_additive": Periodic(shortest, logarithm=False),
         "profile": _Profile(),
-        "nullspace_short": NullSpace(rows=max(3, min(few * cycle + 2, panel.length // 4, 150))),
-        "nullspace_seasonal": NullSpace(
-            rows=max(3, min(max(many * cycle, 48) + 2, (panel.length - lag) // 3, 250)), lag=lag
-        ),
+        "nullspace": NullSpace(rows=min(max(plain, 3), _MAX_ROWS)),
+        "nullspace_seasonal": NullSpace(rows=min(max(seasonal, 3), _MAX_ROWS), lag=lag),
     }
 
 

@@ -82,7 +82,7 @@ class Method(MethodHooks):
             given: Regressors of shape (N, k), or a frame's columns, for `Harmonic` and `Auto`.
             holidays: A country's code, such as "US" or "AU-VIC", or dates. A code needs the
                 `holidays` extra. The series needs dates, at most a day apart.
-            bounds: The least and the greatest value that the series can take, with None for no limit.
+            bounds: The least and the greatest value that the series can take; None for no limit.
             backend: "cpu", "cuda", or "auto" to choose.
             threads: The number of CPU threads; by default all.
 

@@ -34,7 +34,7 @@ class Predictor(ABC):
         return None
 
     def replay(self, past: Past) -> Array:
-        """The forecasts from each origin with the parameters as fitted: (series, origins, steps)."""
+        """From each origin, with the parameters as fitted: (series, origins, steps)."""
         raise NotImplementedError
 
 

@@ -76,7 +76,9 @@ class _Features:
             for period in (self.long, self.short, 1)
         ]
         base = xp.take(self.base, rows[0], axis=1)
-        weekly, daily, latest = (xp.take(t, r, axis=1) for t, r in zip(self._tables, rows, strict=True))
+        weekly, daily, latest = (
+            xp.take(t, r, axis=1) for t, r in zip(self._tables, rows, strict=True)
+        )
         # Those that are forecasts in their own right enter as differences from the base.
         for column in (daily[..., 0], latest[..., 0], latest[..., 1]):
             column -= base
@@ -103,7 +105,9 @@ class Profile(Predictor):
     def replay(self, past: Past) -> Array:
         past, to_device = past.within(self.memory), past.future.backend.to_device
         steps = np.arange(1, past.future.horizon + 1)
-        shares = np.transpose([np.interp(np.log(steps), np.log(self.steps), unit) for unit in np.eye(len(self.steps))])
+        shares = np.transpose(
+            [np.interp(steps, self.steps, unit) for unit in np.eye(len(self.steps))]
+        )
         base, features = _Features(past.values, self.short, self.long).at(
             past.origins, steps[:, None]
         )
@@ -118,12 +122,15 @@ def _memory(long: int) -> int:
 def fit_profile(values: Array, short: int, long: int) -> Profile:
     xp, length = namespace(values), values.shape[1]
     first = min(3 * long, max(long + short, length // 4))
-    reach = max(1, min(max(4 * short, long, 32), (length - first) // 2))
+    reach = max(1, min(max(4 * short, long, 32, min(length // 20, 256)), (length - first) // 2))
     count = 1 + round(math.log(reach, constants.PROFILE_STEP_RATIO))
-    steps = np.unique(np.rint(np.geomspace(1, reach, count)).astype(np.int64))[:, None]
+    fitted = np.unique(np.rint(np.geomspace(1, reach, count)).astype(np.int64))[:, None]
     # The golden ratio spreads the origins over all phases. Each step has its own latest origin.
     count = min(length - first, constants.PROFILE_ORIGINS + length // 4)
     age = (np.arange(count) + np.arange(count) * (math.sqrt(5) - 1) / 2 % 1) / count
+    # Each fit pools nearby steps: at a whole number of seasons, two of its features would be one.
+    spread = constants.PROFILE_STEP_SPREAD * (np.arange(count) * math.sqrt(2) % 1 * 2 - 1)
+    steps = np.rint(fitted * (1 + spread)).astype(np.int64)
     origins = length - steps - (age * (length - steps - first + 1)).astype(np.int64)
     recency = xp.asarray(constants.PROFILE_OLDEST_WEIGHT**age)
     rows = len(values) if on_device(values) else max(1, _ELEMENTS_PER_CHUNK // length)
@@ -132,9 +139,9 @@ def fit_profile(values: Array, short: int, long: int) -> Profile:
         own = values[start : start + rows]
         base, features = _Features(own, short, long).at(origins, steps)
         target = own[:, xp.asarray(origins + steps - 1)] - base
-        coefficients.append(_regress(features, target, recency, steps))
-    fitted = tuple(steps[:, 0].tolist())
-    return Profile(xp.concatenate(coefficients), fitted, short, long, values[:, -_memory(long) :])
+        coefficients.append(_regress(features, target, recency, fitted))
+    at = tuple(fitted[:, 0].tolist())
+    return Profile(xp.concatenate(coefficients), at, short, long, values[:, -_memory(long) :])
 
 
 def _regress(features: Array, target: Array, recency: Array, steps: Integers) -> Array:

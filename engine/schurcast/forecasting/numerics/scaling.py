@@ -52,7 +52,8 @@ class Scale:
 
     def apply(self, values: Array) -> Array:
         """For new values, which may lie below what the logarithm was made for."""
-        xp, scaled = namespace(values), values / self.size
+        xp, most = namespace(values), 1e50 * namespace(values).minimum(self.size, 1e250)
+        scaled = xp.minimum(xp.maximum(values, -most), most) / self.size
         least = _LOG_FLOOR / 2 * xp.exp(xp.minimum(self.centre, 5.0))
         transformed = xp.where(self.is_log, xp.log(xp.maximum(scaled + self.lift, least)), scaled)
         return (transformed - self.centre) / self.spread

@@ -17,6 +17,7 @@ from schurcast.forecasting.numerics.predictors import Predictor
 from schurcast.forecasting.pipeline.hooks import MethodHooks
 from schurcast.forecasting.pipeline.intervals import History, bands, sparse_bands
 from schurcast.forecasting.preparation.adjustment import Adjustment
+from schurcast.forecasting.preparation.levels import LevelStep
 from schurcast.types import Array, Booleans, Floats
 
 _ORIGINS_PER_CHUNK = 2048
@@ -96,14 +97,20 @@ class Group:
             places = adjustment.places(len(series.values) - 1, len(series.values) + horizon)
             ahead.append(np.maximum(places[1:] - places[0] + int(self.lag) - 1, 0))
         reach = 1 + max(int(rows.max()) for rows in ahead)
-        adjusted, notes = self._extrapolate(Horizon.next(reach, backend), levels)
-        values = np.empty((len(adjusted), len(members), horizon))
+        is_sparse = self.is_sparse
+        adjusted, notes = self._extrapolate(
+            Horizon.next(reach, backend), () if is_sparse else levels
+        )
+        values = np.empty((1 + 2 * len(levels), len(members), horizon))
         for row, (adjustment, rows) in enumerate(zip(self.adjustments, ahead, strict=True)):
             own = adjusted[:, row, rows]
             if adjustment.effects or adjustment.zeros:
                 timeline = adjustment.placed(members[row], futures[row], horizon).timeline
                 rows = np.minimum(self.values.shape[1] + rows, len(timeline.steps) - 1)
                 own = adjustment.restored(own, timeline, rows)
+            if is_sparse and levels:
+                past = members[row].values[adjustment.first :]
+                own = np.concatenate([own, sparse_bands(past, own[0], levels)])
             values[:, row] = adjustment.clipped(own)
         return GroupForecast(values, notes)
 
@@ -122,10 +129,10 @@ class Group:
                 f"The forecast of {self.method.name} overflows; shorten the horizon, or use Auto."
             )
         limits: list[Floats] = []
-        if levels and self.is_sparse:
-            limits = sparse_bands(self.observed, mean, levels)
-        elif levels:
-            history = History(self.panel(future.backend), self.observed, samples - self.added)
+        if levels:
+            history = History(
+                self.panel(future.backend), self.observed, samples - self.added, self._level_steps()
+            )
             predictor = self.predictor if self.can_replay else None
             limits = bands(self.method, predictor, history, mean, levels)
         notes = self.notes()
@@ -136,6 +143,14 @@ class Group:
                     "the range of the past, and is held back.",
                 )
         return GroupForecast(np.stack([mean, *limits]), notes)
+
+    def _level_steps(self) -> list[tuple[int, int, LevelStep]]:
+        return [
+            (row, effect.step - int(own.places(own.first, own.first + 1)[0]), effect)
+            for row, own in enumerate(self.adjustments)
+            for effect in own.effects
+            if isinstance(effect, LevelStep)
+        ]
 
     def _first_guarded(self, guards: list[Array], shape: tuple[int, ...]) -> list[int]:
         """For each series, the first step at which a third of the weight is held back, or 0."""
@@ -149,7 +164,7 @@ class Group:
         return np.where(is_held.any(axis=1), is_held.argmax(axis=1) + 1, 0).tolist()
 
     def in_sample(self, members: Sequence[Series], backend: Backend) -> list[Floats]:
-        """For each series and sample, the forecast from the sample before; NaN for the first few."""
+        """For each series and sample, the forecast from the sample before, or NaN."""
         panel, samples = self.panel(backend), self.values.shape[1]
         adjusted = np.full(self.values.shape, np.nan)
         if self.can_replay:

@@ -19,13 +19,13 @@ from schurcast.forecasting.numerics.panel import Horizon, Panel, Past
 from schurcast.forecasting.numerics.predictors import Predictor, Validated
 from schurcast.forecasting.numerics.scaling import guard_reach
 from schurcast.forecasting.pipeline.hooks import MethodHooks
+from schurcast.forecasting.preparation.levels import LevelStep
 from schurcast.types import Floats, Integers
 
 _REPLAYED_ORIGINS, _REFITTED_ORIGINS = 32, 8
 _LEAST_HELD_OUT = 256  # samples, if the series has them to spare
 _LEAST_REACH = 8  # steps, so that a short horizon still gets enough errors
 _POWER = 1.5  # sizes are means of |error|^POWER, between a robust and an efficient estimate
-_WILDEST = (1.5, 3.0)  # an outlier's error and any other, over the errors' 95th percentile
 _DOF = 5  # of Student's t
 _SIZES_REMEMBERED = 100  # of a sparse series' values that are not zero
 _CYCLES = 20
@@ -69,6 +69,7 @@ class History(NamedTuple):
     panel: Panel
     observed: Floats  # the panel's values with their outliers, and with NaN in their gaps
     fitted: int  # the samples that the predictor was fitted to
+    steps: list[tuple[int, int, LevelStep]]  # that were taken out, each with its row and sample
 
 
 def held_out_samples(method: MethodHooks, panel: Panel) -> int:
@@ -123,10 +124,11 @@ def bands(
 def _supported(limit: Floats, mean: Floats, values: Floats) -> Floats:
     """Bends a bound smoothly, so that it leaves the data's range no further than a forecast may."""
     low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
-    reach = (high - low) * guard_reach(np.arange(1, mean.shape[1] + 1), values.shape[1])
-    room = np.maximum(np.where(limit > mean, high - mean, mean - low), 0) + reach + 1e-300
-    ratio = np.minimum(np.abs(limit - mean), 1e30 * np.minimum(room, 1e270)) / room
-    return mean + np.sign(limit - mean) * room * ratio / (1 + ratio**4) ** 0.25
+    reach = (high - low) * guard_reach(np.arange(1, mean.shape[1] + 1), values.shape[1]) + 1e-300
+    inside = np.clip(limit, np.minimum(low, mean), np.maximum(high, mean))
+    most = 1e30 * np.minimum(reach, 1e270)
+    excess = np.clip(limit - inside, -most, most) / reach
+    return inside + reach * excess / (1 + excess**4) ** 0.25
 
 
 def _error_sizes(
@@ -142,24 +144,31 @@ def _error_sizes(
     )
     ordered = np.sort(np.nan_to_num(cleaned[:, index < samples]), axis=1)
     large = ordered[:, [math.ceil(0.95 * (ordered.shape[1] - 1))]]
-    most = np.clip(cleaned, _WILDEST[0] * large, _WILDEST[1] * large)
-    return np.minimum(observed, most).reshape(forecasts.shape)
+    wildest = constants.INTERVAL_WILDEST * large
+    sizes = np.minimum(observed, np.maximum(cleaned, wildest / 3))
+    for row, sample, step in history.steps:  # each was an error too, from the origins before it
+        level = to_host(history.panel.values[:, sample : sample + 1])
+        jump = np.abs(
+            transform.apply(step.applied(level, np.array(step.size))) - transform.apply(level)
+        )
+        sizes[row] += jump[row] * (
+            (np.repeat(origins, forecasts.shape[2]) <= sample) & (index >= sample)
+        )
+    return np.minimum(sizes, wildest).reshape(forecasts.shape)
 
 
-def sparse_bands(observed: Floats, mean: Floats, levels: Sequence[float]) -> list[Floats]:
-    """Each step is zero, or else like one of the recent values that were not."""
-    limits = np.zeros((2 * len(levels), *mean.shape))
+def sparse_bands(past: Floats, mean: Floats, levels: Sequence[float]) -> Floats:
+    """Of one series, (2 levels, steps): each step is zero, or like a recent value that was not."""
+    sizes = np.sort(past[past > 0][-_SIZES_REMEMBERED:])
     shares = 0.5 + np.outer(levels, (-1, 1)).reshape(-1, 1) / 200
-    for row, own in enumerate(observed):
-        if len(sizes := np.sort(own[own > 0][-_SIZES_REMEMBERED:])):
-            # As for Poisson counts, the chance of any value at all levels off as the mean grows.
-            share = min(np.mean(own[~np.isnan(own)] > 0), 0.9)
-            chance = np.maximum(1 - (1 - share) ** (mean[row] / (share * sizes.mean())), 1e-300)
-            rank = np.ceil((1 - (1 - shares) / chance).clip(0) * len(sizes)).astype(int)
-            larger = np.maximum(mean[row] / (chance * sizes.mean()), 1)
-            limits[:, row] = np.minimum(np.append(0, sizes)[rank] * larger, sizes[-1])
+    # As for Poisson counts, the chance of any value at all levels off as the mean grows.
+    usual = min(np.mean(past[~np.isnan(past)] > 0), 0.9)
+    chance = np.maximum(1 - (1 - usual) ** (mean / (usual * sizes.mean())), 1e-300)
+    rank = np.ceil((1 - (1 - shares) / chance).clip(0) * len(sizes)).astype(int)
+    larger = np.maximum(mean / (chance * sizes.mean()), 1)
+    limits = np.minimum(np.append(0, sizes)[rank] * larger, sizes[-1])
     limits[::2], limits[1::2] = np.minimum(limits[::2], mean), np.maximum(limits[1::2], mean)
-    return list(limits)
+    return limits
 
 
 def _replayed(
@@ -239,6 +248,11 @@ def _history_factors(transformed: Floats, panel: Panel, tested: int, horizon: in
     ).mean(axis=1) + 1e-18
     if season > 12:
         by_phase = 2 * by_phase + np.roll(by_phase, 1, axis=1) + np.roll(by_phase, -1, axis=1)
-    trust = 0.5 * cycles / (cycles + 4) * (min(panel.seasons, default=1) % 1 == 0)
+    trust = (
+        constants.INTERVAL_PHASE_SHARE
+        * cycles
+        / (cycles + 4)
+        * (min(panel.seasons, default=1) % 1 == 0)
+    )
     phases = (1 - trust + trust * by_phase / by_phase.mean(axis=1, keepdims=True)) ** (1 / _POWER)
     return (0.2 + 0.8 * latest / usual) ** 0.25 * phases[:, np.arange(horizon) % season]

@@ -60,8 +60,8 @@ _PER_UNIT_OF_TIME = ("frequency", "damping")
 class Model:
     """A fitted method, as `Method.fit` returns it.
 
-    It has the attributes `status`, `season_length` and `notes`, as a `Forecast` has, and those that its
-    method's description lists. For several series, each is a list with one entry per series.
+    It has the attributes `status`, `season_length` and `notes`, as a `Forecast` has, and those
+    that its method's description lists. For several series, each is a list with one per series.
 
     Attributes:
         method: The method that was fitted.

@@ -155,7 +155,7 @@ class Forecast:
     """The result of `forecast` and of `Model.predict`.
 
     Arrays have the shape (h,) for one series, and (series, h) for several. For several series,
-    `status`, `season_length`, `notes` and each weight have one entry per series, in the order of `ids`.
+    `status`, `season_length`, `notes` and each weight have one entry for each of `ids`.
 
     Attributes:
         mean: The point forecasts.

@@ -48,7 +48,7 @@ def choose_clock(
     wall, values = replace(absolute, follows_wall=True), interpolated(values)
     jumps, day = np.diff(wall.places(steps)) - 1, int(day)
     misfits = np.zeros(2)
-    for change in np.flatnonzero(jumps) + 1:
+    for change in (np.flatnonzero(jumps) + 1).tolist():
         days = min(_DAYS_COMPARED, change // day, (len(values) - change) // day)
         if days > 0:
             before = values[change - days * day : change].reshape(days, day).mean(axis=0)

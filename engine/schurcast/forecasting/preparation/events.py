@@ -28,6 +28,7 @@ from schurcast.types import Booleans, Floats, Integers
 
 MIN_WEEKS = 4
 _MAX_EVENTS = 60
+_DAYS_ALIKE = 2  # in a row, which count as one
 _NEIGHBOURING_WEEKS = np.array([-3, -2, -1, 1, 2, 3])
 _AROUND_EASTER = {
     -3: "Maundy Thursday",
@@ -44,6 +45,7 @@ _RULES = (
     "easter",
     "day of month",
     "month's end",
+    "week",
 )
 
 
@@ -53,6 +55,10 @@ def _codes(rule: str, days: Integers) -> Integers:
     months = dates.astype("M8[M]")
     month, day = months.astype(np.int64) % 12, (dates - months).astype(np.int64)
     weekday, left = (dates.astype(np.int64) + 3) % 7, (months + 1 - dates).astype(np.int64) - 1
+    if rule == "week":  # of the year; in its second half, counted back from 31 December
+        years = dates.astype("M8[Y]")
+        since, until = ((a - b).astype(np.int64) for a, b in ((dates, years), (years + 1, dates)))
+        return np.where(month < 6, np.minimum(since // 7, 25), 52 - (until - 1) // 7)
     if rule == "easter":
         from dateutil.easter import easter
 
@@ -71,6 +77,8 @@ def _codes(rule: str, days: Integers) -> Integers:
 def _in_words(rule: str, code: int) -> str:
     if rule == "date":
         return f"{code % 31 + 1} {month_name[code // 31 + 1]}"
+    if rule == "week":
+        return "the year's last week" if code == 52 else f"week {code + 1} of the year"
     if rule == "easter":
         return _AROUND_EASTER[code - 3]
     if rule in ("day of month", "month's end"):
@@ -142,7 +150,9 @@ class _Days:
 
         def total(terms: Floats) -> Floats:
             flat = terms.reshape(len(terms), -1).T
-            sums = np.stack([np.bincount(codes + 1, row, 2)[1:] for row in flat], axis=1)
+            sums = np.stack(
+                [np.bincount(codes + 1, row, 2)[1:] for row in flat], axis=1, dtype=float
+            )
             return sums.reshape(-1, *terms.shape[1:])
 
         right, seen = total(self.right), np.bincount(codes + 1, minlength=2)[1:]
@@ -155,6 +165,15 @@ class _Days:
             total(self._squares()) - np.where(seen > 3, gain, (gain + plain) / 2)
         ) / np.maximum(seen - 1, 1)
         return coefficients, gain / np.maximum(scatter, self.noise), seen
+
+    def without_best_year(self, codes: Integers, coefficients: Floats) -> Floats:
+        """The evidence for runs of days, which are odd together, and so must come back to count."""
+        years = self.days.astype("M8[D]").astype("M8[Y]").astype(np.int64)
+        own = coefficients[codes]
+        gains = np.zeros((len(coefficients), np.ptp(years) + 1))
+        explained = 2 * self.right - (self.normal @ own[:, :, None])[:, :, 0]
+        np.add.at(gains, (codes, years - years[0]), (own * explained).sum(axis=1))
+        return (gains.sum(axis=1) - gains.max(axis=1)) / (_DAYS_ALIKE * self.noise)
 
     def take_out(self, falls: Booleans, coefficients: Floats) -> tuple[float, float]:
         self.right[falls] -= self.normal[falls] @ coefficients
@@ -207,6 +226,8 @@ def _learnt_events(days: _Days) -> list[Event]:
         best, most = None, 0.0
         for rule, own in codes.items():
             coefficients, evidence, seen = days.fits(own)
+            if rule == "week":
+                evidence = np.minimum(evidence, days.without_best_year(own, coefficients))
             # Two odd days can share a date by chance, and a month's day comes often enough to wait.
             fewest = 3 if "month" in rule else 2
             needed = constants.EVENT_EVIDENCE[len(events) >= 3] * (1 + 1 / np.maximum(seen - 1, 1))

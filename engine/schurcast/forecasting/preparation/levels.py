@@ -81,7 +81,7 @@ def _largest_step(values: Floats, timeline: Timeline, short: int, long: int) -> 
 def _sized_step(
     values: Floats, first: int, count: int, width: int, step: int, lift: float | None
 ) -> LevelStep | None:
-    """A factor or a shift, whichever carries the window before to the samples after, if one does."""
+    """A factor or a shift, whichever carries the window before to the one after, if any."""
     after = values[first : first + count]
     before = values[first - width : first - width + count]
     shift = float(before.mean() - after.mean())

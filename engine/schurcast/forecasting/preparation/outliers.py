@@ -47,7 +47,7 @@ def without_outliers(values: Floats, seasons: tuple[float, ...], days: Integers 
     spikes, level = _spikes(
         target - shape, constants.SPIKE_FLOOR * float(shape.std()) + 1e-3 * float(target.std())
     )
-    if days is not None and short >= _MIN_SAMPLES_PER_DAY and len(values) >= _MIN_DAYS * short:
+    if days is not None and short >= _MIN_SAMPLES_PER_DAY and days[-1] - days[0] >= _MIN_DAYS:
         odd_days, slow_level = _odd_days(
             np.where(spikes, level, target - shape), days, short, float(shape.std())
         )
@@ -102,8 +102,9 @@ def _odd_days(rest: Floats, days: Integers, per_day: int, swing: float) -> tuple
     )
     is_odd &= np.convolve(np.convolve(is_odd, [1, 1, 1], "same") == 3, [1, 1, 1], "same") == 0
     is_odd &= swing > 2 * middle(size)  # without a regular day, there are no odd ones
-    # A departure that still lasts may be a new level, unless it is gross in a regular series.
+    # A departure that still lasts, or came twice this week, may be a new level, unless it is gross.
     lasts = abs(np.mean((rest - level)[-per_day // 4 :])) > 2 * usual[-1]
+    lasts = lasts or is_odd[-8:].sum() > 1
     if lasts and not size[-2:].max() > swing > 4 * usual[-1]:
         is_odd[-3:] = False
     return is_odd[day], level

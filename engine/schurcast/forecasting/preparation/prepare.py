@@ -113,7 +113,8 @@ class _Preparation:
     def follow_zeros(self) -> bool:
         """Starts at a launch or at an end, and skips closures. False if the rest is constant."""
         steps, size, first = self.timeline.steps, len(self.values), self.adjustment.first
-        closures, start = [], 0
+        closures: list[tuple[int, int]] = []
+        start = 0
         for begin, stop in unusual_runs(self.values, self.seasons):
             if stop == size:
                 start, closures = begin, []
@@ -144,6 +145,8 @@ class _Preparation:
             self.seasons = find_seasons(
                 self.values, self.series.calendar.natural_seasons, cpu_backend()
             )
+            if self.series.calendar.natural_seasons:  # the lines may have passed for one of these
+                self.adjustment = replace(self.adjustment, seasons=self.seasons)
         else:
             self.seasons = tuple(season for season in self.seasons if season % 1 == 0)
 
@@ -180,7 +183,7 @@ class _Preparation:
         return self.is_sparse
 
     def take_out_regressors(self) -> None:
-        effect = fit_regressors(*self._recent(_EFFECT_SAMPLES), self.seasons)
+        effect = fit_regressors(*self._recent(_EFFECT_SAMPLES), self.seasons, self.is_sparse)
         used = set() if effect is None else {term.regressor for term in effect.terms}
         if effect is not None:
             self._take_out(effect, f"The regressors act through {len(effect.terms)} term(s).")
@@ -216,6 +219,7 @@ class _Preparation:
                 effect = fit_events(values, timeline.wall, week, holidays, learns)
         names = [] if effect is None else list(dict.fromkeys(e.name for e in effect.events))
         if effect is not None:
+            effect = replace(effect, lift=0.0) if self.is_sparse else effect  # zeros stay zeros
             self._take_out(effect, f"These days have effects of their own: {_listed(names)}.")
         if holidays and "holidays" not in names:
             self.notes.append(
@@ -273,8 +277,10 @@ class _Preparation:
         return Prepared(adjustment, values, self.values, self.lag, self.seasons, self.is_sparse)
 
     def _cleaned(self, values: Floats, timeline: Timeline) -> Cleaned:
-        is_within_day = timeline.wall is not None and self.series.calendar.step < 0.5
-        days = timeline.wall // DAY if is_within_day and timeline.wall is not None else None
+        calendar, days = self.series.calendar, None
+        has_daily_shape = calendar.step < 0.5 and self.seasons[:1] == calendar.natural_seasons[:1]
+        if has_daily_shape and timeline.wall is not None:
+            days = timeline.wall // DAY
         return without_outliers(values, self.seasons, days)
 
     def _set_aside(self, flags: Booleans, steps: Integers, kind: str, by_day: bool) -> list[str]:

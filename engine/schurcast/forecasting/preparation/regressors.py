@@ -26,7 +26,6 @@ from schurcast.forecasting.preparation.gaps import moving_sum
 from schurcast.types import Booleans, Floats
 
 _SAMPLES_PER_COLUMN = 8
-_DAILY_HARMONICS = 3
 _OUTLIER, _OUTLIER_PASSES = 10.0, 3  # robust standard deviations
 _MAX_CURVED = 8  # regressors that are tried with curves and lags; all are tried as lines
 
@@ -59,6 +58,7 @@ class RegressorEffect(Effect):
     lift: float | None
     offset: float = 0.0
     highest: float = np.inf  # in the past
+    rate: float | None = None  # of a sparse series, on which a sum acts as a factor to keep zeros
 
     def columns(self, term: Term, timeline: Timeline) -> Floats:
         assert timeline.given is not None
@@ -71,7 +71,9 @@ class RegressorEffect(Effect):
             assert timeline.wall is not None
             return columns * gap_at(self.gaps, timeline.wall)
         if term.modulation == "phase":
-            harmonic = np.arange(1, min(_DAILY_HARMONICS, (self.period - 1) // 2) + 1)[:, None]
+            harmonic = np.arange(1, min(constants.DAILY_HARMONICS, (self.period - 1) // 2) + 1)[
+                :, None
+            ]
             angle = 2 * np.pi * harmonic * np.arange(self.period) / self.period
             waves = np.concatenate([np.cos(angle), np.sin(angle)])[:, timeline.steps % self.period]
             return (columns[:, None] * waves).reshape(-1, len(driver))
@@ -82,6 +84,8 @@ class RegressorEffect(Effect):
         for term in self.terms:
             columns = self.columns(term, timeline)
             size += self.coefficients[first : (first := first + len(columns))] @ columns
+        if self.rate is not None:
+            return np.log(np.maximum(1 + size / self.rate, 0.1))
         if self.lift is None:
             return size
         # Beyond its past range a factor grows in a straight line, and not exponentially.
@@ -95,17 +99,19 @@ class _Selection(NamedTuple):
 
 
 def fit_regressors(
-    values: Floats, timeline: Timeline, seasons: tuple[float, ...]
+    values: Floats, timeline: Timeline, seasons: tuple[float, ...], is_sparse: bool
 ) -> RegressorEffect | None:
     """On whichever scale fits better; None if no regressor helps."""
     fits = [
         _fit_on_scale(values, timeline, seasons, lift)
-        for lift in dict.fromkeys((None, lift_of(values)))
+        for lift in dict.fromkeys((None, None if is_sparse else lift_of(values)))
     ]
     effect = min(fits, key=lambda fit: fit[1])[0]
     if not effect.terms:
         return None
     size = effect.at(timeline)
+    if is_sparse:
+        return replace(effect, offset=float(size.mean()), rate=float(np.nanmean(values)), lift=0.0)
     offset = float(np.median(size))
     return replace(effect, offset=offset, highest=float(size.max()) - offset)
 
@@ -148,12 +154,23 @@ def _choose_terms(
     assert timeline.given is not None
     standard = (timeline.given - effect.centre) / effect.spread
     cache: dict[Term, Floats] = {}
-    rest = _less_neighbours(target[None], known, period)[0]
+
+    age = np.arange(len(known))[::-1] / max(len(known), 100 * period, 500)
+    recency = constants.REGRESSOR_OLDEST_WEIGHT ** (age / 2)
+
+    def filtered(columns: Floats) -> Floats:
+        """The members continue part of a departure, so the effect need only give the remainder."""
+        rest = _less_neighbours(columns, known, period)
+        if (day := effect.period) >= 24:
+            rest[:, day:] -= constants.REGRESSOR_MEMORY * rest[:, :-day] * known[day:]
+        return rest * recency
+
+    rest = filtered(target[None])[0]
 
     def select(terms: list[Term]) -> _Selection:
         for term in terms:
             if term not in cache:
-                cache[term] = _less_neighbours(effect.columns(term, timeline), known, period)
+                cache[term] = filtered(effect.columns(term, timeline))
         block = max(effect.period, len(rest) // 200, 3)
         return _forward_selection({term: cache[term] for term in terms}, rest, known, block)
 
@@ -228,11 +245,12 @@ def _forward_selection(
             if len(basis) == 0 or (len(chosen) + len(basis)) * _SAMPLES_PER_COLUMN > samples + 4:
                 continue
             added = (basis @ schur[rows, -1]) @ basis @ mixing[rows] @ design
+            is_new_line = term == Term(term.regressor)
             is_known = any(own.regressor == term.regressor for own in terms)
-            needed = constants.TERM_EVIDENCE[not (is_known or term == Term(term.regressor))]
-            if gains[term] > _noise(added, residual - added, samples, block) * (
-                needed + 2 * (len(basis) - 1)
-            ):
+            white, red = _noise(added, residual - added, samples, block)
+            needed = constants.TERM_EVIDENCE[not is_new_line] + 2 * (len(basis) - 1)
+            relaxed = constants.FURTHER_TERM_EVIDENCE + 2 * (len(basis) - 1) if is_known else needed
+            if gains[term] > max(white * needed, red * relaxed):
                 products = basis @ schur[rows]
                 mixing -= products.T @ (basis @ mixing[rows])
                 schur -= products.T @ products
@@ -251,7 +269,9 @@ def _whitening(gram: Floats, samples: int) -> Floats:
     return (vectors[:, kept] / np.sqrt(variances[kept])).T
 
 
-def _noise(added: Floats, residual: Floats, samples: int, block: int) -> float:
-    """The residual's variance in the direction of `added`, from sums over blocks of samples."""
+def _noise(added: Floats, residual: Floats, samples: int, block: int) -> tuple[float, float]:
+    """The residual's variance, and the same in the direction of `added`, from sums over blocks."""
     sums = np.add.reduceat(added * residual, np.arange(0, len(added), block))
-    return 1.2 * float(max(sums @ sums / (added @ added + 1e-300), residual @ residual / samples))
+    doubt = 1.2 + 12 / samples
+    white, red = residual @ residual / samples, sums @ sums / (added @ added + 1e-300)
+    return doubt * float(white), doubt * float(red)

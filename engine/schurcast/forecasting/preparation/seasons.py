@@ -14,10 +14,10 @@ from schurcast.data.checks import as_list, real_number
 from schurcast.data.observations import as_observations
 from schurcast.errors import InputError
 from schurcast.forecasting.numerics.autoregression import lagged_products
+from schurcast.forecasting.preparation.effects import without_line
 from schurcast.forecasting.preparation.gaps import interpolated
 from schurcast.spectral.core.projection import project_model
 from schurcast.types import Floats, Integers, Seasons
-from schurcast.forecasting.preparation.effects import without_line
 
 _LONGEST = 1 << 15  # samples
 _MAX_SEASON = 1_000_000  # steps
@@ -95,8 +95,6 @@ def _whitened(values: Floats) -> Floats:
         return np.empty(0)
     rest = values[1:] - max(0.0, float(values[1:] @ values[:-1] / (values @ values))) * values[:-1]
     return np.clip((rest - rest.mean()) / (rest.std() or 1.0), -8, 8)
-
-
 
 
 def _without_season(values: Floats, season: float) -> Floats:
@@ -205,13 +203,16 @@ def _best_season(
 def _preferring_natural(
     shares: dict[float, float], natural: tuple[float, ...], found: list[float], length: int
 ) -> dict[float, float]:
-    """Another period must explain much, and far more than the calendar's, and be no echo of one."""
+    """Another period must explain much, and far more than the calendar's, and be no echo of one.
+
+    A cycle of several years in months or quarters is exempt: whitening hides most of its variance.
+    """
     own = {season: share for season, share in shares.items() if season in natural}
     needed = max(_UNNATURAL_SHARE, 2 * max(own.values(), default=0))
     return own | {
         season: share
         for season, share in shares.items()
-        if share >= needed
+        if (share >= needed or (natural in ((4,), (12,)) and season > 2 * natural[0]))
         and not any(
             _is_beside(season / max(round(season / other), 1), other, length)
             for other in natural

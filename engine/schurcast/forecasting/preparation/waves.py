@@ -1,4 +1,4 @@
-"""Sinusoids that hold their phase: the yearly cycle of daily data, and steady lines such as tides."""
+"""Sinusoids that hold their phase: a yearly cycle, and steady lines such as tides."""
 
 from dataclasses import dataclass
 
@@ -16,12 +16,12 @@ from schurcast.forecasting.preparation.effects import (
     running_median,
     transformed,
     whole_periods,
+    without_line,
 )
 from schurcast.forecasting.preparation.gaps import interpolated
 from schurcast.spectral.core.grids import Limits
 from schurcast.spectral.extraction.extract import find_frequencies
 from schurcast.types import Complexes, Floats, Integers
-from schurcast.forecasting.preparation.effects import without_line
 
 MIN_YEARS = 1.5
 _YEARLY_HARMONICS = 12
@@ -116,8 +116,6 @@ def fit_lines(
     return _extract(values, steps)
 
 
-
-
 def _has_lines(values: Floats, period: int, year: float) -> bool:
     """Whether narrow peaks hold most of the variance that a fixed cycle leaves, and some of all."""
     samples, values = len(values), without_line(values)
@@ -125,7 +123,7 @@ def _has_lines(values: Floats, period: int, year: float) -> bool:
     if period > 1:
         table = in_cycles(values, period)
         values = (table - table.mean(axis=0)).ravel()[-samples:]
-    share = max(constants.LINES_HOLD, 0.03 * whole / (values @ values + 1e-300))
+    share = max(constants.LINES_HOLD, float(0.03 * whole / (values @ values + 1e-300)))
     if share >= 1:
         return False
     power = np.abs(np.fft.rfft(values * np.hanning(samples))) ** 2
@@ -141,7 +139,7 @@ def _has_lines(values: Floats, period: int, year: float) -> bool:
     if lines.sum() <= needed:
         return False
     # One line and its harmonics on a wandering level are a season, which the members follow.
-    top = np.arange(max(lines.argmax() - 2, 0), min(lines.argmax() + 3, len(power)))
+    top = np.flatnonzero(np.abs(np.arange(len(power)) - lines.argmax()) <= 2)
     strongest = np.average(top, weights=power[top])
     distance = np.abs((np.arange(len(power)) + strongest / 2) % strongest - strongest / 2)
     is_steady = power[:_MIN_CYCLES].mean() < 30 * middle(power) + 1e-8 * power.max()
@@ -156,12 +154,11 @@ def _extract(values: Floats, steps: Integers) -> WaveEffect | None:
     frequency = find_frequencies(time, values / size, limits, most, cpu_backend())
     if len(frequency) == 0:
         return None
-    normal, rows = 0.0, _ELEMENTS_PER_CHUNK // len(frequency)
+    normal, rows = np.zeros((2 * len(frequency) + 3,) * 2), _ELEMENTS_PER_CHUNK // len(frequency)
     for first in range(0, len(time), rows):
         part = slice(first, first + rows)
         design = np.column_stack([_design(time[part], frequency, span), values[part] / size])
-        normal = normal + design.T @ design
-    assert isinstance(normal, np.ndarray)
+        normal += design.T @ design
     coefficients = size * np.linalg.lstsq(normal[:-1, :-1], normal[:-1, -1], rcond=1e-10)[0]
     return WaveEffect(
         frequency, coefficients[: len(frequency)] + 1j * coefficients[len(frequency) : -2]

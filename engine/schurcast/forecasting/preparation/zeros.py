@@ -1,4 +1,4 @@
-"""What runs of zeros mean: a launch, an end, a closure, phases that are always zero, or sparsity."""
+"""What runs of zeros mean: a launch, an end, a closure, closed phases, or sparsity."""
 
 import math
 from dataclasses import dataclass
@@ -24,17 +24,25 @@ def unusual_runs(values: Floats, seasons: tuple[float, ...]) -> list[tuple[int, 
     totals = np.concatenate([[0], np.cumsum(values == 0)])
     lengths = totals[stops] - totals[starts]
     is_inside = (starts > 0) & (stops < len(values))
-    nonzero = np.count_nonzero(~is_zero)
+    nonzero = int(np.count_nonzero(~is_zero))
     runs, season = [], min(seasons, default=0)
     for run in np.argsort(-lengths)[:8]:
         others = lengths[is_inside & (np.arange(len(lengths)) != run)]
-        shortest = max(_SHORTEST_RUN, season if season <= 12 else 2 * season, 2 * others.max(initial=0))
+        shortest = max(
+            _SHORTEST_RUN, season if season <= 12 else 2 * season, 2 * others.max(initial=0)
+        )
         if (length := int(lengths[run])) < shortest:
             continue
-        zeros, firsts = int(others.sum()), np.count_nonzero(others)
+        zeros, firsts = int(others.sum()), int(np.count_nonzero(others))
         # Zeros may come singly, or in runs where one mostly follows another.
-        chance = max(_chance_of_run(length, zeros, nonzero), _chance_of_run(length, zeros - firsts, firsts + 8))
-        if chance < _CHANCE:
+        chance = max(
+            _chance_of_run(length, zeros, nonzero),
+            _chance_of_run(length, zeros - firsts, firsts + 8),
+        )
+        # A series that fades to zero and comes back was never closed.
+        beside = values[[max(starts[run] - 1, 0), min(stops[run], len(values) - 1)]]
+        fades = is_inside[run] and beside.max() < 0.25 * np.nanmean(values) and season < 24
+        if chance < _CHANCE and not fades:
             runs.append((int(starts[run]), int(stops[run])))
     return runs
 
@@ -43,7 +51,10 @@ def _chance_of_run(length: int, hits: int, misses: int) -> float:
     """Of so many hits in a row, for a probability that is known only from the past counts."""
     total = hits + misses + 2
     return math.exp(
-        math.lgamma(hits + 1 + length) - math.lgamma(hits + 1) + math.lgamma(total) - math.lgamma(total + length)
+        math.lgamma(hits + 1 + length)
+        - math.lgamma(hits + 1)
+        + math.lgamma(total)
+        - math.lgamma(total + length)
     )
 
 

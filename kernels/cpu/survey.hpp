@@ -4,6 +4,7 @@
 
 #include "../confirm.cuh"
 #include "fft.hpp"
+#include "halfway.hpp"
 #include "parallel.hpp"
 
 namespace schurcast {
@@ -226,8 +227,17 @@ struct OneThread {
   template <class Step>
   void each(int, Step step) {
     work.resize(2 * terms * series.length);
+    // Bins without a bound come in runs, and each asks for its neighbours' scores too.
+    constexpr int KEPT = 4;
+    double frequencies[KEPT], powers[KEPT];
+    int scored = 0;
     const auto score = [&](double f) {
-      return exact_fit(Lanes{}, series, f, terms, work.data()).power;
+      for (int k = 0; k < std::min(scored, KEPT); ++k) {
+        if (frequencies[k] == f) return powers[k];
+      }
+      const int slot = scored++ % KEPT;
+      frequencies[slot] = f;
+      return powers[slot] = exact_fit(Lanes{}, series, f, terms, work.data()).power;
     };
     for (Candidate& own : candidates) step(own, score);
   }
@@ -290,7 +300,10 @@ inline void screen_and_confirm(const SurveyJob& job, double* maxima, int threads
     for (size_t r = first_runs[s] + 1; r < runs.size() && runs[r].series == s; ++r)
       all.add_all(runs[r].survivors);
     OneThread crew{job.batch.series(s), job.terms, {}, {}};
-    for (const Survivor& own : all.prune())
+    std::vector<Survivor> survivors = all.prune();
+    if (SINGLE_LANES > 1 && job.slices[s].df > COARSE_STEP * peak_width(crew.series, job.terms))
+      HalfwayScreen(crew.series, job.terms).thin_out(survivors, job.slices[s], job.top);
+    for (const Survivor& own : survivors)
       crew.candidates.push_back({0.0, 0.0, 0.0, own.bin, own.assured > 0});
     const int count = int(crew.candidates.size());
     confirm(crew, count, job.slices[s], peak_width(crew.series, job.terms), job.top);

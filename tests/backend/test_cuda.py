@@ -135,7 +135,6 @@ def test_airline_fit_matches_the_cpu(cupy):
     assert_allclose(gpu.predict(36).mean, cpu.predict(36).mean, rtol=1e-8)
 
 
-@pytest.mark.xfail(reason="a step of extract moves 180,000 bytes to the host")
 def test_greedy_step_moves_no_spectrum(stand_in):
     from cuda_doubles.arrays import ledger
 
@@ -147,7 +146,9 @@ def test_greedy_step_moves_no_spectrum(stand_in):
         return [ledger.synchronisations, ledger.bytes_to_host] - before
 
     def extraction(steps):
-        return lambda: sc.extract(T, y, max_components=steps, fmax=200, backend="cupy")
+        # Fitting the noise would take a further pass, which fetches the spectral window again.
+        options = {"max_components": steps, "fmax": 200, "noise": "stated", "backend": "cupy"}
+        return lambda: sc.extract(T, y, **options)
 
     def expansion(steps):
         return lambda: sc.Harmonic.paper(2e-3, max_components=steps).fit(y, backend="cupy")
@@ -230,13 +231,7 @@ def test_sanitizers_are_clean(sanitizer):
     ("sanitizer", "fault", "report"),
     [
         ("address", "overrun", "heap-buffer-overflow"),
-        *(("thread", fault, "data race") for fault in ("barrier", "one workspace")),
-        pytest.param(
-            "thread",
-            "last barrier",
-            "data race",
-            marks=pytest.mark.xfail(reason="the workout does not expose this fault"),
-        ),
+        *(("thread", fault, "data race") for fault in ("barrier", "last barrier", "one workspace")),
     ],
 )
 def test_planted_faults_are_caught(sanitizer, fault, report):

@@ -39,13 +39,19 @@ Dimension gridDim, blockDim;
 #ifdef EMULATE_WITH_THREADS
 
 thread_local Dimension threadIdx, blockIdx;
-pthread_barrier_t barriers[WHOLE_BLOCK + 1];
+// Two take turns. With one, the sanitizer orders a thread that leaves late after all that a quick
+// thread did before it came back to wait again, and misses their races.
+pthread_barrier_t barriers[2 * (WHOLE_BLOCK + 1)];
+thread_local bool is_second_turn[WHOLE_BLOCK + 1];
 
-void wait_at(int barrier) { pthread_barrier_wait(&barriers[barrier]); }
+void wait_at(int barrier) {
+  pthread_barrier_wait(&barriers[2 * barrier + is_second_turn[barrier]]);
+  is_second_turn[barrier] ^= true;
+}
 
 bool run_grid(const std::function<void()>& kernel, bool) {
-  for (int i = 0; i <= WHOLE_BLOCK; ++i) {
-    pthread_barrier_init(&barriers[i], nullptr, i == WHOLE_BLOCK ? blockDim.x : WARP_SIZE);
+  for (int i = 0; i < 2 * (WHOLE_BLOCK + 1); ++i) {
+    pthread_barrier_init(&barriers[i], nullptr, i / 2 == WHOLE_BLOCK ? blockDim.x : WARP_SIZE);
   }
   std::vector<std::thread> threads;
   for (unsigned thread = 0; thread < blockDim.x; ++thread) {

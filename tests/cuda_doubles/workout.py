@@ -33,10 +33,10 @@ def work_out(backend):
     short = reference.projection([(time[:20], values[:20])]).batch(backend)
     for nterms in range(2, 6):
         backend.listed_scores(short, tones[1:] * 4, nterms, True)
-    # Two blocks, so that each meets ill-conditioned bins and goes on to a further span.
+    # Two blocks, so that each meets an ill-conditioned bin amid a span and goes on to the next.
     backend._most_blocks = 2
     backend.exact_scores(
-        short, to_device(np.where(np.arange(400) % 128 == 127, 0.3, np.nan)[None]), 1, False
+        short, to_device(np.where(np.arange(400) % 128 == 60, 0.3, np.nan)[None]), 1, False
     )
     backend.screened_maxima(both, np.array([[0.1, 0.02, 40, 0, 40]] * 2), 1, 1)
     for nterms in range(2, 6):

@@ -6,16 +6,16 @@ any scored window starts: the weights by a search, and the others by trying valu
 
 # Each member's prior without a season and with one, and the samples at which it has half of that.
 PRIORS = {
-    "periodic_additive": (1.1, 2.1, 0.0),
-    "harmonic_integrated": (0.36, 1.0, 0.0),
-    "harmonic_stationary": (0.33, 1.0, 0.0),
-    "profile": (6.0, 3.0, 300.0),
-    "nullspace": (3.0, 0.0, 100.0),
-    "nullspace_seasonal": (1.0, 0.7, 8.0),
+    "periodic_additive": (1.5, 1.0, 0.0),
+    "harmonic_integrated": (0.36, 0.33, 0.0),
+    "harmonic_stationary": (0.36, 0.5, 0.0),
+    "profile": (6.0, 1.4, 280.0),
+    "nullspace": (1.0, 0.0, 50.0),
+    "nullspace_seasonal": (1.0, 0.33, 8.0),
 }
-SHARPNESS = 9.0  # a weight falls as the held-out error to at most this power
-SHARPNESS_SAMPLES = 210.0  # held out, for half of that power
-MEDIAN_SHARE = 0.13  # of the forecast, which is the members' trimmed mean
+SHARPNESS = 6.0  # a weight falls as the held-out error to at most this power
+SHARPNESS_SAMPLES = 200.0  # held out, for half of that power
+MEDIAN_SHARE = 0.15  # of the forecast, which is the members' trimmed mean
 HELD_OUT_SHARE = 0.25  # of the series, at most
 HELD_OUT_CYCLES = 5  # of the longest whole season, at most
 OLDEST_ORIGIN_WEIGHT = 0.15  # in the held-out stretch, against the latest

@@ -191,13 +191,16 @@ def _best_season(
 
     allowance = dict.fromkeys((*natural, *usual), 0.3 * most * (1 - most))
     best = min((s for s in shares if shares[s] + allowance.get(s, 0) >= enough), key=complexity)
-    # A week of hours holds its days, and the methods want to know both.
+    # A week of hours holds its days, and the methods want to know both. A long season's multiples
+    # also gain from its slow changes, without being seasons.
     days = [
         s
         for s in shares
-        if (s in natural or (s % 1 == 0 and s > 4)) and best >= 5 * s and shares[s] > 0.4 * most
+        if (s in natural or (s % 1 == 0 and s > 4 and abs(best - round(best / s) * s) < 0.1))
+        and best >= (5 if s < 60 else 1.9) * s
+        and shares[s] > 0.4 * most
     ]
-    return max((season for season in days if season in natural or best % season == 0), default=best)
+    return max(days, default=best)
 
 
 def _preferring_natural(

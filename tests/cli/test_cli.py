@@ -336,3 +336,22 @@ def test_a_first_run_speaks_plainly(cli, tmp_path):
         .axes[2]
         .yaxis_inverted()
     )
+
+
+def test_holidays_bounds_labels_and_notes(cli, tmp_path):
+    days = pd.date_range("2023-01-02", "2024-07-05")
+    sky = np.random.default_rng(0).choice(["sun", "rain"], len(days))
+    is_off = days.isin(pd.to_datetime(["2023-05-29", "2023-07-04", "2023-12-25", "2024-07-04"]))
+    y = np.where((days.dayofweek < 5) & ~is_off, 90, 30) + 10 * (sky == "sun")
+    table = pd.DataFrame({"day": days, "visits": y, "sky": sky})
+    table[:-3].to_csv(tmp_path / "past.csv", index=False)
+    table[-3:][["day", "sky"]].to_csv(tmp_path / "future.csv", index=False)
+    options = "--holidays", "2023-05-29,2023-07-04,2023-12-25,2024-07-04", "--bounds", "0,100"
+    _, _, said = cli(
+        *("forecast", tmp_path / "past.csv", "-h", 3, "--level", 95, *options, "--given", "sky"),
+        *("--future", tmp_path / "future.csv", "--output", tmp_path / "ahead.csv"),
+    )
+    ahead = pd.read_csv(tmp_path / "ahead.csv")
+    assert_allclose(ahead["forecast"], y[-3:], atol=5)
+    assert ahead["upper_95"].max() <= 100
+    assert "effects of their own: holidays" in said

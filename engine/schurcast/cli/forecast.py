@@ -144,7 +144,7 @@ def _future(path: str | None, source: Input, names: list[str]) -> pd.DataFrame |
     if path is None:
         return None
     options = source.options(names)
-    options.value, options.error = names[0], "none"
+    options.value, options.error, options.without_values = names[0], "none", True
     reading = read_files(path, options)
     return reading.to_frame().drop(columns=["ds"] * (reading.t is None))
 

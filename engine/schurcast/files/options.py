@@ -28,6 +28,7 @@ class Options:
     id: Column | None = None
     band: Column | None = None
     given: Any = None
+    without_values: bool = False  # for a file that holds only regressors
     missing: Any = None
     dayfirst: bool | None = None
     date_format: str | None = None

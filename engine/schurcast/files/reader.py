@@ -116,7 +116,10 @@ def _long(table: "Table") -> Reading:
             options.note(f"Left out {count:,} value(s) {why}.", topic=why)
         return np.where(rows, np.nan, values) if count else values
 
-    t, y = roles.time.values, numbers(roles.value, ask=True, unused=is_flagged)
+    t = roles.time.values
+    y: Floats = np.zeros(len(table.frame))
+    if not options.without_values:
+        y = numbers(roles.value, ask=True, unused=is_flagged)
     dy = None if roles.error is None else numbers(roles.error, unused=np.isnan(y))
     if dy is not None:
         y = leave_out(y, np.isnan(dy), "without an error (--error none keeps them)")

@@ -61,10 +61,11 @@ STEP_SIZE = 6.0
 STEP_SHARPNESS = 4.0  # the jump over the scatter about both levels
 STEP_MISFIT = 0.4  # of the jump: how far the shape after it may differ
 
-INTERVAL_SCALE = 0.88  # of Student's t
+INTERVAL_SCALE = 0.8  # of Student's t
 INTERVAL_DOUBT = 0.3  # widens by this much of the horizon over the stretch that was tested
 INTERVAL_LIFT = 0.5  # of the mean: errors of non-negative data are taken on log(y + lift)
 INTERVAL_GROWTH = 0.25  # the usual power of the step
 INTERVAL_OWN_GROWTH = 0.7  # the share that the series' own errors have in that power
 INTERVAL_PHASE_SHARE = 0.5  # that each phase's own noise has in its width
 INTERVAL_WILDEST = 4.0  # no error counts for more than this times their 95th percentile
+INTERVAL_OWN_TAILS = 0.7  # the share that a long series' own errors have in their quantiles

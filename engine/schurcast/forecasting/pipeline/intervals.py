@@ -1,6 +1,6 @@
 """Prediction intervals from a method's own errors on data that it had not seen.
 
-The method is fitted once without the end of the series, and that fit is run from many origins in
+The method is fitted without the end of the series, and that fit is run from many origins in
 the held-out stretch. They give too few errors for a quantile at each step, so the errors' size is
 modelled as level * step^growth * (a factor for the season's phase).
 """
@@ -26,7 +26,7 @@ _REPLAYED_ORIGINS, _REFITTED_ORIGINS = 32, 8
 _LEAST_HELD_OUT = 256  # samples, if the series has them to spare
 _LEAST_REACH = 8  # steps, so that a short horizon still gets enough errors
 _POWER = 1.5  # sizes are means of |error|^POWER, between a robust and an efficient estimate
-_DOF = 5  # of Student's t
+_DOF, _STUDENT_SCALE = 4, 0.745  # Student's t, of about unit variance
 _SIZES_REMEMBERED = 100  # of a sparse series' values that are not zero
 _CYCLES = 20
 _GAUSSIAN_SIZE = (2 ** (_POWER / 2) * math.gamma((_POWER + 1) / 2) / math.sqrt(math.pi)) ** (
@@ -101,8 +101,6 @@ def bands(
 
     Without a predictor that can be replayed, the method is fitted again at each origin.
     """
-    from scipy.special import stdtrit
-
     panel, horizon = history.panel, mean.shape[1]
     values = to_host(panel.values)
     transform = _LogTransform(values)
@@ -112,13 +110,26 @@ def bands(
     sizes = _error_sizes(forecasts, origins, history, transform)
     tested = max(1, panel.length - int(origins[0]))
     recency = constants.OLDEST_ORIGIN_WEIGHT ** ((panel.length - origins) / tested)
-    spread = _spread(sizes**_POWER, recency, horizon) / _GAUSSIAN_SIZE
+    spread = _spread(sizes**_POWER, recency, max(horizon, sizes.shape[2])) / _GAUSSIAN_SIZE
+    quantiles = _quantiles(sizes / (spread[:, None, : sizes.shape[2]] + 1e-300), levels, tested)
+    spread = spread[:, :horizon]
     spread *= _history_factors(transform.apply(values), panel, tested, horizon)
     doubt = constants.INTERVAL_DOUBT * min(max(horizon, _LEAST_REACH) / tested, 3)
     spread *= constants.INTERVAL_SCALE * (1 + doubt)
-    quantiles = stdtrit(_DOF, 0.5 + np.array(levels) / 200)
     limits = [transform.shifted(mean, side * own * spread) for own in quantiles for side in (-1, 1)]
     return limits if method._is_published else [_supported(own, mean, values) for own in limits]
+
+
+def _quantiles(errors: Floats, levels: Sequence[float], tested: int) -> Floats:
+    """(levels, series, 1): Student's, moved towards those of the series' own scaled errors."""
+    from scipy.special import stdtrit
+
+    shares = np.array(levels)[:, None] / 100
+    usual, ordered = stdtrit(_DOF, 0.5 + shares / 2), np.sort(errors.reshape(len(errors), -1))
+    ranks = (shares * np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0)).astype(np.int64)
+    own = np.nan_to_num(ordered[np.arange(len(ordered)), ranks]) / _STUDENT_SCALE
+    trust = constants.INTERVAL_OWN_TAILS * tested / (tested + 200)
+    return (usual + trust * (own - usual))[:, :, None]
 
 
 def _supported(limit: Floats, mean: Floats, values: Floats) -> Floats:
@@ -162,7 +173,7 @@ def sparse_bands(past: Floats, mean: Floats, levels: Sequence[float]) -> Floats:
     sizes = np.sort(past[past > 0][-_SIZES_REMEMBERED:])
     shares = 0.5 + np.outer(levels, (-1, 1)).reshape(-1, 1) / 200
     # As for Poisson counts, the chance of any value at all levels off as the mean grows.
-    usual = min(np.mean(past[~np.isnan(past)] > 0), 0.9)
+    usual = min(float(np.mean(past[~np.isnan(past)] > 0)), 0.9)
     chance = np.maximum(1 - (1 - usual) ** (mean / (usual * sizes.mean())), 1e-300)
     rank = np.ceil((1 - (1 - shares) / chance).clip(0) * len(sizes)).astype(int)
     larger = np.maximum(mean / (chance * sizes.mean()), 1)
@@ -177,16 +188,20 @@ def _replayed(
     """The forecasts, (series, origins, steps), and their origins."""
     panel = history.panel
     if isinstance(predictor, Validated):
-        earlier, held_out = predictor.earlier, predictor.held_out
-        fitted = history.fitted - held_out
-    elif predictor is not None and (held_out := held_out_samples(method, panel)):
-        fitted = panel.length - held_out
-        earlier = method._fit(panel.split(fitted, 0)[0])
-    else:
+        held_out = predictor.held_out
+    elif predictor is None or not (held_out := held_out_samples(method, panel)):
         return None
     origins = spread_origins(panel.length, held_out, _REPLAYED_ORIGINS)
     future = Horizon.next(min(max(horizon, _LEAST_REACH), held_out), panel.backend)
-    return to_host(earlier.replay(Past(panel.values, fitted, origins, future))), origins
+    if isinstance(predictor, Validated):
+        past = Past(panel.values, history.fitted - held_out, origins, future)
+        return to_host(predictor.earlier.replay(past)), origins
+    # One method suffers more from stale coefficients than a mixture, so each half gets a fit.
+    halves = []
+    for half in np.array_split(origins, 2):
+        earlier = method._fit(panel.split(int(half[0]), 0)[0])
+        halves.append(to_host(earlier.replay(Past(panel.values, int(half[0]), half, future))))
+    return np.concatenate(halves, axis=1), origins
 
 
 def _refitted(method: MethodHooks, panel: Panel, horizon: int) -> tuple[Floats, Integers]:

@@ -101,6 +101,12 @@ def test_an_update_keeps_effects_and_cleans_new_values(tmp_path):
     assert "spike" in ahead.notes[-1]
 
 
+def test_a_series_may_turn_negative():
+    y = 30 - Y[:200] / 10 - np.arange(200) / 5
+    assert y[:100].min() > 0 > y[-1]
+    assert_allclose(sc.Auto().fit(y[:100]).update(y[100:197]).predict(3).mean, y[197:], atol=0.5)
+
+
 def test_a_short_series_outgrows_its_stand_in():
     model = sc.Auto().fit(Y[:9], season_length=12)
     assert model.status != "ok"

@@ -40,10 +40,13 @@ def updated(
 
 
 def _continued(group: Group, batch: Sequence[Series]) -> list[Group]:
-    """One group for each length that the series now have."""
+    """One group for each length that the series now have, without those that need a new fit."""
     cleans = group.method._scope == "all"
     alike: dict[tuple[int, int], dict[int, Group]] = {}
     for index, (row, adjustment) in enumerate(zip(group.rows, group.adjustments, strict=True)):
+        values = batch[row].values
+        if np.nanmin(values) < 0 <= np.nanmin(values[: adjustment.samples]):
+            continue  # the fit's logarithms and its floor at zero no longer hold
         prepared = prepare_again(batch[row], adjustment, group.seasons, cleans)
         own = unfitted_group(row, group.method, prepared)
         alike.setdefault((len(prepared.values), prepared.lag), {})[index] = own

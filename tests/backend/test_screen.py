@@ -96,12 +96,13 @@ def test_peaks_sharper_than_their_parabola_are_kept(screening, kind, seed, sampl
 
 
 @pytest.mark.parametrize("nterms", [1, 3])
-def test_a_coarse_grid_loses_no_peak_between_its_bins(screening, nterms):
-    """In noise many peaks are about as high, so the winners often lie far from any bin."""
+@pytest.mark.parametrize("kind", ["two clusters", "unequal weights"])
+def test_a_coarse_grid_loses_no_peak_between_its_bins(screening, kind, nterms):
+    """These samplings make sharp peaks, and in noise the winners often lie far from any bin."""
     if screening.name == "cupy":
         pytest.skip("only the CPU screens between the bins")
     curves = []
     for seed in range(20):
-        t, _, *others = reference.hard_series(seed, "nightly", 60)
+        t, _, *others = reference.hard_series(seed, kind, 60)
         curves.append((t, np.random.default_rng(seed).normal(size=len(t)), *others))
     assert reference.screen_disagreement(screening, curves, nterms, 5, 3.0, 2.5)[0] < 1e-9

@@ -12,11 +12,11 @@ import reference
 import schurcast as sc
 from schurcast.backend.machine import single_threaded_blas
 from schurcast.backend.selection import cpu_backend
-from schurcast.data.gathering import Batcher
 from schurcast.data.raw_curves import clean
 from schurcast.spectral.folding.probabilities import find_in_batch
 from schurcast.spectral.folding.tuning import DEFAULTS
 from schurcast.spectral.folding.visits import default_fmax
+from schurcast.surveys.gathering import Batcher
 
 from . import datasets
 from .measure import CORES, Report, timed, two_digits

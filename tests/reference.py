@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from schurcast.data.gathering import Batcher
 from schurcast.data.raw_curves import clean
 from schurcast.spectral.core.grids import GridSlices, Limits, make_grids
 from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.refinement import best_maxima, exact_maxima
 from schurcast.spectral.core.regressors import Regressors
+from schurcast.surveys.gathering import Batcher
 
 
 def sinusoid_columns(t, frequency, nterms=1):

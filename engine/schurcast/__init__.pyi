@@ -1,6 +1,5 @@
 from .data.reading import Reading
 from .errors import BackendError, InputError, SchurcastWarning, TooLargeError
-from .files.reader import read
 from .forecasting import metrics
 from .forecasting.backtest import Backtest, backtest
 from .forecasting.forecast import forecast
@@ -22,6 +21,7 @@ from .forecasting.methods.skeleton.method import Skeleton
 from .forecasting.methods.skeleton.progressions import AlgebraicProgression, hankel_rank
 from .forecasting.pipeline.model import Model
 from .forecasting.pipeline.result import Forecast
+from .reading.reader import read
 from .spectral.core.peaks import Peaks
 from .spectral.extraction.extract import extract
 from .spectral.extraction.fit import Fit

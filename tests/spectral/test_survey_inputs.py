@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import reference
 import schurcast as sc
 from schurcast.cli import survey
-from schurcast.files import parquet
+from schurcast.surveys import parquet
 
 GRID = {"fmin": 0.1, "fmax": 2, "df": 0.004, "top": 2}
 OPTIONS = [f"--{name}={value}" for name, value in GRID.items()]

@@ -50,7 +50,7 @@ def _overview(
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    text = message.summary if isinstance(message, FailedSeriesWarning) else str(message)
+    text = message.summary if isinstance(message, FailedSeriesWarning) else message
     say(f"warning: {in_command_words(text)}")
 
 
@@ -61,7 +61,7 @@ def run(arguments: list[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             return int(app(arguments, prog_name="schurcast", standalone_mode=False) or 0)
     except (InputError, BackendError) as error:
-        say(f"error: {in_command_words(str(error))}")
+        say(f"error: {in_command_words(error)}")
     except MemoryError:
         say(
             "error: The machine ran out of memory. Narrow the grid, or give fewer series at a time."

@@ -24,11 +24,11 @@ from schurcast.data.reading import Reading
 from schurcast.data.units import natural_period
 from schurcast.errors import InputError
 from schurcast.files.archive import is_archive
-from schurcast.files.reader import read_files
 from schurcast.forecasting.backtest import Backtest
 from schurcast.forecasting.forecast import forecast
 from schurcast.forecasting.pipeline.fitting import OK
 from schurcast.forecasting.pipeline.result import Forecast, parse_horizon
+from schurcast.reading.reader import read_files
 from schurcast.spectral.extraction.fit import Fit
 from schurcast.storage import load
 

@@ -19,12 +19,12 @@ from schurcast.data.reading import Reading
 from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
 from schurcast.files.extras import optional
-from schurcast.files.options import Options
 from schurcast.files.output import check_writable, table_format
-from schurcast.files.reader import read_files
 from schurcast.forecasting.forecast import METHODS, method_maker
 from schurcast.forecasting.methods.base import Method
 from schurcast.plotting.figures import check_plot_path
+from schurcast.reading.options import Options
+from schurcast.reading.reader import read_files
 from schurcast.types import Executor
 
 

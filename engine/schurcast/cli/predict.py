@@ -10,10 +10,10 @@ from schurcast.cli.terminal import deliver
 from schurcast.data.checks import real_number
 from schurcast.data.times import TimeAxis
 from schurcast.errors import InputError
-from schurcast.files.formats import read_table
-from schurcast.files.options import Options
-from schurcast.files.sources import sources
-from schurcast.files.time_column import find_time
+from schurcast.reading.columns.time_column import find_time
+from schurcast.reading.formats.libraries import read_table
+from schurcast.reading.formats.streams import sources
+from schurcast.reading.options import Options
 from schurcast.spectral.extraction.fit import Fit
 from schurcast.storage import load
 from schurcast.types import Floats, Times

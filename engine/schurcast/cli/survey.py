@@ -15,19 +15,25 @@ import numpy as np
 
 from schurcast.cli.options import Input
 from schurcast.cli.terminal import say
-from schurcast.data.gathering import Batcher, from_reading
 from schurcast.data.raw_curves import CurveSource, RawCurves
 from schurcast.data.reading import Reading
 from schurcast.errors import InputError
-from schurcast.files.columnar import ColumnNames, find_columns, leaf_depths
-from schurcast.files.formats import parquet_frame, read_table
-from schurcast.files.options import NONE, Options
-from schurcast.files.parquet import ParquetPart, ScatteredParquet, is_parquet, opened, parquet_parts
-from schurcast.files.plain_layout import PlainLayout
-from schurcast.files.reader import interpret, read_sources
-from schurcast.files.roles import assign_roles
-from schurcast.files.sources import Source, readable, sources
-from schurcast.files.table import Table
+from schurcast.reading.columns.roles import assign_roles
+from schurcast.reading.formats.libraries import parquet_frame, read_table
+from schurcast.reading.formats.streams import Source, readable, sources
+from schurcast.reading.options import NONE, Options
+from schurcast.reading.reader import interpret, read_sources
+from schurcast.reading.table import Table
+from schurcast.surveys.columnar import ColumnNames, find_columns, leaf_depths
+from schurcast.surveys.gathering import Batcher, from_reading
+from schurcast.surveys.parquet import (
+    ParquetPart,
+    ScatteredParquet,
+    is_parquet,
+    opened,
+    parquet_parts,
+)
+from schurcast.surveys.plain_layout import PlainLayout
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -18,13 +18,13 @@ from schurcast.cli.options import Compute, Input, Output, Scheduler, Unit, clust
 from schurcast.cli.spectra import with_periods
 from schurcast.cli.survey import Position, Survey
 from schurcast.cli.terminal import progress, say, show
-from schurcast.data.gathering import Batcher
 from schurcast.data.units import frequency_unit
 from schurcast.errors import InputError
 from schurcast.files.output import to_csv
 from schurcast.spectral.core.survey import OK, Settings, new_batcher, warn_of_doubts
 from schurcast.spectral.periods import Periods
 from schurcast.spectral.search import Search
+from schurcast.surveys.gathering import Batcher
 
 _Result = TypeVar("_Result", Search, Periods)
 

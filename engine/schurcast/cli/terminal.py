@@ -16,6 +16,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 
 from schurcast.backend.selection import cpu_backend
 from schurcast.files.output import to_csv, write_table
+from schurcast.notes import COMMAND, Note, worded
 
 _OPTIONS = "fmin|fmax|df|pmin|pmax|nterms|max_components|season_length"
 _MAX_ROWS = 120
@@ -42,8 +43,10 @@ def say(note: str) -> None:
     print(_printable(note), file=sys.stderr)
 
 
-def in_command_words(message: str) -> str:
+def in_command_words(message: object) -> str:
     """The library's messages name its arguments; a command has options in their place."""
+    if isinstance(message := worded(message, COMMAND), Note):
+        return message
     message = re.sub(r'\b(noise|backend|given)="(\w+)"', r"--\1 \2", message)
     message = re.sub(r"(\w+)_col=(, or --id)?", r"--\1", message).replace(
         "use NaN for", "leave the cell empty for"

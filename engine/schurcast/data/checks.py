@@ -8,8 +8,19 @@ from typing import Any
 import numpy as np
 
 from schurcast.backend import namespace, on_device
-from schurcast.errors import InputError
+from schurcast.errors import InputError, TooLargeError
+from schurcast.notes import Note, Option, Row
 from schurcast.types import Array
+
+MAX_BYTES = 4 << 30  # of one file, unpacked
+
+
+def bad_option(name: str, value: object, remedy: str) -> InputError:
+    """`name`: an argument's, or a phrase for a part of one."""
+    option = Option(name) if name.isidentifier() else name
+    return InputError(
+        Note("{option} is {value}; {remedy}.", option=option, value=repr(value), remedy=remedy)
+    )
 
 
 def whole_number(value: object, name: str, least: int = 1, most: float = math.inf) -> int:
@@ -19,7 +30,7 @@ def whole_number(value: object, name: str, least: int = 1, most: float = math.in
         or not least <= int(value) <= most
     ):
         span = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
-        raise InputError(f"{name} is {value!r}; give a whole number {span}.")
+        raise bad_option(name, value, f"give a whole number {span}")
     return int(value)
 
 
@@ -39,8 +50,16 @@ def real_number(
     if not (math.isfinite(number) and least <= number <= most) or (above and number == least):
         lower = f" {'above' if above else 'of at least'} {least:g}" if least > -math.inf else ""
         upper = f" and at most {most:g}" if most < math.inf else ""
-        raise InputError(f"{name} is {value!r}; give a finite number{lower}{upper}.")
+        raise bad_option(name, value, f"give a finite number{lower}{upper}")
     return number
+
+
+def check_size(size: float, what: str = "It") -> None:
+    if size > MAX_BYTES:
+        raise TooLargeError(
+            f"{what} holds {size / 2**30:,.1f} GiB or more when unpacked, and the limit is "
+            f"{MAX_BYTES >> 30} GiB a file. Split it, or load it yourself and pass arrays."
+        )
 
 
 def as_list(value: object) -> list[object]:
@@ -52,7 +71,7 @@ def as_list(value: object) -> list[object]:
 
 def one_of(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} is {value!r}; use one of {', '.join(choices)}.")
+        raise bad_option(name, value, f"use one of {', '.join(choices)}")
     return value
 
 
@@ -113,4 +132,12 @@ def refuse_where(bad: Array, values: Array, name: str, remedy: str) -> None:
     positions = namespace(bad).flatnonzero(bad)
     first = int(positions[0])
     others = f" (and {len(positions) - 1} more)" if len(positions) > 1 else ""
-    raise InputError(f"{name}[{first}] is {float(values[first]):g}{others}; {remedy}.")
+    raise InputError(
+        Note(
+            "{row} is {value:g}{others}; {remedy}.",
+            row=Row(first, name),
+            value=float(values[first]),
+            others=others,
+            remedy=remedy,
+        )
+    )

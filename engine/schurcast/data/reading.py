@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from schurcast.errors import SchurcastWarning
-from schurcast.types import Array, Floats
+from schurcast.types import Array, Floats, Integers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,6 +54,7 @@ class Reading:
     unit: str | None = None
     name: str = ""
     notes: tuple[str, ...] = ()
+    _rows: Integers | None = None  # each entry's among the table's rows, if some were left out
 
     def __iter__(self) -> Iterator[Array | pd.DatetimeIndex | None]:
         if self.offsets is not None:

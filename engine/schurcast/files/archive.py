@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from schurcast.backend import on_device, to_host
+from schurcast.data.checks import check_size
 from schurcast.data.saved import CLASSES
 from schurcast.errors import InputError
 from schurcast.files.migrations import VERSION, Node, migrated
 from schurcast.files.output import atomic
-from schurcast.files.sources import check_size
 from schurcast.types import Array, FilePath
 
 FORMAT = "schurcast"

@@ -14,11 +14,8 @@ from schurcast.backend.executors import Runner
 from schurcast.backend.interface import ScanKernels
 from schurcast.backend.selection import BackendRequest, run_on_backend
 from schurcast.data.checks import whole_number
-from schurcast.data.gathering import Batcher
 from schurcast.data.raw_curves import CurveSource, RawCurves
 from schurcast.errors import InputError
-from schurcast.files.columnar import ColumnNames
-from schurcast.files.parquet import ParquetPart
 from schurcast.plotting.periods import plot_periods
 from schurcast.plotting.spectra import Samples
 from schurcast.spectral.core.grids import Limits
@@ -37,6 +34,9 @@ from schurcast.spectral.folding.judging import shape_values
 from schurcast.spectral.folding.probabilities import RELATIONS, Found, find_in_batch
 from schurcast.spectral.folding.proposals import BINS_PER_PEAK
 from schurcast.spectral.folding.visits import default_fmax
+from schurcast.surveys.columnar import ColumnNames
+from schurcast.surveys.gathering import Batcher
+from schurcast.surveys.parquet import ParquetPart
 from schurcast.types import (
     Array,
     BackendName,

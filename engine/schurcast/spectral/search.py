@@ -13,9 +13,7 @@ import numpy as np
 from schurcast.backend.executors import Runner
 from schurcast.backend.interface import ScanKernels
 from schurcast.backend.selection import BackendRequest, run_on_backend
-from schurcast.data.gathering import Batcher
 from schurcast.data.raw_curves import CurveSource, RawCurves
-from schurcast.files.columnar import ColumnNames
 from schurcast.spectral.core.aliases import RELATION, relation_notes
 from schurcast.spectral.core.assessment import assess
 from schurcast.spectral.core.cadence import nyquist_alias
@@ -34,6 +32,8 @@ from schurcast.spectral.core.survey import (
     warn_of_doubts,
     warn_of_failures,
 )
+from schurcast.surveys.columnar import ColumnNames
+from schurcast.surveys.gathering import Batcher
 from schurcast.types import (
     Array,
     BackendName,

@@ -15,8 +15,8 @@ from schurcast.data.observations import Observations, as_observations
 from schurcast.data.reading import Note, Reading
 from schurcast.data.units import frequency_unit
 from schurcast.errors import InputError, SchurcastWarning
-from schurcast.files.formats import is_table
-from schurcast.files.reader import read
+from schurcast.reading.formats.libraries import is_table
+from schurcast.reading.reader import read
 from schurcast.spectral.core.cadence import Cadence, find_cadence
 from schurcast.spectral.core.grids import Limits, make_grids
 from schurcast.spectral.core.noise_model import NoiseModel

@@ -16,21 +16,21 @@ from schurcast.backend.executors import Runner
 from schurcast.data.checks import one_of, whole_number
 from schurcast.data.curves import Curves
 from schurcast.data.frames import is_frame
-from schurcast.data.gathering import Batcher, from_reading, named_series
 from schurcast.data.observations import precision_warning
 from schurcast.data.raw_curves import CurveSource, RawCurves, clean
 from schurcast.data.reading import Reading
 from schurcast.errors import FailedSeriesWarning, InputError, SchurcastWarning
-from schurcast.files.columnar import ROWS_AT_A_TIME, ColumnNames, from_frame
-from schurcast.files.formats import is_table
-from schurcast.files.parquet import ParquetPart, ScatteredParquet, parquet_files, parquet_parts
-from schurcast.files.reader import read
+from schurcast.reading.formats.libraries import is_table
+from schurcast.reading.reader import read
 from schurcast.spectral.core.cadence import find_cadence
 from schurcast.spectral.core.grids import Grids, Limits, make_grids
 from schurcast.spectral.core.noise_model import NOISE_NAMES, with_fitted_noise
 from schurcast.spectral.core.projection import Projection, project_model
 from schurcast.spectral.core.refinement import MAX_TOP
 from schurcast.spectral.core.regressors import TRENDS, Regressors
+from schurcast.surveys.columnar import ROWS_AT_A_TIME, ColumnNames, from_frame
+from schurcast.surveys.gathering import Batcher, from_reading, named_series
+from schurcast.surveys.parquet import ParquetPart, ScatteredParquet, parquet_files, parquet_parts
 from schurcast.types import Array, Booleans, FilePath, Floats, Frame, Integers, Objects
 
 Survey: TypeAlias = (

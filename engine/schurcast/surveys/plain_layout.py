@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from schurcast.data.reading import Reading
-from schurcast.files.cells import kind, may_hold_codes
-from schurcast.files.known_sources import recognise
+from schurcast.reading.cells import kind, may_hold_codes
+from schurcast.reading.columns.names import recognise
 from schurcast.types import Array
 
 _MAX_BYTES = 4 << 20
@@ -55,7 +55,7 @@ class PlainLayout:
             "_".join(re.findall(r"[^\W_]+", name.lower()))
             for name in (header or "").split(delimiter)
         ]
-        if (rows := layout._rows(lines)) is None or recognise(names, None).flags:
+        if (rows := layout._rows(lines)) is None or recognise(tuple(names), None).flags:
             return None
         roles = []
         for wanted in (reading.t, reading.y, reading.dy, reading.offsets):

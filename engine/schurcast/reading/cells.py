@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from schurcast.errors import InputError
-from schurcast.files.options import NONE, Options
+from schurcast.reading.options import NONE, Options
 from schurcast.types import Floats, Integers
 
 if TYPE_CHECKING:

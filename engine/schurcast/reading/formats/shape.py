@@ -8,8 +8,8 @@ from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 from schurcast.errors import InputError
-from schurcast.files.cells import CLOCK, SPREADSHEET_ERRORS, kind, usual_kind
-from schurcast.files.options import Options
+from schurcast.reading.cells import CLOCK, SPREADSHEET_ERRORS, kind, usual_kind
+from schurcast.reading.options import Options
 
 WHITESPACE = " "
 _SAMPLE = 16  # rows

@@ -15,15 +15,15 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from schurcast.data.checks import check_size
 from schurcast.data.frames import LongFrame, is_frame
 from schurcast.errors import InputError, TooLargeError
-from schurcast.files.columnar import USUAL_TIMES, leaf_depths
-from schurcast.files.encodings import as_utf8
 from schurcast.files.extras import optional
-from schurcast.files.options import NONE, Options
-from schurcast.files.sources import Source, check_size, readable, size_of, starts, unpacked
-from schurcast.files.table import Table
-from schurcast.files.text import read_text
+from schurcast.reading.formats.encodings import as_utf8
+from schurcast.reading.formats.streams import Source, readable, size_of, starts, unpacked
+from schurcast.reading.formats.text import read_text
+from schurcast.reading.options import NONE, Options
+from schurcast.reading.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -160,13 +160,6 @@ def _mat(stream: IO[bytes], options: Options) -> Table:
 def _parquet(stream: IO[bytes], options: Options) -> Table:
     file = optional("pyarrow.parquet", "A Parquet file", "io").ParquetFile(stream)
     check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
-    nested = [name for name, depth in leaf_depths(file.schema_arrow).items() if depth]
-    if (
-        nested
-        and options.value is None
-        and any(name.rpartition(".")[2].lower() in USUAL_TIMES for name in nested)
-    ):
-        raise InputError("It holds a series in each row, as lists. Give it to search or periods.")
     return Table.of(parquet_frame(file.read()), options)
 
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from schurcast.errors import InputError
-from schurcast.files.cells import MONTHS, kind, without_sentinels
-from schurcast.files.dates import from_parts, to_dates
-from schurcast.files.table import Table
-from schurcast.files.time_column import find_time, is_row_number
+from schurcast.reading.cells import MONTHS, kind, without_sentinels
+from schurcast.reading.columns.dates import from_parts, to_dates
+from schurcast.reading.columns.time_column import find_time, is_row_number
+from schurcast.reading.table import Table
 from schurcast.types import Array, Booleans, Floats
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ import numpy as np
 
 from schurcast.data.checks import as_floats
 from schurcast.data.frames import LongFrame
-from schurcast.data.gathering import from_long_columns, survey_times
 from schurcast.data.observations import label_names
 from schurcast.data.raw_curves import RawCurves
 from schurcast.errors import InputError
 from schurcast.files.extras import optional
-from schurcast.files.known_sources import ZTF_BAD_BITS
+from schurcast.reading.columns.names import ZTF_BAD_BITS
+from schurcast.surveys.gathering import from_long_columns, survey_times
 from schurcast.types import Array, Floats, Frame, Integers
 
 if TYPE_CHECKING:

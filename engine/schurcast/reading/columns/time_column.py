@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from schurcast.errors import InputError
-from schurcast.files.cells import CLOCK, MONTHS, first_cell, without_sentinels
-from schurcast.files.dates import from_parts, in_zone, to_dates, with_clock
-from schurcast.files.options import NONE
-from schurcast.files.table import Table
+from schurcast.reading.cells import CLOCK, MONTHS, first_cell, without_sentinels
+from schurcast.reading.columns.dates import from_parts, in_zone, to_dates, with_clock
+from schurcast.reading.columns.names import known_source
+from schurcast.reading.options import NONE
+from schurcast.reading.table import Table
 from schurcast.types import Floats
 
 _PARTS = {
@@ -74,14 +75,14 @@ def find_time(table: Table, taken: set[int]) -> Time:
         return Time(None, [])
     columns = (
         [table.find(wanted, "--time") for wanted in options.time]
-        or table.named(table.source.times)[:1]
+        or table.named(known_source(table).times)[:1]
         or _guess(table, taken)
     )
     if not columns:
         return Time(None, [])
     time = _decode(table, columns)
-    if time.unit is None and table.source.unit is not None and np.nanmax(time.values) > 100:
-        time = time._replace(unit=table.source.unit)
+    if time.unit is None and known_source(table).unit is not None and np.nanmax(time.values) > 100:
+        time = time._replace(unit=known_source(table).unit)
     if options.timezone is not None and hasattr(time.values, "tz"):
         return time._replace(values=in_zone(time.values, options.timezone))
     return time

@@ -9,9 +9,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from schurcast.errors import InputError
-from schurcast.files.cells import to_numbers, usual_kind
-from schurcast.files.known_sources import KnownSource, recognise
-from schurcast.files.options import Options
+from schurcast.reading.cells import to_numbers, usual_kind
+from schurcast.reading.options import Options
 from schurcast.types import Column, Floats
 
 if TYPE_CHECKING:
@@ -47,19 +46,12 @@ class Table:
         return [re.findall(r"[^\W_]+", name.lower()) for name in self.names]
 
     @cached_property
-    def source(self) -> KnownSource:
-        return recognise(self._keys, self.mission_epoch)
-
-    @cached_property
-    def _keys(self) -> list[str]:
+    def keys(self) -> list[str]:
         return ["_".join(words) for words in self.words]
 
     def named(self, names: Iterable[str]) -> list[int]:
         """The columns that have these names of a known source, in the names' order."""
-        return [self._keys.index(name) for name in names if name in self._keys]
-
-    def error_of(self, value: int) -> list[int]:
-        return self.named(filter(None, [self.source.errors_of_values.get(self._keys[value])]))
+        return [self.keys.index(name) for name in names if name in self.keys]
 
     @cached_property
     def kinds(self) -> list[str]:

@@ -10,14 +10,14 @@ import numpy as np
 from schurcast.data.observations import MAX_BANDS
 from schurcast.data.reading import Note, Reading
 from schurcast.errors import InputError, SchurcastWarning
-from schurcast.files.cells import TRUTH, without_sentinels
-from schurcast.files.formats import is_table, read_table, table_in_memory
-from schurcast.files.known_sources import VELOCITIES
-from schurcast.files.layouts import unfold
-from schurcast.files.options import NONE, Options
-from schurcast.files.roles import Roles, assign_roles
-from schurcast.files.sources import Source, sources
-from schurcast.files.table import Table
+from schurcast.reading.cells import TRUTH, without_sentinels
+from schurcast.reading.columns.layouts import unfold
+from schurcast.reading.columns.names import VELOCITIES, known_source
+from schurcast.reading.columns.roles import Roles, assign_roles
+from schurcast.reading.formats.libraries import is_table, read_table, table_in_memory
+from schurcast.reading.formats.streams import Source, sources
+from schurcast.reading.options import NONE, Options
+from schurcast.reading.table import Table
 from schurcast.types import Array, Booleans, Column, Files, Floats, Frame
 
 
@@ -173,7 +173,7 @@ def _unit(t: Any, own: str | None, options: Options) -> str | None:
 def _flagged_rows(table: "Table") -> Booleans:
     """Those that a known source marks as bad."""
     is_bad, options = np.zeros(len(table.frame), dtype=bool), table.options
-    for column in () if options.keep_flagged else table.named(table.source.flags):
+    for column in () if options.keep_flagged else table.named(known_source(table).flags):
         if table.kinds[column] == "text":
             own = (
                 table.frame[column]
@@ -184,7 +184,10 @@ def _flagged_rows(table: "Table") -> Booleans:
                 .to_numpy()
             )
         else:
-            own = np.nan_to_num(table.numbers(column)).astype(np.int64) & table.source.bad_bits != 0
+            own = (
+                np.nan_to_num(table.numbers(column)).astype(np.int64) & known_source(table).bad_bits
+                != 0
+            )
         if count := np.sum(own & ~is_bad):
             options.note(
                 f"Left out {count:,} row(s) that {table.label(column)} flags as bad "
@@ -218,7 +221,7 @@ def _files_as_instruments(table: "Table", t: Any, y: Floats) -> Array | None:
     is_apart = (
         np.ptp(files["y"].median().to_numpy()) > 10 * files["y"].std().max() and len(ends) < 4
     )
-    if not (table.source.name == VELOCITIES or overlap.any() or is_apart) or len(ends) > min(
+    if not (known_source(table).name == VELOCITIES or overlap.any() or is_apart) or len(ends) > min(
         MAX_BANDS, len(y) / 4
     ):
         return None
@@ -247,7 +250,7 @@ def _account(table: "Table", roles: Roles, y: Floats) -> Note:
     tail = f"; not used: {table.listed(unused)}" if unused else ""
     gaps = f", {missing:,} without a value" if missing else ""
     roles_text = f"{', '.join(parts)}{tail}"
-    source = f" of {table.source.name}" * bool(table.source.name)
+    source = f" of {known_source(table).name}" * bool(known_source(table).name)
     return Note(f"{len(y):,} rows{source}{gaps}: {roles_text}.", topic=roles_text)
 
 

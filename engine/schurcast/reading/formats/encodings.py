@@ -8,8 +8,8 @@ from contextlib import ExitStack
 from typing import IO
 
 from schurcast.errors import InputError
-from schurcast.files.options import Options
-from schurcast.files.sources import spool, starts
+from schurcast.reading.formats.streams import spool, starts
+from schurcast.reading.options import Options
 
 _SAMPLE = 1 << 16
 _MARKS = {

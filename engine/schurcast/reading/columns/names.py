@@ -1,6 +1,9 @@
 """The layouts of well-known surveys and services, as data. Names are in lower case."""
 
+from functools import lru_cache
 from typing import NamedTuple
+
+from schurcast.reading.table import Table
 
 
 class KnownSource(NamedTuple):
@@ -134,7 +137,12 @@ KNOWN_SOURCES = (
 _UNKNOWN = KnownSource("", (), (), {}, unit=None, has_default_value=False)
 
 
-def recognise(names: list[str], epoch: float | None) -> KnownSource:
+def known_source(table: Table) -> KnownSource:
+    return recognise(tuple(table.keys), table.mission_epoch)
+
+
+@lru_cache
+def recognise(names: tuple[str, ...], epoch: float | None) -> KnownSource:
     """A source without a name if the columns are no known one's."""
     by_epoch = (source for source in KNOWN_SOURCES if epoch is not None and source.epoch == epoch)
     by_names = (source for source in KNOWN_SOURCES if set(source.signature) <= set(names))

@@ -15,7 +15,8 @@ import numpy as np
 
 from schurcast.data.raw_curves import RawCurves
 from schurcast.errors import InputError
-from schurcast.files.columnar import (
+from schurcast.files.extras import optional
+from schurcast.surveys.columnar import (
     ROWS_AT_A_TIME,
     ColumnNames,
     find_columns,
@@ -23,7 +24,6 @@ from schurcast.files.columnar import (
     from_nested,
     leaf_depths,
 )
-from schurcast.files.extras import optional
 from schurcast.types import FilePath, Integers
 
 if TYPE_CHECKING:

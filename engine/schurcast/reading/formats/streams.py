@@ -15,10 +15,10 @@ from pathlib import Path, PurePath
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any, NamedTuple
 
-from schurcast.errors import InputError, TooLargeError
+from schurcast.data.checks import check_size
+from schurcast.errors import InputError
 from schurcast.types import Files
 
-MAX_BYTES = 4 << 30
 _IN_MEMORY = 32 << 20
 _CHUNK = 1 << 20
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
@@ -41,14 +41,6 @@ class Source(NamedTuple):
     size: int = 0
     path: Path | None = None  # if it is a file of its own
     changed: int = 0  # when it, or its archive, was last changed
-
-
-def check_size(size: float, what: str = "It") -> None:
-    if size > MAX_BYTES:
-        raise TooLargeError(
-            f"{what} holds {size / 2**30:,.1f} GiB or more when unpacked, and the limit is "
-            f"{MAX_BYTES >> 30} GiB a file. Split it, or load it yourself and pass arrays."
-        )
 
 
 def spool() -> IO[bytes]:

@@ -15,7 +15,8 @@ from numpy.testing import assert_array_equal
 
 import schurcast as sc
 from conftest import ROOT
-from schurcast.files import sources
+from schurcast.data import checks
+from schurcast.reading.formats import streams
 
 SAMPLES = {
     name: pd.read_csv(ROOT / f"examples/{name}.csv", parse_dates=[0]) for name in ("airline", "co2")
@@ -223,7 +224,7 @@ def test_stamps_of_any_width_come_back_across_chunks(minutes, chunk):
     stamps = pd.Timestamp("2001") + pd.to_timedelta(sorted(minutes), unit="min")
     rows = (f"{t.day} {t.month_name()} {t.year} {t.hour}:{t.minute:02},1.5\n" for t in stamps)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("schurcast.files.dates._CELLS_PER_CHUNK", chunk)
+        patch.setattr("schurcast.reading.columns.dates._CELLS_PER_CHUNK", chunk)
         assert_array_equal(read("time,y\n" + "".join(rows)).t, stamps.to_numpy())
 
 
@@ -365,7 +366,7 @@ def test_files_without_data(content, message):
 
 
 def test_size_limit_counts_unpacked_bytes(monkeypatch):
-    monkeypatch.setattr(sources, "MAX_BYTES", 1 << 21)
-    monkeypatch.setattr(sources, "_IN_MEMORY", 1 << 20)
+    monkeypatch.setattr(checks, "MAX_BYTES", 1 << 21)
+    monkeypatch.setattr(streams, "_IN_MEMORY", 1 << 20)
     with pytest.raises(sc.TooLargeError, match="limit"):
         read(gzip.compress(b"1,2\n" * 10**6))

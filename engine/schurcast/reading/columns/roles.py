@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from schurcast.errors import InputError
-from schurcast.files.options import NONE
-from schurcast.files.table import Table
-from schurcast.files.time_column import Time, find_time, is_row_number
+from schurcast.reading.columns.names import known_source
+from schurcast.reading.columns.time_column import Time, find_time, is_row_number
+from schurcast.reading.options import NONE
+from schurcast.reading.table import Table
 from schurcast.types import Column, Floats
 
 _ID = {
@@ -84,7 +85,7 @@ def assign_roles(table: Table) -> Roles:
         if table.kinds[c] == "text"
         or _name(table, c) in _INSTRUMENT
         or _is_id(table, c)
-        or c in table.named(table.source.bands)
+        or c in table.named(known_source(table).bands)
     ]
     numeric = [
         c
@@ -115,10 +116,10 @@ def assign_roles(table: Table) -> Roles:
     if options.band is None and NONE not in options.given:
         is_unnamed = error is not None and id is None and not any(table.names)
         bands = [c for c in labels if _name(table, c) in _INSTRUMENT or is_unnamed]
-        bands = [c for c in table.named(table.source.bands) if c in labels] or bands
+        bands = [c for c in table.named(known_source(table).bands) if c in labels] or bands
         band = next((c for c in bands if table.frame[c].nunique() <= _MAX_OFFSETS), None)
     others = [c for c in labels if c != band and _name(table, c) not in _INSTRUMENT]
-    if id is None and options.id is None and not table.source.name:
+    if id is None and options.id is None and not known_source(table).name:
         id = _id_of_repeated_times(
             table, time, others if band is None else [c for c in others if _is_id(table, c)]
         )
@@ -131,7 +132,7 @@ def _is_id(table: Table, column: int) -> bool:
 
 def _is_one_star(table: Table) -> bool:
     """A survey may give a star another id in each field and filter."""
-    position = table.named(table.source.position)
+    position = table.named(known_source(table).position)
     return bool(position) and all(
         np.nanstd(table.numbers(column)) < _ONE_STAR for column in position
     )
@@ -158,7 +159,7 @@ def _find_error(table: Table, value: int, candidates: list[int]) -> int | None:
     """A column that is named as the value's error counts only if it behaves like one."""
     pattern = rf"(e|s|sig|sigma|err)? ?{re.escape(_name(table, value))} ?(err\w*|unc\w*|sigma)?"
     own = [column for column in candidates if re.fullmatch(pattern, _name(table, column))]
-    if _name(table, value) and not table.source.name:
+    if _name(table, value) and not known_source(table).name:
         own += [
             c
             for c in range(len(table.names))
@@ -166,9 +167,9 @@ def _find_error(table: Table, value: int, candidates: list[int]) -> int | None:
             and _name(table, c) in (f"{prefix}{_name(table, value)}" for prefix in "es")
         ]
     found = (
-        table.error_of(value)
+        table.named([known_source(table).errors_of_values.get(table.keys[value]) or "?"])
         or own
-        or (candidates if len(candidates) == 1 and not table.source.name else [])
+        or (candidates if len(candidates) == 1 and not known_source(table).name else [])
     )
     if not found or table.kinds[found[0]] != "number":
         return None
@@ -202,8 +203,8 @@ def _find_value(table: Table, candidates: list[int], time: Time) -> int:
             "It has no column of values besides the time, among the "
             f"{table.listed(range(len(table.names)))}. Name it with --value."
         )
-    known = table.named(table.source.errors_of_values)
-    if known and table.source.has_default_value:
+    known = table.named(known_source(table).errors_of_values)
+    if known and known_source(table).has_default_value:
         return known[0]
     candidates = known or candidates
     is_vector = {"x", "z"} & {_name(table, column) for column in candidates}

@@ -10,9 +10,8 @@ from functools import partial
 from typing import IO, TYPE_CHECKING, Any
 
 from schurcast.errors import InputError, TooLargeError
-from schurcast.files.cells import MISSING, MONTHS, SPREADSHEET_ERRORS, decimal_mark, kind
-from schurcast.files.options import Options
-from schurcast.files.shape import (
+from schurcast.reading.cells import MISSING, MONTHS, SPREADSHEET_ERRORS, decimal_mark, kind
+from schurcast.reading.formats.shape import (
     WHITESPACE,
     Shape,
     column_names,
@@ -22,8 +21,9 @@ from schurcast.files.shape import (
     spaced,
     split,
 )
-from schurcast.files.sources import size_of
-from schurcast.files.table import Table
+from schurcast.reading.formats.streams import size_of
+from schurcast.reading.options import Options
+from schurcast.reading.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from schurcast.data.calendar import find_lattice
 from schurcast.errors import InputError
-from schurcast.files.cells import CLOCK, MISSING, first_cell
-from schurcast.files.options import Options
+from schurcast.reading.cells import CLOCK, MISSING, first_cell
+from schurcast.reading.options import Options
 from schurcast.types import Array
 
 if TYPE_CHECKING:

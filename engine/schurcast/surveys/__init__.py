@@ -1,0 +1,1 @@
+"""Jobs on many series: where the series come from, their batches, the driver and its journal."""

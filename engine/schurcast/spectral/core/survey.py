@@ -14,10 +14,11 @@ from schurcast.backend.batch import score_cost
 from schurcast.backend.constants import MAX_TERMS
 from schurcast.backend.executors import Runner
 from schurcast.data.checks import one_of, whole_number
+from schurcast.data.cleaning import clean
 from schurcast.data.curves import Curves
 from schurcast.data.frames import is_frame
 from schurcast.data.observations import precision_warning
-from schurcast.data.raw_curves import CurveSource, RawCurves, clean
+from schurcast.data.raw_curves import CurveSource, RawCurves
 from schurcast.data.reading import Reading
 from schurcast.errors import FailedSeriesWarning, InputError, SchurcastWarning
 from schurcast.reading.formats.libraries import is_table

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from schurcast.data.checks import one_of, real_number, whole_number
-from schurcast.data.reading import Note
 from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
+from schurcast.notes import Note
 from schurcast.types import Column
 
 LAYOUTS = ("long", "rows", "columns", "wrapped")
@@ -29,6 +29,7 @@ class Options:
     band: Column | None = None
     given: Any = None
     without_values: bool = False  # for a file that holds only regressors
+    is_strict: bool = True  # else a bad sample is left in, to fail only its own series
     missing: Any = None
     dayfirst: bool | None = None
     date_format: str | None = None
@@ -75,6 +76,8 @@ class Options:
                 f"The encoding {self.encoding!r} is unknown; try cp1252 or utf-16."
             ) from None
 
-    def note(self, text: str, topic: str | None = None, warns: bool = False) -> None:
-        if text not in self.notes:
-            self.notes.append(Note(text, topic, warns))
+    def note(self, note: str, topic: str | None = None, warns: bool = False) -> None:
+        if not isinstance(note, Note):
+            note = Note(note.replace("{", "{{").replace("}", "}}"), warns=warns)
+        if note not in self.notes:
+            self.notes.append(note)

@@ -91,7 +91,7 @@ def _long(table: "Table") -> Reading:
             else table.numbers(column)
         )
         is_excused = any("inf" in text.lower() for text in options.missing)
-        if ask and not is_excused and np.isinf(values).any():
+        if ask and options.is_strict and not is_excused and np.isinf(values).any():
             row = np.isinf(values).argmax()
             raise InputError(
                 f"{table.label(column)} holds {values[row]} in data row {row + 1}. Correct it, or "
@@ -350,6 +350,6 @@ def read(
         else read_files(cast(Files, paths), options)
     )
     for note in reading.notes:
-        if isinstance(note, Note) and note.warns:
+        if getattr(note, "warns", False):
             warnings.warn(note, SchurcastWarning, stacklevel=2)
     return reading

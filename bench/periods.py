@@ -12,7 +12,7 @@ import reference
 import schurcast as sc
 from schurcast.backend.machine import single_threaded_blas
 from schurcast.backend.selection import cpu_backend
-from schurcast.data.raw_curves import clean
+from schurcast.data.cleaning import clean
 from schurcast.spectral.folding.probabilities import find_in_batch
 from schurcast.spectral.folding.tuning import DEFAULTS
 from schurcast.spectral.folding.visits import default_fmax

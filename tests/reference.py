@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from schurcast.data.raw_curves import clean
+from schurcast.data.cleaning import clean
 from schurcast.spectral.core.grids import GridSlices, Limits, make_grids
 from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.refinement import best_maxima, exact_maxima

@@ -151,7 +151,7 @@ def test_a_name_never_outweighs_the_values():
         read({"millis": 10 * ROWS} | axes)
     logged = read({"millis": 10 * ROWS} | axes, value="z")
     assert (logged.t[1], logged.unit) == (10, "ms")
-    with pytest.raises(sc.InputError, match="plainly the time.*--rate"):
+    with pytest.raises(sc.InputError, match="plainly the time.*rate="):
         read(axes)
     assert read(axes, value="x", rate=50).t[1] == 0.02
     assert read({"t": T, "y": Y, "err": 0 * ROWS}).dy is None

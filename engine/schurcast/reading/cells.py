@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from schurcast.errors import InputError
+from schurcast.notes import Note, Option, Row
 from schurcast.reading.options import NONE, Options
-from schurcast.types import Floats, Integers
+from schurcast.types import Booleans, Floats, Integers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,6 +120,11 @@ def first_cell(column: pd.Series) -> object:
     return next((cell for cell in column.array if not pd.isna(cell)), "")
 
 
+def first_row(column: pd.Series, is_meant: Booleans) -> Row:
+    """The first of some cells, by the file's own row, which the column's index keeps."""
+    return Row(int(column.index[np.argmax(is_meant)]), is_in_table=True)
+
+
 def usual_kind(cells: Iterable[str], missing: tuple[str, ...]) -> str:
     kinds = [kind(cell, missing) for cell in cells]
     return (
@@ -142,14 +148,23 @@ def decimal_mark(cells: Iterable[str], options: Options, point_is_usual: bool) -
             marks[{".": ",", ",": "."}[found[0]] if is_grouping else found[-1]] = cell
     if len(marks) == 2:
         raise InputError(
-            f"It has both {marks['.']} and {marks[',']}. Use one decimal mark, and name it with "
-            "--decimal."
+            Note(
+                "It has both {point} and {comma}. Use one decimal mark, and name it with "
+                "{--decimal=}.",
+                point=marks["."],
+                comma=marks[","],
+            )
         )
     doubtful = unsure.get(",") or (None if point_is_usual else unsure.get("."))
     if doubtful and not marks:
         raise InputError(
-            f"The number {doubtful} is ambiguous: its mark may be a decimal mark, or group "
-            "thousands. Name the decimal mark with --decimal . or --decimal ,"
+            Note(
+                "The number {number} is ambiguous: its mark may be a decimal mark, or group "
+                "thousands. Name the decimal mark with {point} or {comma}",
+                number=doubtful,
+                point=Option("decimal", "."),
+                comma=Option("decimal", ","),
+            )
         )
     return next(iter(marks), ".")
 
@@ -175,20 +190,30 @@ def to_numbers(column: pd.Series, label: str, decimal: str, options: Options) ->
             )
             if what != "number" or not is_grouped or grouping in fraction or decimal in fraction:
                 raise InputError(
-                    f"{label} holds {cell!r} in data row {np.argmax(codes == index) + 1}, which "
-                    f"is not a number with the decimal mark {decimal!r}. Correct it, or see "
-                    "--missing and --decimal."
+                    Note(
+                        "{label} holds {cell!r} in {row}, which is not a number with the decimal "
+                        "mark {decimal!r}. Correct it, or see {--missing=} and {--decimal=}.",
+                        label=label,
+                        cell=cell,
+                        row=first_row(column, codes == index),
+                        decimal=decimal,
+                    )
                 )
             numbers[index] = float(
                 f"{whole.replace(grouping, '')}{'.' * len(mark)}{fraction}".lower().replace(
                     "d", "e"
                 )
             )
-    return _without_qualified(numbers, cells, codes, label, options)
+    return _without_qualified(column, numbers, cells, codes, label, options)
 
 
 def _without_qualified(
-    numbers: Floats, cells: Iterable[object], codes: Integers, label: str, options: Options
+    column: pd.Series,
+    numbers: Floats,
+    cells: Iterable[object],
+    codes: Integers,
+    label: str,
+    options: Options,
 ) -> Floats:
     """Limits and flagged values are no measurements.
 
@@ -204,8 +229,13 @@ def _without_qualified(
     for k, match in matches.items():
         if match[3] == "M" and not -np.inf < high < 1000:
             raise InputError(
-                f"{label} holds {match[0]!r} in data row {np.argmax(codes == k) + 1}, where M "
-                "could mean millions or mark a doubtful value. Write the number out."
+                Note(
+                    "{label} holds {cell!r} in {row}, where M could mean millions or mark a "
+                    "doubtful value. Write the number out.",
+                    label=label,
+                    cell=match[0],
+                    row=first_row(column, codes == k),
+                )
             )
     for what, marks in (
         ("limit(s)", (None,)),
@@ -214,9 +244,13 @@ def _without_qualified(
         if own := [k for k, match in matches.items() if match[3] in marks]:
             numbers[own] = np.nan
             options.note(
-                f"{label}: left out {np.isin(codes, own).sum():,} {what}, such as "
-                f"{matches[own[0]][0]!r}.",
-                topic=f"{label} {what}",
+                Note(
+                    "{label}: left out {count:,} {what}, such as {cell!r}.",
+                    label=label,
+                    count=int(np.isin(codes, own).sum()),
+                    what=what,
+                    cell=matches[own[0]][0],
+                )
             )
     return numbers[codes]
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from schurcast.data.calendar import find_lattice
 from schurcast.errors import InputError
+from schurcast.notes import Either, Note, Option
 from schurcast.reading.cells import CLOCK, MISSING, first_cell
 from schurcast.reading.options import Options
 from schurcast.types import Array
@@ -69,7 +70,11 @@ def _in_format(cells: pd.Series, pattern: str, label: str) -> pd.DatetimeIndex:
         dates = pd.to_datetime(cells, format=pattern, errors="coerce", utc="%z" in pattern)
     except (ValueError, re.error) as error:
         raise InputError(
-            f"--date-format {pattern!r} is no format ({error}); try '%d.%m.%Y'."
+            Note(
+                "{option} is no format ({cause}); try '%d.%m.%Y'.",
+                option=Option("date_format", pattern),
+                cause=str(error),
+            )
         ) from None
     _refuse_unread(cells, dates, label)
     return pd.DatetimeIndex(dates)
@@ -83,8 +88,12 @@ def _as_bytes(cells: pd.Series, label: str) -> NDArray[np.bytes_]:
     lengths = np.strings.str_len(stamps)
     if lengths.max() == _LONGEST_STAMP:
         raise InputError(
-            f"{label} holds a long text that is no date, from {str(cells[lengths.argmax()])[:40]!r}"
-            " on. Correct it, or name the time's column with --time."
+            Note(
+                "{label} holds a long text that is no date, from {text!r} on. Correct it, or name "
+                "the time's column with {--time=}.",
+                label=label,
+                text=str(cells[lengths.argmax()])[:40],
+            )
         )
     return stamps.astype(f"S{max(-(-lengths.max() // 8) * 8, 8)}")
 
@@ -147,15 +156,26 @@ def _spelt(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
     regular = [index for index, dates in enumerate(candidates) if _is_regular(dates)]
     if len(regular) != 1:
         raise InputError(
-            f"The dates in {label}, such as {days[len(days) // 2]!r}, are ambiguous. Give "
-            "--dayfirst or --monthfirst, or the whole format with --date-format."
+            Note(
+                "The dates in {label}, such as {cell!r}, are ambiguous. Give {orders}, or the "
+                "whole format with {--date-format=}.",
+                label=label,
+                cell=days[len(days) // 2],
+                orders=Either(
+                    python="dayfirst=True or False", command="--dayfirst or --monthfirst"
+                ),
+            )
         )
     order = "-".join(
         {"d": "day", "m": "month", "Y": "year"}[part] for part in list(readings)[regular[0]]
     )
     options.note(
-        f"{label}: dates were read as {order}, the only order in which they are regular (see "
-        "--dayfirst)."
+        Note(
+            "{label}: dates were read as {order}, the only order in which they are regular (see "
+            "{--dayfirst=}).",
+            label=label,
+            order=order,
+        )
     )
     return candidates[regular[0]]
 
@@ -214,8 +234,12 @@ def _readings(days: pd.Series, label: str, options: Options) -> dict[str, pd.Dat
 def _refuse_unread(cells: pd.Series, dates: pd.DatetimeIndex, label: str) -> None:
     if (unread := cells[dates.isna() & cells.notna()]).size:
         raise InputError(
-            f"{label} holds {unread.iloc[0]!r}, which is no date in a format that fits the whole "
-            "column. Correct it, or give the format with --date-format, such as '%d.%m.%Y'."
+            Note(
+                "{label} holds {cell!r}, which is no date in a format that fits the whole column. "
+                "Correct it, or give the format with {--date-format=}, such as '%d.%m.%Y'.",
+                label=label,
+                cell=unread.iloc[0],
+            )
         )
 
 
@@ -228,8 +252,12 @@ def _in_century(dates: pd.DatetimeIndex, label: str, options: Options) -> pd.Dat
     start = options.first_year or next_year - since.max() - 99
     if options.first_year is None:
         options.note(
-            f"{label}: two-digit years were taken to end by {next_year} (--first-year changes "
-            "that)."
+            Note(
+                "{label}: two-digit years were taken to end by {year} ({--first-year=} changes "
+                "that).",
+                label=label,
+                year=next_year,
+            )
         )
     return from_parts(
         {"year": start + (first - start) % 100 + since, "month": dates.month, "day": dates.day},
@@ -253,8 +281,11 @@ def from_parts(parts: Mapping[str, Array | None], label: str) -> pd.DatetimeInde
         )
     except (ValueError, OverflowError) as error:
         raise InputError(
-            f"{label} make no dates ({str(error).splitlines()[0]}). Name the time's column with "
-            "--time."
+            Note(
+                "{label} make no dates ({cause}). Name the time's column with {--time=}.",
+                label=label,
+                cause=str(error).splitlines()[0],
+            )
         ) from None
 
 
@@ -271,8 +302,12 @@ def with_clock(
     ):
         if not (match := CLOCK.fullmatch(cell)):
             raise InputError(
-                f"{label} holds {cell!r}, which is no time of day. Correct it, or give "
-                "--date-format."
+                Note(
+                    "{label} holds {cell!r}, which is no time of day. Correct it, or give "
+                    "{--date-format=}.",
+                    label=label,
+                    cell=cell,
+                )
             )
         hour, minute, second = [
             *map(float, re.split(r"[^\d:.]", cell.replace(",", "."))[0].split(":")),

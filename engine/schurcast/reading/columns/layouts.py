@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from schurcast.errors import InputError
+from schurcast.notes import Note
 from schurcast.reading.cells import MONTHS, kind, without_sentinels
 from schurcast.reading.columns.dates import from_parts, to_dates
 from schurcast.reading.columns.time_column import find_time, is_row_number
@@ -70,9 +71,12 @@ def _guess(table: Table) -> str | None:
         )
         if are_alike and not (np.diff(block[:, 0]) >= 0).all():
             raise InputError(
-                f"Its {len(kinds)} columns hold like numbers, and no time. Give --layout wrapped "
-                "for one series that is read across, --layout rows or columns for a series each, "
-                "or --value."
+                Note(
+                    "Its {count} columns hold like numbers, and no time. Give {--layout=wrapped} "
+                    "for one series that is read across, {--layout=rows} or columns for a series "
+                    "each, or {--value=}.",
+                    count=len(kinds),
+                )
             )
     return None
 
@@ -144,7 +148,10 @@ def _columns(table: Table) -> Unfolded:
     ]
     if not columns:
         raise InputError(
-            "It has no column of values besides the time; drop --layout, or give --time none."
+            Note(
+                "It has no column of values besides the time; drop {--layout=}, or give "
+                "{--time=none}."
+            )
         )
     block = _cleaned(table, _block(table, columns)).T
     series, step = np.indices(block.shape).reshape(2, -1)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from schurcast.errors import InputError
+from schurcast.notes import Note
 from schurcast.reading.cells import CLOCK, MONTHS, first_cell, without_sentinels
 from schurcast.reading.columns.dates import from_parts, in_zone, to_dates, with_clock
 from schurcast.reading.columns.names import known_source
@@ -143,9 +144,14 @@ def _guess(table: Table, taken: set[int]) -> list[int]:
     if _ascends(table.numbers(numeric[0])) or (not any(table.names) and len(numeric) <= 3):
         return numeric[:1]
     raise InputError(
-        f"None of the {table.listed(numeric)} is plainly the time. Name it with --time; for even "
-        "samples give --rate, or --time none"
-        + ("." if any(table.names) else ", or --layout wrapped, rows or columns if all are values.")
+        Note(
+            "None of the {columns} is plainly the time. Name it with {--time=}; for even samples "
+            "give {--rate=}, or {--time=none}{more}.",
+            columns=table.listed(numeric),
+            more=""
+            if any(table.names)
+            else Note(", or {--layout=wrapped}, rows or columns if all are values"),
+        )
     )
 
 
@@ -228,8 +234,11 @@ def _decode(table: Table, columns: list[int]) -> Time:
         seconds = with_clock(midnight, cells, label).as_unit("us").asi8 / 1e6
         if (np.diff(seconds) < 0).any():
             raise InputError(
-                f"{label} has times of day that start again, and no dates. Add the dates, or "
-                "give --time none."
+                Note(
+                    "{label} has times of day that start again, and no dates. Add the dates, or "
+                    "give {--time=none}.",
+                    label=label,
+                )
             )
         return Time(seconds, columns, "s")
     if (
@@ -255,11 +264,20 @@ def _decode(table: Table, columns: list[int]) -> Time:
         parts = [_part(table, column) for column in columns]
         if any(part is None for part in parts) or len(parts) > len(_PARTS):
             raise InputError(
-                f"{label} are not a year, a month and so on. Give those to --time, in that order."
+                Note(
+                    "{label} are not a year, a month and so on. Give those to {--time=}, in that "
+                    "order.",
+                    label=label,
+                )
             )
         return Time(from_parts(dict(zip(_PARTS, parts, strict=False)), label), columns, "d")
     if len(columns) == 1 and _holds_serial_dates(table, first):
-        options.note(f"{label} was read as a spreadsheet's serial dates, in days since 1899-12-30.")
+        options.note(
+            Note(
+                "{label} was read as a spreadsheet's serial dates, in days since 1899-12-30.",
+                label=label,
+            )
+        )
         days = pd.to_timedelta(table.numbers(first), unit="D").round("s")
         return Time(pd.Timestamp("1899-12-30") + days, columns, "d")
     if cells.dtype.kind == "i" and len(columns) == 1 and cells.min() >= 0:

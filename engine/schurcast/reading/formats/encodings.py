@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from typing import IO
 
 from schurcast.errors import InputError
+from schurcast.notes import Note
 from schurcast.reading.formats.streams import spool, starts
 from schurcast.reading.options import Options
 
@@ -19,9 +20,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_BINARY = (
+_BINARY = Note(
     "It is a binary file of no known kind. Give text, xlsx, Parquet, npy, ECSV or FITS, or name "
-    "the text's encoding with --encoding."
+    "the text's encoding with {--encoding=}."
 )
 
 
@@ -65,9 +66,12 @@ def _encoding(stream: IO[bytes], head: bytes, options: Options) -> str:
             return encoding
     if (sample := _first_bytes_beyond_utf8(stream)) is None:
         return "utf-8"
+    encoding = _legacy_encoding(sample)
     options.note(
-        f"The text is not UTF-8; it was read as {(encoding := _legacy_encoding(sample))} "
-        "(--encoding changes that)."
+        Note(
+            "The text is not UTF-8; it was read as {encoding} ({--encoding=} changes that).",
+            encoding=encoding,
+        )
     )
     return encoding
 
@@ -92,7 +96,12 @@ def as_utf8(stream: IO[bytes], options: Options, stack: ExitStack) -> IO[bytes]:
         shutil.copyfileobj(reader, writer)
     except UnicodeError as error:
         raise InputError(
-            f"It is truncated, or not {encoding} text ({error}). Name the encoding with --encoding."
+            Note(
+                "It is truncated, or not {encoding} text ({cause}). Name the encoding with "
+                "{--encoding=}.",
+                encoding=encoding,
+                cause=str(error),
+            )
         ) from None
     finally:
         reader.detach()

@@ -19,6 +19,7 @@ from schurcast.data.checks import check_size
 from schurcast.data.frames import LongFrame, is_frame
 from schurcast.errors import InputError, TooLargeError
 from schurcast.files.extras import optional
+from schurcast.notes import Note
 from schurcast.reading.formats.encodings import as_utf8
 from schurcast.reading.formats.streams import Source, readable, size_of, starts, unpacked
 from schurcast.reading.formats.text import read_text
@@ -67,9 +68,14 @@ def _spreadsheet(stream: IO[bytes], options: Options) -> Table:
             if str(options.sheet).casefold() in (n.casefold(), str(k))
         ][:1]
     if len(chosen) != 1:
-        raise InputError(f"It has the sheets {', '.join(chosen or names)}. Name one with --sheet.")
+        raise InputError(
+            Note(
+                "It has the sheets {names}. Name one with {--sheet=}.",
+                names=", ".join(chosen or names),
+            )
+        )
     if len(names) > 1:
-        options.note(f"Read the sheet {chosen[0]!r}.")
+        options.note(Note("Read the sheet {name!r}.", name=chosen[0]))
     rows = list(_rows(book[chosen[0]]))
     width = max(map(len, rows), default=0)
     if width * len(rows) > _MAX_SHEET_CELLS or width > _MAX_SHEET_COLUMNS:
@@ -192,7 +198,12 @@ def _npy(stream: IO[bytes], options: Options) -> Table:
     if array.dtype.names:
         return Table.of(pd.DataFrame(array), options)
     if array.ndim == 2 and len(array) <= 3 < array.shape[1] and options.layout is None:
-        options.note(f"The array's {len(array)} row(s) were taken as columns (see --layout).")
+        options.note(
+            Note(
+                "The array's {count} row(s) were taken as columns (see {--layout=}).",
+                count=len(array),
+            )
+        )
         array = array.T
     frame = pd.DataFrame(array)
     return Table(frame, [""] * frame.shape[1], options)

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 from schurcast.errors import InputError
+from schurcast.notes import Note, Option
 from schurcast.reading.cells import CLOCK, SPREADSHEET_ERRORS, kind, usual_kind
 from schurcast.reading.options import Options
 
@@ -89,8 +90,13 @@ def _commas_part_columns(lines: Sequence[str], sample: Sequence[str]) -> bool:
     if len(steps) == 1 and steps != {0}:
         return True
     raise InputError(
-        f"Lines such as {sample[0].strip()!r} are ambiguous. Give --delimiter , if they hold two "
-        "columns, or --decimal , if they hold one number."
+        Note(
+            "Lines such as {line!r} are ambiguous. Give {delimiter} if they hold two columns, or "
+            "{decimal} if they hold one number.",
+            line=sample[0].strip(),
+            delimiter=Option("delimiter", ","),
+            decimal=Option("decimal", ","),
+        )
     )
 
 
@@ -154,7 +160,10 @@ def find_shape(rows: Sequence[Row], commented: Sequence[bool], options: Options)
 
     if (start := next(filter(starts_data, range(len(rows))), None)) is None:
         raise InputError(
-            "It holds no rows of numbers that are alike. Name the delimiter with --delimiter."
+            Note(
+                "It holds no rows of numbers that are alike. Name the delimiter with "
+                "{--delimiter=}."
+            )
         )
     if start + 1 < len(rows) and _is_numeric_header(rows[start], kinds):
         return Shape(kinds, start + 1, start)

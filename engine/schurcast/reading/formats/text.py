@@ -10,6 +10,7 @@ from functools import partial
 from typing import IO, TYPE_CHECKING, Any
 
 from schurcast.errors import InputError, TooLargeError
+from schurcast.notes import Note
 from schurcast.reading.cells import MISSING, MONTHS, SPREADSHEET_ERRORS, decimal_mark, kind
 from schurcast.reading.formats.shape import (
     WHITESPACE,
@@ -124,8 +125,11 @@ def _footer_start(
         )
     if footer:
         options.note(
-            f"Left out {len(footer)} line(s) after the data, from {footer[-1][:50]!r} on.",
-            topic="footer",
+            Note(
+                "Left out {count} line(s) after the data, from {line!r} on.",
+                count=len(footer),
+                line=footer[-1][:50],
+            )
         )
     return stop
 
@@ -256,9 +260,11 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
     ]
     if titles:
         options.note(
-            f"Left out {len(titles)} line(s) before the data, from "
-            f"{lines[titles[0]].strip()[:50]!r} on.",
-            topic="titles",
+            Note(
+                "Left out {count} line(s) before the data, from {line!r} on.",
+                count=len(titles),
+                line=lines[titles[0]].strip()[:50],
+            )
         )
     stop = _footer_start(stream, offsets[shape.start], shape, delimiter, options)
     sample = [
@@ -295,8 +301,10 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
     frame = _parse(body, delimiter, decimal, width, as_text, options, is_small=stop < 16 * _CHUNK)
     if body.commented_rows:
         options.note(
-            f"Left out {body.commented_rows:,} row(s) among the data that start with #.",
-            topic="commented",
+            Note(
+                "Left out {count:,} row(s) among the data that start with #.",
+                count=body.commented_rows,
+            )
         )
     is_ragged = options.layout is not None or shape.kinds[0] == "text"
     if (
@@ -360,8 +368,11 @@ def _parse(
             else str(error).strip()
         )
         raise InputError(
-            f"Its rows do not fit together ({cause}). Mend that row, or see --delimiter, "
-            "--decimal and --skip-rows."
+            Note(
+                "Its rows do not fit together ({cause}). Mend that row, or see {--delimiter=}, "
+                "{--decimal=} and {--skip-rows=}.",
+                cause=cause,
+            )
         ) from None
 
 
@@ -383,6 +394,11 @@ def _refuse_short_rows(body: _Body, width: int) -> None:
     lines = (line.decode(errors="replace").strip() for line in io.BufferedReader(body))
     if short := next((line for line in lines if 0 < len(split(line, WHITESPACE)) < width), None):
         raise InputError(
-            f"The row {short[:60]!r} has fewer than the {width} cells of the others, and blanks do "
-            "not show which is missing. Put NaN in its place, or give --layout if rows are ragged."
+            Note(
+                "The row {line!r} has fewer than the {width} cells of the others, and blanks do "
+                "not show which is missing. Put NaN in its place, or give {--layout=} if rows are "
+                "ragged.",
+                line=short[:60],
+                width=width,
+            )
         )

@@ -22,9 +22,12 @@ set(CMAKE_CXX_STANDARD 17)
 find_package(Threads REQUIRED)
 find_package(nanobind CONFIG REQUIRED)
 
+# bindings.cpp, and one file for each family of kernels.
+file(GLOB cpu_sources CONFIGURE_DEPENDS cpu/*.cpp)
+
 # One module an instruction set: linked together, their inline functions could be mixed up.
 function(add_kernels name)
-  nanobind_add_module(${name} NOMINSIZE STABLE_ABI NB_SUPPRESS_WARNINGS NB_DOMAIN ${name} cpu/bindings.cpp)
+  nanobind_add_module(${name} NOMINSIZE STABLE_ABI NB_SUPPRESS_WARNINGS NB_DOMAIN ${name} ${cpu_sources})
   target_compile_definitions(${name} PRIVATE SCHURCAST_MODULE=${name})
   target_compile_options(${name} PRIVATE ${ARGN} $<$<CXX_COMPILER_ID:GNU>:-Wno-psabi>)
   if(NOT MSVC)

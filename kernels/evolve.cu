@@ -85,20 +85,23 @@ __device__ inline void run_trials(const double* sequences, Index series, const d
 }
 
 // The paper's 8 x 8 minor stays in registers; size 0 takes any.
-#define SC_SKELETON_KERNELS(Size)                                                                  \
+#define SC_FITNESS_KERNEL(Size)                                                                    \
   SC_KERNEL fitness_##Size(const double* sequences, Index series, const double* weights,           \
                            Index genes, double penalty, const double* corrections, Index count,    \
                            double* fitness) {                                                      \
     fitness_of_all<Size>(sequences, series, weights, genes, penalty, corrections, count, fitness); \
-  }                                                                                                \
-  SC_KERNEL evolve_##Size(const double* sequences, Index series, const double* weights,            \
-                          Index genes, Index trials, Index population, Index generations,          \
-                          Index seed, double penalty, double bound, double crossover,              \
-                          double mutation, double beta, double* work, double* best) {              \
-    const GeneticSettings rules{trials, population, generations, seed, penalty,                    \
-                                bound,  crossover,  mutation,    beta};                            \
-    run_trials<Size>(sequences, series, weights, genes, rules, work, best);                        \
   }
-SC_SKELETON_KERNELS(0)
-SC_SKELETON_KERNELS(8)
+#define SC_EVOLVE_KERNEL(Size)                                                            \
+  SC_KERNEL evolve_##Size(const double* sequences, Index series, const double* weights,   \
+                          Index genes, Index trials, Index population, Index generations, \
+                          Index seed, double penalty, double bound, double crossover,     \
+                          double mutation, double beta, double* work, double* best) {     \
+    const GeneticSettings rules{trials, population, generations, seed, penalty,           \
+                                bound,  crossover,  mutation,    beta};                   \
+    run_trials<Size>(sequences, series, weights, genes, rules, work, best);               \
+  }
+SC_FITNESS_KERNEL(0)
+SC_EVOLVE_KERNEL(0)
+SC_FITNESS_KERNEL(8)
+SC_EVOLVE_KERNEL(8)
 static_assert(USUAL_MINOR == 8, "the kernels' names hold the size");

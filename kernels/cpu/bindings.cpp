@@ -4,12 +4,18 @@
 
 #include "direct.hpp"
 #include "evolve.hpp"
+#include "family.hpp"
 #include "periods.hpp"
 #include "scan.hpp"
 #include "survey.hpp"
 
 namespace nb = nanobind;
 using namespace schurcast;
+
+std::vector<Kernel>& schurcast::exported_kernels() {
+  static std::vector<Kernel> kernels;
+  return kernels;
+}
 
 namespace {
 
@@ -102,6 +108,66 @@ SurveyJob survey_job(const Batch& batch, const ScreenTables& tables, const Doubl
           top};
 }
 
+// An array is never converted, since a kernel would write to the copy.
+bool pack(nb::handle value, Parameter parameter, Argument& argument) {
+  if (!parameter.is_array) {
+    return parameter.kind == 'f' ? PyFloat_Check(value.ptr()) && nb::try_cast(value, argument.real)
+                                 : nb::try_cast(value, argument.integer, false);
+  }
+  Py_buffer view;
+  const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (parameter.is_written ? PyBUF_WRITABLE : 0);
+  if (PyObject_GetBuffer(value.ptr(), &view, flags) != 0) {
+    PyErr_Clear();
+    return false;
+  }
+  // The first letter of the struct module's format, for each kind of number.
+  const char* letters = parameter.kind == 'b'   ? "?"
+                        : parameter.kind == 'c' ? "Z"
+                        : parameter.kind == 'f' ? "fd"
+                        : parameter.kind == 'i' ? "bhilq"
+                                                : "BHILQ";
+  const char* format = view.format + std::strspn(view.format, "@=<");
+  const bool fits = std::strchr(letters, *format) && 8 * view.itemsize == parameter.bits;
+  argument.array = view.buf;
+  PyBuffer_Release(&view);  // the caller's tuple keeps the array alive
+  return fits;
+}
+
+// Runs a family's kernel over the items [first, stop). With `scratch`, its last two parameters are
+// that many doubles for each thread, and their number.
+void run(const char* name, Index first, Index stop, nb::tuple values, Index scratch, int threads) {
+  const auto& kernels = exported_kernels();
+  const auto kernel = std::find_if(kernels.begin(), kernels.end(),
+                                   [&](const Kernel& other) { return other.name == name; });
+  if (kernel == kernels.end()) nb::raise_type_error("No kernel %s was exported.", name);
+  const size_t count = kernel->parameters.size();
+  if (count != 2 + values.size() + (scratch ? 2 : 0)) {
+    nb::raise_type_error("%s takes %d arguments in all.", name, int(count));
+  }
+  std::vector<Argument> shared(count);
+  for (size_t i = 2; i < 2 + values.size(); ++i) {
+    if (!pack(values[i - 2], kernel->parameters[i], shared[i])) {
+      nb::raise_type_error("Argument %d of %s has the wrong type or layout.", int(i), name);
+    }
+  }
+  // Enough ranges that the threads finish together although items differ in their work.
+  constexpr int RANGES_PER_THREAD = 32;
+  const Index ranges =
+      threads == 1 ? 1 : std::min<Index>(stop - first, RANGES_PER_THREAD * threads);
+  nb::gil_scoped_release release;
+  run_workers(ranges, threads, [&] {
+    return [&, arguments = shared, memory = Scratch<double>(scratch)](Index range) mutable {
+      arguments[0].integer = first + (stop - first) * range / ranges;
+      arguments[1].integer = first + (stop - first) * (range + 1) / ranges;
+      if (scratch) {
+        arguments[count - 2].array = memory.data();
+        arguments[count - 1].integer = scratch;
+      }
+      kernel->call(arguments.data());
+    };
+  });
+}
+
 }  // namespace
 
 NB_MODULE(SCHURCAST_MODULE, module) {
@@ -110,6 +176,7 @@ NB_MODULE(SCHURCAST_MODULE, module) {
   nb::class_<Tables>(module, "Tables")
       .def(nb::init<Doubles, Doubles, Array<const int>, Array<const int>, Doubles>());
   module.def("scan", scan);
+  module.def("run", run);
 
   nb::class_<ScreenTables>(module, "ScreenTables")
       .def(nb::init<Array<const float>, Array<const float>, Array<const int>, Array<const int>,

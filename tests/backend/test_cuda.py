@@ -17,21 +17,24 @@ import reference
 import schurcast as sc
 from conftest import ROOT, has_gpu, new_stand_in, require
 from schurcast.backend import cuda, devices, selection, sources
-from schurcast.data import gathering
+from schurcast.surveys import gathering
 
 pytestmark = pytest.mark.cuda
 T, Y, DY = reference.light_curve(0, 150)
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
-@pytest.mark.parametrize("file", sources.KERNELS)
+@pytest.mark.parametrize("file", sources.kernels())
 def test_kernels_compile_without_spills(file, architecture):
     require(find_spec("cuda") and find_spec("cuda.core"), "schurcast[test-cuda]")
     from cuda_doubles import nvrtc
 
     report = nvrtc.resources(file, architecture)
-    assert set(sources.KERNELS[file]) <= set(report)
+    assert set(sources.kernels()[file]) <= set(report)
     assert not any(kernel.spilled_bytes for kernel in report.values())
+    # The driver reserves a kernel's stack for every thread that the card can hold.
+    too_deep = {name for name, kernel in report.items() if kernel.stack_bytes > 8192}
+    assert too_deep <= {"shape_fits"}
 
 
 def test_ci_checks_the_sources_of_an_installed_wheel():
@@ -224,7 +227,9 @@ def sanitized(sanitizer, fault=""):
 def test_sanitizers_are_clean(sanitizer):
     run = sanitized(sanitizer)
     assert run.returncode == 0, run.stderr[-3000:]
-    assert set(run.stdout.split()) == {name for names in sources.KERNELS.values() for name in names}
+    assert set(run.stdout.split()) == {
+        name for names in sources.kernels().values() for name in names
+    }
 
 
 @pytest.mark.parametrize(

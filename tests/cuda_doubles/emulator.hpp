@@ -181,13 +181,23 @@ T __shfl_xor_sync(unsigned, T value, int mask) {
   return value;
 }
 
+template <class T>
+T __shfl_sync(unsigned mask, T value, int lane) {
+  return __shfl_xor_sync(mask, value, (threadIdx.x ^ lane) % WARP_SIZE);
+}
+
 // A parameter's NumPy type, with a star for a pointer.
 template <class T>
 std::string type_name() {
   if constexpr (std::is_pointer_v<T>) {
     return type_name<std::remove_const_t<std::remove_pointer_t<T>>>() + "*";
+  } else if constexpr (std::is_same_v<T, bool>) {
+    return "bool";
   } else {
-    const char* kind = std::is_class_v<T> ? "complex" : std::is_integral_v<T> ? "int" : "float";
+    const char* kind = std::is_class_v<T>            ? "complex"
+                       : std::is_floating_point_v<T> ? "float"
+                       : std::is_signed_v<T>         ? "int"
+                                                     : "uint";
     return kind + std::to_string(8 * sizeof(T));
   }
 }

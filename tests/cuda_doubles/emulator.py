@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from schurcast.backend.sources import KERNELS
+from schurcast.backend.sources import file_of, kernels
 
 HERE = Path(__file__).parent
 CACHE = HERE.parents[1] / "build" / "emulator"
@@ -24,10 +24,10 @@ class LaunchError(RuntimeError):
     """A launch that a GPU would have run wrongly, or not at all."""
 
 
-def compiled(source, kernel, sanitizer=None):
+def compiled(code, kernel, sanitizer=None):
     """The path of the library that holds `kernel` and the others of its file."""
-    names = next(names for names in KERNELS.values() if kernel in names)
-    text = (HERE / "emulator.hpp").read_text() + source + "".join(f"EXPORT({n})\n" for n in names)
+    names = kernels()[file_of(kernel)]
+    text = (HERE / "emulator.hpp").read_text() + code + "".join(f"EXPORT({n})\n" for n in names)
     flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-pthread", "-w", "-fno-gnu-unique"]
     if sanitizer:
         flags += [f"-fsanitize={SANITIZERS[sanitizer]}", "-fno-sanitize-recover=all"]

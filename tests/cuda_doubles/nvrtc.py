@@ -4,7 +4,7 @@ import io
 import re
 from typing import NamedTuple
 
-from schurcast.backend.sources import COMPILE_OPTIONS, KERNELS, source
+from schurcast.backend.sources import COMPILE_OPTIONS, kernels, source
 
 ARCHITECTURES = (75, 80, 90, 100, 120)
 
@@ -43,7 +43,7 @@ def resources(file, architecture):
 
 
 if __name__ == "__main__":
-    for file, names in KERNELS.items():
+    for file, names in kernels().items():
         reports = [resources(file, architecture) for architecture in ARCHITECTURES]
         for name in names:
             print(

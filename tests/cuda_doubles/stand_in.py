@@ -9,6 +9,8 @@ from types import MappingProxyType, ModuleType, SimpleNamespace
 
 import numpy as np
 
+from schurcast.backend.sources import file_of, source, source_of
+
 from . import emulator
 from .arrays import check_call, current, ledger, ndarray, real_cupy, run, unwrap
 
@@ -95,7 +97,9 @@ def make(devices=1, edit_source=lambda source: source):
 
     def raw_kernel(code, name, options=()):
         real_cupy.RawKernel(code, name, options=options)
-        code = edit_source(code)
+        # One library serves all the kernels of a file, which saves most of the compiling.
+        assert code == source_of(name)
+        code = edit_source(source(file_of(name)))
 
         def launch(grid, block, arguments):
             cupy.launches.append(name)

@@ -1,13 +1,18 @@
-"""Launches every kernel for a sanitizer to watch. An argument plants a fault."""
+"""Launches every kernel for a sanitizer to watch. An argument plants a fault.
+
+Each family of kernels has a module in workouts/, with a function `work_out(backend)`.
+"""
 
 import sys
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 
 import reference
 from schurcast.backend import GeneticSettings, Grid, GridSlice
 from schurcast.backend.cuda import CudaBackend
-from schurcast.backend.sources import KERNELS, source
+from schurcast.backend.sources import kernels, source
 from schurcast.spectral.core.state import SchurState
 
 from . import stand_in
@@ -54,7 +59,9 @@ def work_out(backend):
 
 if __name__ == "__main__":
     fault = FAULTS[sys.argv[1]]
-    assert any(fault[0] in source(file) for file in KERNELS)
+    assert any(fault[0] in source(file) for file in kernels())
     cupy = sys.modules["cupy"] = stand_in.make(edit_source=lambda text: text.replace(*fault))
     work_out(CudaBackend(cupy))
+    for path in sorted(Path(__file__).with_name("workouts").glob("*.py")):
+        import_module(f"{__package__}.workouts.{path.stem}").work_out(CudaBackend(cupy))
     print(*set(cupy.launches))

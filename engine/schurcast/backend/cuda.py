@@ -23,10 +23,11 @@ from schurcast.backend.constants import (
     WARP,
 )
 from schurcast.backend.interface import GeneticSettings
-from schurcast.backend.sources import COMPILE_OPTIONS, source_of
+from schurcast.backend.sources import COMPILE_OPTIONS, source_of, team_of
 from schurcast.types import Array, Booleans, Floats, Integers
 
 _WARPS = BLOCK // WARP
+_TEAMS_PER_BLOCK = {"Thread": BLOCK, "Warp": _WARPS, "Block": 1}
 
 _Count = TypeVar("_Count", int, Integers)
 
@@ -34,6 +35,8 @@ _SAMPLES_PER_CELL = 8  # beyond this, spreading costs more than cuFFT's larger m
 _LEAST_TILES_PER_RUN = 32
 _BLOCKS_PER_MULTIPROCESSOR = 16
 _LARGEST_CHUNK = 2 << 30  # bytes; more hides no more latency, and starves other workers
+# In float64. A T4 does 2.5e11 a second at best, and a display's watchdog ends a launch after 2 s.
+_OPERATIONS_PER_LAUNCH = 2e10
 _PLAN_CACHE_BYTES = 256 << 20
 
 
@@ -64,6 +67,7 @@ def _pieces(count: _Count, size: int) -> _Count:
 class CudaBackend(BlockwiseBackend):
     name = "cupy"
     kernels = "cuda"
+    is_compiled = True
 
     def __init__(self, cupy: ModuleType, threads: int = 1) -> None:
         super().__init__(threads)
@@ -75,6 +79,20 @@ class CudaBackend(BlockwiseBackend):
 
     def to_device(self, values: Array) -> Array:
         return self.xp.ascontiguousarray(self.xp.asarray(values))
+
+    def run(
+        self, kernel: str, items: int, *arguments: Array | float, cost: float, scratch: int = 0
+    ) -> None:
+        if items == 0:
+            return
+        teams = _TEAMS_PER_BLOCK[team_of(kernel)]
+        step = max(teams, int(_OPERATIONS_PER_LAUNCH / max(cost, 1)))
+        blocks = _pieces(min(items, step), teams)
+        if scratch:
+            blocks, work = self._workspace(blocks, teams * scratch)
+            arguments = (*arguments, work, scratch)
+        for first in range(0, items, step):
+            self._launch(kernel, blocks, first, min(first + step, items), *arguments)
 
     def can_screen(
         self, lengths: Integers, turns_per_bin: Floats, columns: int, nterms: int

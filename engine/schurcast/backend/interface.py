@@ -36,12 +36,24 @@ class Device:
     name: Literal["numpy", "cupy"] = "numpy"
     kernels: str
     xp: ModuleType = np
+    is_compiled = False  # whether `run` works; if not, a family of kernels takes its NumPy form
 
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
 
     def to_device(self, values: Array) -> Array:
         return np.ascontiguousarray(to_host(values))
+
+    def run(
+        self, kernel: str, items: int, *arguments: Array | float, cost: float, scratch: int = 0
+    ) -> None:
+        """Runs a kernel of kernels/teams.cuh's form, `kernel(first, stop, *arguments)`.
+
+        cost: roughly the float64 operations of one item. It bounds the items of one launch, and
+        spares a small job its threads. With `scratch`, the kernel has two further parameters: rows
+        of that many doubles, one for each team, and their length.
+        """
+        raise NotImplementedError
 
 
 class ScanKernels(Device, ABC):

@@ -19,6 +19,8 @@ _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 # A call cannot be interrupted, so each is cut to a few tenths of a second a thread.
 _BINS_PER_CALL = 1 << 23
 _PAIRS_PER_CALL = 1 << 26
+_OPERATIONS_PER_CALL = 1e9
+_OPERATIONS_PER_THREAD = 2e5  # starting one costs about as much
 _SEQUENCES_PER_CALL = 16
 _BINS_PER_PIECE = 1 << 15
 _LONGEST_SCREENED = 20_000  # samples; the float32 rounding of a cell grows with their number
@@ -69,10 +71,21 @@ def _tables(kernels: ModuleType, mesh: int, is_screen: bool = False) -> object:
 
 
 class NativeBackend(Backend):
+    is_compiled = True
+
     def __init__(self, threads: int = 1, instruction_set: str | None = None) -> None:
         super().__init__(threads)
         self.kernels = instruction_set or instruction_sets()[-1]
         self._module = load_kernels(self.kernels)
+
+    def run(
+        self, kernel: str, items: int, *arguments: Array | float, cost: float, scratch: int = 0
+    ) -> None:
+        threads = max(1, min(self.threads, int(items * cost / _OPERATIONS_PER_THREAD)))
+        step = threads * max(1, int(_OPERATIONS_PER_CALL / max(cost, 1)))
+        values = tuple(v if isinstance(v, np.ndarray | float) else int(v) for v in arguments)
+        for first in range(0, items, step):
+            self._module.run(kernel, first, min(first + step, items), values, scratch, threads)
 
     def grid_scores(self, batch: Batch, grid: Grid, nterms: int, amplitude: bool) -> Array:
         scores = np.empty(grid.bins)

@@ -5,15 +5,12 @@ from functools import cache
 from pathlib import Path
 
 COMPILE_OPTIONS = ("--std=c++17",)
-KERNELS = {
-    "sums.cu": ("place_samples", "spread", "direct_sums", "synthesize"),
-    "scores.cu": (*(f"score_{n}" for n in range(5)), "refit", "select_peaks", "update_and_score"),
-    "survey.cu": ("place_for_screen", *(f"screen_{n}" for n in range(5)), "confirm_survivors"),
-    "periods.cu": ("add_harmonics", "shape_fits"),
-    "evolve.cu": ("fitness_0", "fitness_8", "evolve_0", "evolve_8"),
-}
 
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
+# A kernel's whole definition, or one use of a macro that defines a kernel for a size.
+_DEFINITION = re.compile(
+    r"^SC_KERNEL (\w+)\(.*?^\}\n|^SC_(\w+)_KERNEL\((\d+)\)\n", re.MULTILINE | re.DOTALL
+)
 
 
 def kernel_folder() -> Path:
@@ -37,5 +34,32 @@ def source(file: str) -> str:
     return expand(file)
 
 
+def _name(definition: re.Match[str]) -> str:
+    return definition[1] or f"{definition[2].lower()}_{definition[3]}"
+
+
+@cache
+def kernels() -> dict[str, tuple[str, ...]]:
+    """The names of the kernels in each .cu file."""
+    return {
+        path.name: tuple(map(_name, _DEFINITION.finditer(path.read_text(encoding="utf-8"))))
+        for path in sorted(kernel_folder().glob("*.cu"))
+    }
+
+
+def file_of(kernel: str) -> str:
+    return next(file for file, names in kernels().items() if kernel in names)
+
+
 def source_of(kernel: str) -> str:
-    return source(next(file for file, kernels in KERNELS.items() if kernel in kernels))
+    """The kernel's file without its other kernels, so that only what runs is compiled."""
+    text = source(file_of(kernel))
+    return _DEFINITION.sub(lambda match: match[0] if _name(match) == kernel else "", text)
+
+
+@cache
+def team_of(kernel: str) -> str:
+    """Thread, Warp or Block: the team over whose items a family's kernel loops."""
+    definitions = _DEFINITION.finditer(source(file_of(kernel)))
+    text = next(match[0] for match in definitions if _name(match) == kernel)
+    return re.findall(r"(Thread|Warp|Block)::items", text)[0]

@@ -74,6 +74,10 @@ class Auto(Method):
                 ("harmonic_stationary", Harmonic()) if panel.length >= 8 else ("naive", Naive())
             )
             return WithDetails(alone._fit(panel), {"weights": {name: np.ones(series)}})
+        if panel.given is not None:  # no preparation has taken the regressors out
+            effect = regress(panel, seasonal_frequencies(panel)).parts[-1]
+            rest = panel.values - effect.predict(Horizon(panel.time, panel.backend, panel.given))
+            return Sum((effect, self._fit(replace(panel, values=rest, given=None))))
         members = fit_members(panel)
         weights = xp.asarray(
             np.tile(priors(list(members), panel.length, panel.seasons), (series, 1))

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from schurcast.cli.options import Input, text
-from schurcast.cli.terminal import backend_in_words, in_command_words, say
+from schurcast.cli.terminal import backend_in_words, say
 from schurcast.data.reading import Reading
 from schurcast.data.units import DAYS_PER_UNIT, frequency_unit, natural_period
 from schurcast.errors import InputError
+from schurcast.notes import COMMAND, worded
 from schurcast.spectral.core.regressors import TRENDS
 from schurcast.spectral.extraction.fit import Fit
 from schurcast.spectral.scan import Scan
@@ -21,7 +22,7 @@ Given = Annotated[
     text(
         "WHAT",
         "Fitted with the mean: linear, quadratic, cubic, or a column (of labels: an offset "
-        "each), or none.",
+        "each), or none. Several may be listed with commas.",
     ),
 ]
 
@@ -30,8 +31,18 @@ def read_one(
     source: Input, given: list[str] | None, unit: str | None
 ) -> tuple[Reading, list[TrendName]]:
     """The series with its unit of time, and the trends that are given."""
-    trends = [cast(TrendName, name) for name in given or () if name in TRENDS]
-    reading = source.read([name for name in given or () if name not in TRENDS], unit)
+    names = [name.strip() for entry in given or () for name in entry.split(",") if name.strip()]
+    trends = [cast(TrendName, name) for name in names if name in TRENDS]
+    try:
+        reading = source.read([name for name in names if name not in TRENDS], unit)
+    except InputError as error:
+        # A column's name may itself hold a comma.
+        if names == (given or []):
+            raise
+        try:
+            reading = source.read([name for name in given or () if name not in TRENDS], unit)
+        except InputError:
+            raise error from None
     if reading.ids is not None and (count := len(set(reading.ids.tolist()))) > 1:
         raise InputError(
             f"The data hold {count:,} series. Use schurcast search, or --id none to take them as "
@@ -65,4 +76,4 @@ def report(result: Scan | Fit, alias: Floats, unit: str | None) -> None:
         )
     for note in result.notes:
         if not getattr(note, "warns", False):
-            say(in_command_words(note))
+            say(worded(note, COMMAND))

@@ -24,14 +24,11 @@ def bad_option(name: str, value: object, remedy: str) -> InputError:
 
 
 def whole_number(value: object, name: str, least: int = 1, most: float = math.inf) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
+    is_whole = type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
+    if not is_whole or not least <= (number := int(value)) <= most:  # type: ignore[call-overload]
         span = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
         raise bad_option(name, value, f"give a whole number {span}")
-    return int(value)
+    return number
 
 
 def real_number(
@@ -125,19 +122,21 @@ def as_vector(values: object, name: str) -> Array:
     return array
 
 
-def refuse_where(bad: Array, values: Array, name: str, remedy: str) -> None:
+def bad_sample(row: Row, value: float, count: int, remedy: object) -> Note:
+    """`row` is the first of `count` that have such a value."""
+    return Note(
+        "{row} is {value:g}{others}; {remedy}.",
+        row=row,
+        value=float(value),
+        others=f" (and {count - 1} more)" if count > 1 else "",
+        remedy=remedy,
+    )
+
+
+def refuse_where(bad: Array, values: Array, name: str, remedy: object) -> None:
     """Names the first position at which `bad` holds, if there is one."""
     if not bad.any():
         return
     positions = namespace(bad).flatnonzero(bad)
     first = int(positions[0])
-    others = f" (and {len(positions) - 1} more)" if len(positions) > 1 else ""
-    raise InputError(
-        Note(
-            "{row} is {value:g}{others}; {remedy}.",
-            row=Row(first, name),
-            value=float(values[first]),
-            others=others,
-            remedy=remedy,
-        )
-    )
+    raise InputError(bad_sample(Row(first, name), values[first], len(positions), remedy))

@@ -1,20 +1,92 @@
-"""The rules for a valid series, which turn `RawCurves` into `Curves`."""
+"""The rules for a valid series, for one series and for a batch: kernels/cleaning.cu.
 
-from dataclasses import replace
+`inspect` finds each series' fault and the row that has it, and `why_not` words that. One series
+raises the note, and in a survey it is the status.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from schurcast.data.curves import MIN_SAMPLES, Curves
-from schurcast.data.observations import MAX_BANDS, as_observations
+from schurcast.backend import ScanKernels, to_host
+from schurcast.backend.selection import cpu_backend
+from schurcast.backend.series_constants import RULES
+from schurcast.data.checks import bad_sample
+from schurcast.data.curves import Curves
 from schurcast.data.raw_curves import RawCurves
 from schurcast.data.segments import Segments
-from schurcast.data.stray import ISOLATION, LEAST_SAMPLES, find_stray
-from schurcast.errors import InputError
-from schurcast.types import Booleans, Integers
+from schurcast.data.stray import Stray, find_stray
+from schurcast.notes import Either, Note, Row
+from schurcast.types import Array, Floats, Integers
+
+_OPERATIONS_PER_SAMPLE = 10  # for sizing launches and threads
 
 
-class Cleaned(NamedTuple):
+class Fault(IntEnum):
+    """Why a series cannot be used, in the order in which they are looked for."""
+
+    NONE = 0
+    INFINITE_VALUE = 1
+    BAD_TIME = 2
+    BAD_ERROR = 3
+    TOO_FEW_SAMPLES = 4
+    ONE_TIME = 5
+    STRAY_TIME = 6
+    MISSING_BAND = 7
+    TOO_MANY_BANDS = 8
+
+
+class Findings(NamedTuple):
+    """What `inspect` finds of one series. Rows count from its start, among all its samples."""
+
+    fault: int
+    row: int  # the first with the fault; without a fault, that of a time that may be stray, or -1
+    number: int  # of the rows with the fault; without a fault, of the bands
+    length: int  # the samples that have a value
+    is_reordered: int  # whether any is left out or moved
+    first_other: int  # beside a stray time, the rows of the earliest and the latest of the others
+    last_other: int
+
+
+class Samples(NamedTuple):
+    """Raw series end to end, as the kernels take them. A column that they lack may be empty."""
+
+    offsets: Array
+    time: Array
+    value: Array
+    error: Array
+    has_error: Array  # for each series
+    band: Array
+    has_bands: bool
+
+    @classmethod
+    def of(
+        cls,
+        offsets: Integers,
+        time: Floats,
+        value: Floats,
+        error: Floats | None,
+        has_error: Array,
+        band: Integers | None,
+        backend: ScanKernels,
+    ) -> "Samples":
+        move = backend.to_device
+        offsets = move(offsets)
+        value = move(value)
+        return cls(
+            offsets=offsets,
+            time=move(time),
+            value=value,
+            error=value[:0] if error is None else move(error),
+            has_error=move(has_error),
+            band=offsets[:0] if band is None else move(band.astype(np.int64, copy=False)),
+            has_bands=band is not None,
+        )
+
+
+class CleanBatch(NamedTuple):
     curves: Curves
     rows: Integers  # the place of each of those in the raw batch
     left_out: Integers  # for each raw series
@@ -22,84 +94,198 @@ class Cleaned(NamedTuple):
     with_strays: int  # the usable series with a time far from their others
 
 
-def clean(raw: RawCurves) -> Cleaned:
-    """What `as_observations` does to one series.
+def inspect(samples: Samples, longest: int, backend: ScanKernels) -> tuple[Integers, Array]:
+    """The `Findings`, (fields, series), and the rows of each reordered series by time."""
+    series = len(samples.offsets) - 1
+    findings = backend.xp.empty((len(Findings._fields), series), np.int64)
+    order = backend.xp.empty(len(samples.time), np.int64)
+    if backend.is_compiled:
+        arguments = series, *samples, findings, order
+        cost = _OPERATIONS_PER_SAMPLE * longest
+        backend.run("inspect_series", series, *arguments, cost=cost, scratch=longest + 1)
+        return to_host(findings), order
+    for index in range(series):
+        part = slice(*samples.offsets[index : index + 2])
+        error = samples.error[part] if samples.has_error[index] else None
+        band = samples.band[part] if samples.has_bands else None
+        findings[:, index] = _inspect(
+            samples.time[part], samples.value[part], error, band, order[part]
+        )
+    return findings, order
 
-    Only one that fails goes through that, for its message.
-    """
-    owner, count = np.repeat(np.arange(len(raw)), raw.lengths), len(raw)
-    is_used = ~np.isnan(raw.value)
-    is_sound = np.isfinite(raw.value) & np.isfinite(raw.time)
-    if raw.error is not None:
-        is_positive = (raw.error > 0) & (raw.error < np.inf)
-        is_sound &= is_positive if raw.has_error is None else is_positive | ~raw.has_error[owner]
-    if raw.band is not None:
-        is_sound &= raw.band >= 0
-    lengths = raw.lengths if is_used.all() else np.bincount(owner[is_used], minlength=count)
-    is_good = lengths >= MIN_SAMPLES
-    is_good[owner[is_used & ~is_sound]] = False
 
-    kept = np.flatnonzero(is_used & is_good[owner])
-    time, segments = raw.time[kept], Segments(lengths[is_good])
-    steps_back = np.diff(time, append=np.inf) < 0
-    steps_back[segments.offsets[1:] - 1] = False
-    if steps_back.any():
-        order = np.lexsort((time, segments.owner))
-        time, kept = time[order], kept[order]
-    rows, band, with_strays = np.flatnonzero(is_good), None, 0
-    curves = Curves(segments, time, raw.value[kept], None if raw.error is None else raw.error[kept])
-    if len(rows):
-        time -= segments.expand(segments.first(time) / 2 + segments.last(time) / 2)
-        is_usable = curves.span > 0
-        for series in np.flatnonzero(_may_have_strays(curves)).tolist():
-            own = slice(*segments.offsets[series : series + 2])
-            found = find_stray(raw.time[np.sort(kept[own])], raw.time[kept[own]])
-            is_usable[series] &= found is None or not found[0].is_certain
-            with_strays += found is not None and not found[0].is_certain
-        if raw.band is not None:
-            band = _numbered_within(segments, raw.band[kept])
-            is_usable &= segments.max(band) < np.minimum(MAX_BANDS, segments.lengths // 2)
-        curves = replace(curves, band=band).select(is_usable)
-        is_good[rows] = is_usable
-    failures = {
-        row: raw.failures.get(row) or _why_not(raw.part(row, row + 1))
-        for row in np.flatnonzero(~is_good).tolist()
-    }
-    return Cleaned(
-        curves,
-        np.flatnonzero(is_good),
-        np.where(is_good, raw.lengths - lengths, 0),
-        failures,
-        with_strays,
+def _inspect(
+    time: Floats, value: Floats, error: Floats | None, band: Integers | None, order: Integers
+) -> Findings:
+    is_used = ~np.isnan(value)
+    used = np.flatnonzero(is_used)
+    found = Findings(Fault.NONE, -1, 0, len(used), True, 0, 0)
+
+    def with_fault(fault: Fault, is_bad: Array) -> Findings | None:
+        rows = np.flatnonzero(is_bad & is_used)
+        return found._replace(fault=fault, row=rows[0], number=len(rows)) if len(rows) else None
+
+    lacks_error = ~is_used if error is None else ~((error > 0) & (error < np.inf))
+    if refused := (
+        with_fault(Fault.INFINITE_VALUE, np.isinf(value))
+        or with_fault(Fault.BAD_TIME, ~np.isfinite(time))
+        or with_fault(Fault.BAD_ERROR, lacks_error)
+    ):
+        return refused
+    rows = order[: len(used)] = used[np.argsort(time[used], kind="stable")]
+    is_unchanged = len(time) > 0 and np.array_equal(rows, np.arange(len(time)))
+    found = found._replace(is_reordered=not is_unchanged)
+    if len(rows) < RULES.MIN_SAMPLES:
+        return found._replace(fault=Fault.TOO_FEW_SAMPLES)
+    ordered = time[rows]
+    if ordered[0] == ordered[-1]:
+        return found._replace(fault=Fault.ONE_TIME)
+    if strays := find_stray(time[used], ordered):
+        stray, (first, last) = strays
+        found = found._replace(
+            fault=Fault.STRAY_TIME if stray.is_certain else Fault.NONE,
+            row=used[stray.position],
+            first_other=rows[np.searchsorted(ordered, first)],
+            last_other=rows[np.searchsorted(ordered, last, side="right") - 1],
+        )
+    if found.fault or band is None:
+        return found
+    # Counting stops at the first band too many.
+    most = min(RULES.MAX_BANDS, len(rows) // 2)
+    bands = min(len(np.unique(band[used])), most + 1)
+    return with_fault(Fault.MISSING_BAND, band < 0) or found._replace(
+        fault=Fault.TOO_MANY_BANDS if bands > most else Fault.NONE, number=bands
     )
 
 
-def _may_have_strays(curves: Curves) -> Booleans:
-    """A quick test for the whole batch: a gap near an end dwarfs every gap further in."""
-    segments, gaps = curves.segments, np.diff(curves.time, append=0.0)
-    gaps[segments.offsets[1:] - 1] = 0.0
-    place = np.arange(len(gaps)) - segments.expand(segments.starts)
-    is_inner = (place >= 3) & (place < segments.expand(segments.lengths) - 4)
-    return (segments.max(gaps) > ISOLATION * segments.max(gaps * is_inner)) & (
-        segments.lengths >= LEAST_SAMPLES
-    )
+LEAVE_OUT = Either("put NaN in y to leave a sample out", "an empty value leaves its row out")
+_REMEDIES = {
+    Fault.INFINITE_VALUE: Either(
+        "use NaN for a missing value", "leave the cell empty for a missing value"
+    ),
+    Fault.BAD_TIME: Note("every sample needs a finite time; {how}", how=LEAVE_OUT),
+    Fault.BAD_ERROR: Note("errors must be positive and finite; {how}", how=LEAVE_OUT),
+}
 
 
-def _numbered_within(segments: Segments, band: Integers) -> Integers:
-    """From 0 in each series, so that it has no column for a band that it lacks."""
-    key = segments.owner * (band.max() + 1) + band
-    if key.max() < 8 * len(key):
-        rank = np.cumsum(np.bincount(key) > 0)[key]
+def why_not(
+    found: Findings,
+    time: Floats,
+    value: Floats,
+    error: Floats | None,
+    band: Integers | None,
+    in_words: Callable[[float], str] = "{:.12g}".format,
+) -> Note:
+    """The fault of the series with these samples, or else the warning of its stray time."""
+    fault = Fault(found.fault)
+    if fault in _REMEDIES:
+        name, column = {
+            Fault.INFINITE_VALUE: ("y", value),
+            Fault.BAD_TIME: ("t", time),
+            Fault.BAD_ERROR: ("dy", error),
+        }[fault]
+        assert column is not None
+        return bad_sample(Row(found.row, name), column[found.row], found.number, _REMEDIES[fault])
+    if fault == Fault.TOO_FEW_SAMPLES:
+        return Note(
+            "The series has {usable} usable samples of {length}; a sinusoid needs at least "
+            "{least}.",
+            usable=found.length,
+            length=len(value),
+            least=RULES.MIN_SAMPLES,
+        )
+    if fault == Fault.ONE_TIME:
+        return Note(
+            "All {length} samples have the same time; check {what}.",
+            length=found.length,
+            what=Either("which array is t", "which column is the time"),
+        )
+    if fault == Fault.MISSING_BAND:
+        return Note("{row} is missing; give every sample a label.", row=Row(found.row, "band"))
+    if fault == Fault.TOO_MANY_BANDS:
+        assert band is not None
+        return Note(
+            "{--band} has {labels:,} labels for {length:,} samples. Give the instrument or filter "
+            "of each sample, with at most {most} in all.",
+            labels=len(np.unique(band[~np.isnan(value)])),
+            length=found.length,
+            most=RULES.MAX_BANDS,
+        )
+    times = time[[found.row, found.first_other, found.last_other]]
+    stray = Stray(found.row, is_certain=fault == Fault.STRAY_TIME)
+    return stray.message(Row(found.row), *map(in_words, times))
+
+
+def clean(raw: RawCurves, backend: ScanKernels | None = None) -> CleanBatch:
+    """The valid series of a batch, with their samples on the back end's device."""
+    backend = backend or cpu_backend()
+    offsets = Segments(raw.lengths).offsets
+    has_error = raw.has_error
+    if has_error is None or raw.error is None:
+        has_error = np.full(len(raw), raw.error is not None)
+    samples = Samples.of(offsets, raw.time, raw.value, raw.error, has_error, raw.band, backend)
+    table, order = inspect(samples, int(raw.lengths.max(initial=0)), backend)
+    fault, stray_row, bands, length, is_reordered, _, _ = table
+
+    is_valid = fault == 0
+    rows = is_valid.nonzero()[0]
+    failures: dict[int, str] = {}
+    for row in fault.nonzero()[0].tolist():
+        part = slice(offsets[row], offsets[row + 1])
+        columns = (
+            None if column is None else column[part]
+            for column in (raw.time, raw.value, raw.error, raw.band)
+        )
+        found = Findings(*table[:, row].tolist())
+        failures[row] = raw.failures.get(row) or why_not(found, *columns)  # type: ignore[arg-type]
+
+    segments = Segments(length[rows])
+    total = int(segments.offsets[-1])
+    gathered = backend.xp.empty((2 if raw.error is None else 3, total))
+    band = backend.xp.empty(total * samples.has_bands, np.int64)
+    span = backend.xp.empty(len(rows))
+    if backend.is_compiled:
+        move = backend.to_device
+        arguments = move(rows), *samples, move(is_reordered), order, move(segments.offsets), total
+        outputs = raw.error is not None, gathered, band, span
+        cost = _OPERATIONS_PER_SAMPLE * segments.longest
+        backend.run("gather_series", len(rows), *arguments, *outputs, cost=cost)
     else:
-        rank = np.unique(key, return_inverse=True)[1]
-    return rank - segments.expand(segments.min(rank))
+        _gather(samples, rows, order, segments, gathered, band, span)
+    curves = Curves(
+        segments,
+        time=gathered[0],
+        value=gathered[1],
+        error=None if raw.error is None else gathered[2],
+        band=band if samples.has_bands else None,
+    )
+    return CleanBatch(
+        curves=curves.knowing(span=to_host(span), bands=bands[rows]),
+        rows=rows,
+        left_out=(raw.lengths - length) * is_valid,
+        failures=failures,
+        with_strays=int(np.count_nonzero(stray_row[rows] >= 0)),
+    )
 
 
-def _why_not(single: RawCurves) -> str:
-    error = single.error if single.has_error is None or single.has_error[0] else None
-    band = None if single.band is None else np.where(single.band < 0, np.nan, single.band)
-    try:
-        as_observations(single.time, single.value, error, band)
-    except InputError as failure:
-        return str(failure)
-    return "Its times are too close together to tell apart; check which array is t."
+def _gather(
+    samples: Samples,
+    rows: Integers,
+    order: Integers,
+    segments: Segments,
+    gathered: Floats,
+    band: Integers,
+    span: Floats,
+) -> None:
+    for index, row in enumerate(rows):
+        start = samples.offsets[row]
+        source = start + order[start : start + segments.lengths[index]]
+        target = slice(*segments.offsets[index : index + 2])
+        time = samples.time[source]
+        time -= time[0] / 2 + time[-1] / 2
+        span[index] = time[-1] - time[0]
+        gathered[:2, target] = time, samples.value[source]
+        gathered[2:, target] = samples.error[source] if samples.has_error[row] else 0.0
+        if samples.has_bands:
+            # From 0 in each series, so that it has no column for a band that it lacks.
+            band[target] = np.unique(samples.band[source], return_inverse=True)[1]

@@ -3,15 +3,22 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from schurcast.data.segments import Segments
-from schurcast.types import Booleans, Floats, Integers
+import numpy as np
 
-MIN_SAMPLES = 4
+from schurcast.backend import namespace, on_device, to_host
+from schurcast.backend.series_constants import RULES
+from schurcast.data.segments import Segments
+from schurcast.types import Array, Booleans, Floats, Integers
+
+MIN_SAMPLES: int = RULES.MIN_SAMPLES
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Finite samples, end to end. Within a series, times ascend and are centred on zero."""
+    """Finite samples, end to end. Within a series, times ascend and are centred on zero.
+
+    The samples are on a GPU only if `clean` was given one. What is per series is on the host.
+    """
 
     segments: Segments
     time: Floats
@@ -26,10 +33,43 @@ class Curves:
     def span(self) -> Floats:
         return self.segments.last(self.time) - self.segments.first(self.time)
 
+    @cached_property
+    def bands(self) -> Integers:
+        """How many each series has; 0 without labels."""
+        if self.band is None:
+            return np.zeros(len(self), np.int64)
+        return self.segments.max(self.band) + 1
+
+    def knowing(self, **per_series: Array) -> "Curves":
+        """Itself, with cached properties that a kernel has found."""
+        vars(self).update(per_series)
+        return self
+
     def select(self, chosen: Booleans) -> "Curves":
         if chosen.all():
             return self
-        segments, own = self.segments.select(chosen)
-        error = None if self.error is None else self.error[own]
-        band = None if self.band is None else self.band[own]
-        return Curves(segments, self.time[own], self.value[own], error, band)
+        segments, is_kept = self.segments.select(chosen)
+        return Curves(
+            segments,
+            time=take_samples(self.time, is_kept),
+            value=take_samples(self.value, is_kept),
+            error=None if self.error is None else take_samples(self.error, is_kept),
+            band=None if self.band is None else take_samples(self.band, is_kept),
+        ).knowing(span=self.span[chosen], bands=self.bands[chosen])
+
+    def on_host(self) -> "Curves":
+        if not on_device(self.time):
+            return self
+        return Curves(
+            self.segments,
+            time=to_host(self.time),
+            value=to_host(self.value),
+            error=None if self.error is None else to_host(self.error),
+            band=None if self.band is None else to_host(self.band),
+        )
+
+
+def take_samples(values: Array, is_kept: Booleans) -> Array:
+    """Along the last axis, on the host or on a GPU, where a mask would have to be waited for."""
+    xp = namespace(values)
+    return xp.take(values, xp.asarray(np.flatnonzero(is_kept)), axis=-1)

@@ -1,6 +1,7 @@
 """One unevenly sampled series, checked, sorted and with its missing values left out."""
 
-import warnings
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from schurcast.backend.arrays import on_device, to_host
-from schurcast.data.checks import as_floats, as_vector, has_unit, mask_of, refuse_where
-from schurcast.data.curves import MIN_SAMPLES, Curves
+from schurcast.backend.selection import cpu_backend
+from schurcast.backend.series_constants import RULES
+from schurcast.data.checks import as_floats, as_vector, has_unit, mask_of
+from schurcast.data.cleaning import Findings, Samples, inspect, why_not
+from schurcast.data.curves import Curves
 from schurcast.data.saved import saved
 from schurcast.data.segments import Segments
-from schurcast.data.stray import find_stray
 from schurcast.data.times import TimeAxis, centred_times
-from schurcast.errors import InputError, SchurcastWarning
+from schurcast.errors import InputError
+from schurcast.notes import Note, warn
 from schurcast.types import Array, Floats, Integers, Times
 
-MAX_BANDS = 200
-_TOLERATED_PHASE_ERROR = 0.01  # radians
+MAX_BANDS: int = RULES.MAX_BANDS
+_TOLERATED_PHASE_ERROR = 0.01  # radians, which cost a peak a part in 10,000 of its power
+_EXACT_IN_FLOAT32 = 2**24  # whole numbers below this are not rounded
 
 
 @saved("Observations")
@@ -63,18 +68,16 @@ class Observations:
         restored[self.source] = values
         return restored
 
-    def warn_of_precision(self, fmax: float) -> None:
-        if message := precision_warning(fmax * self.time_rounding):
-            warnings.warn(message, SchurcastWarning, stacklevel=4)
 
-
-def precision_warning(turns: float) -> str | None:
+def precision_warning(turns: float) -> Note | None:
     """`turns`: the rounding of the times, in cycles of the highest frequency."""
-    if 2 * np.pi * turns <= _TOLERATED_PHASE_ERROR:
+    if math.tau * turns <= _TOLERATED_PHASE_ERROR:
         return None
-    return (
-        f"t came as float32, whose rounding shifts phases by up to {2 * np.pi * turns:.2g} rad at "
-        "the highest frequency. Load the times as float64."
+    return Note(
+        "t came as float32, whose rounding shifts phases by up to {shift:.2g} rad at the highest "
+        "frequency. Load the times as float64.",
+        warns=True,
+        shift=math.tau * turns,
     )
 
 
@@ -84,43 +87,61 @@ def as_observations(
     dy: ArrayLike | None = None,
     band: ArrayLike | None = None,
     unit: str | None = None,
+    name: str = "",
+    doubt: Callable[[Note], None] = warn,
 ) -> Observations:
-    """Checks one series, and brings it to the host. With t=None the samples are one unit apart."""
+    """Checks one series as a batch of one, and brings it to the host.
+
+    With t=None the samples are one unit apart. `doubt` is told of a time that may be stray.
+    """
     time, value, error, axis = decode_series(t, y, dy)
-    length, (time, axis) = len(value), axis.counted_in(unit, time)
-    source = None
-    if not _is_clean(time, value, error):
-        source = _usable_positions(time, value, error)
-        time = time[source]
-    if len(time) < MIN_SAMPLES:
-        raise InputError(
-            f"The series has {len(time)} usable samples of {length}; a sinusoid needs at least "
-            f"{MIN_SAMPLES}."
-        )
-    as_given, rows = time, source
-    if (time[1:] < time[:-1]).any():
-        order = np.argsort(time, kind="stable")
-        time, source = time[order], order if source is None else source[order]
+    time, axis = axis.counted_in(unit, time)
+    length = len(value)
+    codes, labels = (None, None) if band is None else _band_codes(band, length)
+    backend = cpu_backend()
+    has_error = np.array([error is not None])
+    samples = Samples.of(np.array([0, length]), time, value, error, has_error, codes, backend)
+    table, order = inspect(samples, length, backend)
+    found = Findings(*table.ravel().tolist())
+    if found.fault or found.row >= 0:
+        note = why_not(found, time, value, error, codes, axis.in_words)
+        if found.fault:
+            raise InputError(note)
+        doubt(note)
+
+    source = order[: found.length] if found.is_reordered else None
     if source is not None:
-        value, error = value[source], None if error is None else error[source]
-    if time[0] == time[-1]:
-        raise InputError(f"All {len(time)} samples have the same time; check which array is t.")
-    if (found := find_stray(as_given, time)) is not None:
-        stray, ends = found
-        row = stray.position if rows is None else rows[stray.position]
-        message = stray.message(f"y[{row}]", *map(axis.in_words, (as_given[stray.position], *ends)))
-        if stray.is_certain:
-            raise InputError(message)
-        warnings.warn(message, SchurcastWarning, stacklevel=5)
-    codes, bands = (None, ()) if band is None else _bands(band, length, source)
-    rounding = time_rounding(t, time, axis)
-    return Observations(time, value, error, axis, length, source, rounding, codes, bands)
+        time = time[source]
+        value = value[source]
+        error = None if error is None else error[source]
+        codes = None if codes is None else codes[source]
+    bands: tuple[str, ...] = ()
+    if codes is not None and labels is not None:
+        # A band whose samples are all left out gets no number.
+        is_present = np.bincount(codes, minlength=len(labels)) > 0
+        codes = (np.cumsum(is_present) - 1)[codes]
+        bands = tuple(label_names(labels[is_present]))
+    return Observations(
+        time=time,
+        value=value,
+        error=error,
+        axis=axis,
+        given_length=length,
+        source=source,
+        time_rounding=time_rounding(t, time, axis),
+        band=codes,
+        bands=bands,
+        name=name,
+    )
 
 
 def decode_series(
     t: Times | None, y: ArrayLike, dy: ArrayLike | None
 ) -> tuple[Floats, Floats, Floats | None, TimeAxis]:
     """Centred times, values and errors, of one length. The value is NaN where any is masked."""
+    if _are_plain(t, y, dy):
+        time, axis = centred_times(t)  # type: ignore[arg-type]
+        return time, y, dy, axis  # type: ignore[return-value]
     t, y, dy = (to_host(array) if on_device(array) else array for array in (t, y, dy))  # type: ignore[assignment]
     value = as_vector(y, "y")
     length = len(value)
@@ -139,6 +160,17 @@ def decode_series(
     for mask in (mask_of(t), mask_of(dy)):
         value = value if mask is None else np.where(mask.reshape(-1), np.nan, value)
     return time, value, error, axis
+
+
+def _are_plain(t: object, y: object, dy: object) -> bool:
+    """Whether they are float64 vectors of one length, which need no conversion."""
+    return (
+        type(t) is type(y) is np.ndarray
+        and t.ndim == 1
+        and t.shape == y.shape
+        and t.dtype == y.dtype == np.float64
+        and (dy is None or (type(dy) is np.ndarray and dy.shape == t.shape and dy.dtype == t.dtype))
+    )
 
 
 def band_labels(band: ArrayLike, length: int) -> Array:
@@ -160,22 +192,11 @@ def label_names(labels: Array) -> list[str]:
     ]
 
 
-def _bands(
-    band: ArrayLike, length: int, source: Integers | None
-) -> tuple[Integers, tuple[str, ...]]:
+def _band_codes(band: ArrayLike, length: int) -> tuple[Integers, Array]:
+    """Each sample's place among the sorted labels, with -1 for a missing one; and those labels."""
     import pandas as pd
 
-    labels = band_labels(band, length)
-    codes, distinct = pd.factorize(labels if source is None else labels[source], sort=True)
-    if (codes < 0).any():
-        position = codes.argmin() if source is None else source[codes.argmin()]
-        raise InputError(f"band[{position}] is missing; give every sample a label.")
-    if len(distinct) > min(MAX_BANDS, len(codes) / 2):
-        raise InputError(
-            f"band has {len(distinct):,} labels for {len(codes):,} samples. Give the instrument "
-            f"or filter of each sample, with at most {MAX_BANDS} in all."
-        )
-    return codes, tuple(label_names(distinct))
+    return pd.factorize(band_labels(band, length), sort=True)
 
 
 def _errors(dy: Any, y: Any, length: int) -> Array:
@@ -188,30 +209,14 @@ def _errors(dy: Any, y: Any, length: int) -> Array:
     return np.full(length, float(error)) if error.ndim == 0 else as_vector(error, "dy")
 
 
-def _is_clean(time: Array, value: Array, error: Array | None) -> bool:
-    good = np.isfinite(time) & np.isfinite(value)
-    if error is not None:
-        good &= (error > 0) & (error < np.inf)
-    return bool(good.all())
-
-
-def _usable_positions(time: Floats, value: Floats, error: Floats | None) -> Integers:
-    used = ~np.isnan(value)
-    refuse_where(used & np.isinf(value), value, "y", "use NaN for a missing value")
-    remedy = "every sample needs a finite time, or NaN in y to be left out"
-    refuse_where(used & ~np.isfinite(time), time, "t", remedy)
-    if error is not None:
-        remedy = "errors must be positive and finite; put NaN in y to leave a sample out"
-        refuse_where(used & ~((error > 0) & (error < np.inf)), error, "dy", remedy)
-    return np.flatnonzero(used)
-
-
 def time_rounding(t: object, time: Array, axis: TimeAxis) -> float:
+    """The most by which times that came in less than double precision were rounded."""
     dtype = getattr(t, "dtype", None)
     if dtype is np.dtype(float) or str(dtype).lower() not in ("float32", "float16", ">f4"):
         return 0.0
     original = time + axis.origin
     largest = float(abs(original).max())
-    if largest < 2**24 and not (original % 1).any() and not (time[1:] == time[:-1]).any():
+    are_counts = not (original % 1).any() and not (time[1:] == time[:-1]).any()
+    if largest < _EXACT_IN_FLOAT32 and are_counts:
         return 0.0
     return float(np.spacing(np.float32(largest))) / 2

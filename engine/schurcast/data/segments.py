@@ -17,11 +17,15 @@ class Segments:
     def __init__(self, lengths: Integers | Sequence[int]) -> None:
         self.lengths = np.asarray(lengths, dtype=np.int64)
         self.offsets = np.zeros(len(self.lengths) + 1, dtype=np.int64)
-        self.lengths.cumsum(out=self.offsets[1:])
+        np.add.accumulate(self.lengths, out=self.offsets[1:])
         self.starts = self.offsets[:-1]
 
     def __len__(self) -> int:
         return len(self.lengths)
+
+    @cached_property
+    def longest(self) -> int:
+        return int(self.lengths[0] if len(self.lengths) == 1 else self.lengths.max(initial=0))
 
     @cached_property
     def owner(self) -> Integers:
@@ -61,8 +65,8 @@ class Segments:
             return np.sort(values)
         result, size_class = np.empty_like(values), np.frexp(self.lengths)[1]
         for size in np.unique(size_class):
-            own, samples = self.select(size_class == size)
-            is_real = np.arange(own.lengths.max()) < own.lengths[:, None]
+            alike, samples = self.select(size_class == size)
+            is_real = np.arange(alike.longest) < alike.lengths[:, None]
             padded = np.full(is_real.shape, np.inf)
             padded[is_real] = values[samples]
             padded.sort(axis=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from datetime import timezone
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from schurcast.data.checks import as_floats, has_unit, mask_of
 from schurcast.data.saved import saved
 from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
+from schurcast.notes import Note, Option
 from schurcast.types import Array, AstropyTime, Times
 
 if TYPE_CHECKING:
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 
 _DAY = np.timedelta64(1, "D")
 _MJD_ZERO = 2400000.5
+# Days. JD, MJD and the missions' counts from about 2010 differ by more than twice this.
+_SAME_DAY_COUNT = 25_000
 
 
 @saved("TimeAxis")
@@ -55,13 +59,14 @@ class TimeAxis:
 
     def offsets(self, t: Any, name: str = "t") -> Array:
         """New times, which must be of the same kind, as offsets from the epoch."""
-        if self.kind == "number" and self.unit not in (None, "sample") and has_unit(t):
-            t = t.to(self.unit)
-        if self.kind == "astropy" and _is_astropy_time(t):
-            t = getattr(t, str(self.zone))
-        kind, values, _, _ = _decode(t, name)
-        if self.kind == "astropy" and kind == "number":
-            return as_floats(values, name) - self.origin
+        if _is_astropy_time(t):
+            t = self._on_our_clock(t, name)
+        kind, values, unit, _ = _decode(t, name)
+        if kind == "number" and self.kind != "date":
+            # Durations, and the day counts that stand for astropy times.
+            if unit is not None and self.unit not in (None, "sample", unit):
+                values = values * _ratio_of_units(unit, str(self.unit), name)
+            return _subtract(kind, values, self.origin)
         if kind != self.kind:
             raise InputError(
                 f"{name} holds {_KIND_NAMES[kind]}, but the data's times were "
@@ -70,9 +75,27 @@ class TimeAxis:
         offsets = _subtract(kind, values, self.origin)
         return offsets / DAYS_PER_UNIT[str(self.unit)] if kind == "date" else offsets
 
+    def _on_our_clock(self, t: Any, name: str) -> Any:
+        """An astropy `Time` as the data's times were told. A table's became dates or day counts."""
+        if self.kind == "astropy":
+            return getattr(t, str(self.zone))
+        if self.kind == "date":
+            return (t if self.zone is None else t.utc).datetime64
+        if self.unit in (None, "d"):
+            for days in (t.value, t.mjd, t.jd) if "jd" in t.format else (t.mjd, t.jd):
+                days = as_floats(days, name)
+                if not (np.abs(days - self.origin) > _SAME_DAY_COUNT).any():
+                    return days
+        raise InputError(
+            f"{name} holds astropy times, but the data's times were numbers near "
+            f"{self.origin:.8g}. Give numbers, or times in the format that the data had."
+        )
+
     def counted_in(self, unit: str | None, offsets: Array) -> tuple[Array, TimeAxis]:
         """Dates are counted in that unit in place of days, and numbers are said to have it."""
-        if self.kind == "date" and unit not in (None, self.unit):
+        if unit is None:
+            return offsets, self
+        if self.kind == "date" and unit != self.unit:
             return offsets / DAYS_PER_UNIT[str(unit)], replace(self, unit=unit)
         return offsets, replace(self, unit=self.unit or unit)
 
@@ -98,11 +121,13 @@ class TimeAxis:
         if not has_unit(value):
             return value
         if self.unit in (None, "sample"):
-            raise InputError(f"{name} has a unit but t has none; give both one, or neither.")
+            text = "{option} has a unit but t has none; give both one, or neither."
+            raise InputError(Note(text, option=Option(name)))
         try:
             return value.to_value(f"1/({self.unit})")
         except (TypeError, ValueError):
-            raise InputError(f"{name} is in {value.unit}; give a frequency, such as 1/d.") from None
+            text = "{option} is in {unit}; give a frequency, such as 1/d."
+            raise InputError(Note(text, option=Option(name), unit=str(value.unit))) from None
 
 
 _KIND_NAMES = {"number": "numbers", "date": "dates", "astropy": "astropy times"}
@@ -110,6 +135,25 @@ _KIND_NAMES = {"number": "numbers", "date": "dates", "astropy": "astropy times"}
 
 def _is_astropy_time(t: object) -> bool:
     return hasattr(t, "jd1") and hasattr(t, "isot")
+
+
+def as_duration(value: Any) -> Any:
+    """An astropy `TimeDelta` as a quantity, and anything else as it is."""
+    return value.to("d") if hasattr(value, "jd1") and not _is_astropy_time(value) else value
+
+
+def _ratio_of_units(unit: str, wanted: str, name: str) -> float:
+    if unit in DAYS_PER_UNIT and wanted in DAYS_PER_UNIT:
+        return DAYS_PER_UNIT[unit] / DAYS_PER_UNIT[wanted]
+    try:
+        from astropy.units import Unit
+
+        return float(Unit(unit).to(wanted))
+    except (ImportError, TypeError, ValueError):
+        raise InputError(
+            f"{name} is in {unit}, and the data's times were in {wanted}. Give plain numbers in "
+            "that unit."
+        ) from None
 
 
 def as_dates(t: Any, name: str = "t") -> pd.DatetimeIndex | None:
@@ -200,7 +244,7 @@ def centred_times(t: Times) -> tuple[Array, TimeAxis]:
     else:
         rough = values.sum(axis=-1) if kind == "astropy" else values
     origin = float(rough.min()) / 2 + float(rough.max()) / 2 if rough.size else 0.0
-    if not np.isfinite(origin):
+    if not math.isfinite(origin):
         finite = rough[namespace(rough).isfinite(rough)]
         origin = float(finite.min()) / 2 + float(finite.max()) / 2 if finite.size else 0.0
     if kind == "date":

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sized
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,17 +18,21 @@ from schurcast.data.checks import whole_number
 from schurcast.data.reading import Reading
 from schurcast.errors import InputError
 from schurcast.plotting.spectra import Spectrum, plot_window
+from schurcast.reading.formats.libraries import is_table
 from schurcast.spectral.core.grids import SAMPLES_PER_PEAK, Limits, check_spectrum_fits
 from schurcast.spectral.core.peaks import Peaks, periods
 from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.refinement import MAX_TOP, highest_bins, max_candidates
-from schurcast.spectral.core.setup import Setup
-from schurcast.types import BackendName, FilePath, Floats, Frequency, Quantity, Times
+from schurcast.spectral.core.setup import Setup, has_times_in_index
+from schurcast.types import BackendName, FilePath, Floats, Frame, Frequency, Quantity, Times
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_REFINEMENTS = 4
+_REFINEMENTS = 4  # parabolas, each on a step 8 times finer
+_BYTES_PER_BIN = 32  # the complex sum, its power and its frequency
+_PEAK_SHARE = 0.8  # of its height, which a maximum of the window keeps at the nearest bin
+_PAST_THE_RATE = 1.25  # the default range shows the window's peak at the rate of even times
 
 
 class Window:
@@ -39,13 +43,15 @@ class Window:
     """
 
     def __init__(self, setup: Setup, weight: Floats, limits: Limits, backend: ScanKernels) -> None:
-        self._setup, self._weight = setup, weight
+        self._setup = setup
+        self._weight = weight
         self._grid = grid = setup.grid(limits, SAMPLES_PER_PEAK)
-        check_spectrum_fits(grid.bins, 32, "Narrow fmin and fmax, or raise df.")
-        time, own = map(backend.to_device, (setup.data.time, weight))
+        check_spectrum_fits(grid.bins, _BYTES_PER_BIN)
+        time = backend.to_device(setup.data.time)
+        weight = backend.to_device(weight)
         self.frequency: Floats = grid.at(np.arange(grid.bins))
         self.power: Floats = np.minimum(
-            to_host(abs(backend.grid_sums(time, own, own[None], grid)[0]) ** 2), 1.0
+            to_host(abs(backend.grid_sums(time, weight, weight[None], grid)[0]) ** 2), 1.0
         )
 
     def __repr__(self) -> str:
@@ -63,11 +69,15 @@ class Window:
         Returns:
             The peaks. Only their `frequency`, `period` and `power` have a meaning.
         """
-        top, grid, data = whole_number(top, "top", most=MAX_TOP), self._grid, self._setup.data
+        top = whole_number(top, "top", most=MAX_TOP)
+        grid = self._grid
+        data = self._setup.data
         power = self.power.copy()
         if grid.fmin * data.span < 1:
+            # The flank of the peak at zero frequency.
             power[np.logical_and.accumulate(np.diff(power, prepend=1.0) <= 0)] = 0.0
-        frequency = grid.at(highest_bins(power, max_candidates(top, len(data.time)), top, 0.8)[0])
+        bins, _ = highest_bins(power, max_candidates(top, len(data.time)), top, _PEAK_SHARE)
+        frequency = grid.at(bins)
 
         def power_at(where: Floats) -> Floats:
             sums = cpu_backend().direct_sums(
@@ -76,11 +86,12 @@ class Window:
             return np.minimum(np.abs(sums.reshape(where.shape)) ** 2, 1.0)
 
         for step in grid.df / 8.0 ** np.arange(_REFINEMENTS):
-            before, own, after = power_at(frequency + step * np.array([[-1], [0], [1]]))
-            bend = np.maximum(2 * own - before - after, 1e-300)
+            before, centre, after = power_at(frequency + step * np.array([[-1], [0], [1]]))
+            bend = np.maximum(2 * centre - before - after, 1e-300)
             shift = np.clip(0.5 * (after - before), -bend, bend) / bend
             frequency = np.clip(frequency + step * shift, grid.fmin, grid.fmax)
         power = power_at(frequency)
+        # Of peaks that are equal to within rounding, the slowest comes first.
         best = np.lexsort((frequency, -power.round(9)))[:top]
         blank = np.full(len(best), np.nan)
         return Peaks(frequency[best], periods(frequency[best]), power[best], blank, blank.copy())
@@ -105,9 +116,19 @@ class Window:
         return Spectrum(self.frequency, self.power, "spectral window", peaks.frequency, peaks.power)
 
 
+def _holds_times(series: Any) -> bool:
+    """Whether a Series' values are the times, whatever its index: dates, or numbers that ascend."""
+    return series.dtype.kind in "MmO" or (series.is_monotonic_increasing and series.is_unique)
+
+
+def _is_wide_table(t: Any) -> bool:
+    """A table of one column holds the times alone."""
+    return is_table(t) and len(t.columns) > 1
+
+
 @single_threaded_blas()
 def window(
-    t: Times | Reading,
+    t: Times | Reading | Frame,
     dy: ArrayLike | None = None,
     *,
     fmin: Frequency | None = None,
@@ -121,7 +142,8 @@ def window(
     """Computes the spectral window of a sampling.
 
     Args:
-        t: Times as numbers or dates, in any order, or a `Reading`.
+        t: Times as numbers or dates, in any order. Or a `Reading`, a frame, or a Series that is
+            indexed by time.
         dy: The samples' standard errors, or None for equal weights.
         fmin: The lowest frequency, in cycles per unit of `t` (per day for dates); by default 0.
         fmax: The highest; by default that of `scan`, or just past the rate of even sampling.
@@ -145,11 +167,19 @@ def window(
         ```
     """
     request = BackendRequest.parse(backend, threads)
-    if t is None or (not isinstance(t, Reading) and not isinstance(t, Sized)):
+    is_indexed = has_times_in_index(t) and not _holds_times(t)
+    if isinstance(t, Reading) or is_indexed or _is_wide_table(t):
+        setup = Setup.of(t, None, dy, None, None)
+    elif isinstance(t, Sized):
+        setup = Setup.of(t, np.zeros(len(t)), dy, None, None)
+    else:
         raise InputError("t is missing or is one value; give the times of the samples.")
-    setup = Setup.of(t, None if isinstance(t, Reading) else np.zeros(len(t)), dy, None, None)
     limits = Limits(0.0 if fmin is None and pmax is None else fmin, fmax, df, pmin, pmax)
-    if not limits.has_top and (top := 1.25 * setup.cadence.rate[0]) > setup.cadence.highest[0]:
-        limits = replace(limits, fmax=top)
-    weight = project_model(setup.data.curves).rows[0]
+    rate = setup.cadence.rate[0]
+    highest = setup.cadence.highest[0]
+    # A lattice far finer than the sampling resolves, such as the times' last digit, is no rate.
+    reaches_nyquist = highest >= rate / 2 or setup.cadence.is_bounded[0]
+    if not limits.has_top and reaches_nyquist and _PAST_THE_RATE * rate > highest:
+        limits = replace(limits, fmax=_PAST_THE_RATE * rate)
+    weight = project_model(setup.curves).rows[0]
     return run_on_backend(partial(Window, setup, weight, limits), request, 0, setup.device)

@@ -23,6 +23,7 @@ from schurcast.data.checks import as_floats, one_of, refuse_where, whole_number
 from schurcast.data.observations import Observations
 from schurcast.data.reading import Reading
 from schurcast.errors import InputError
+from schurcast.notes import Either, Note
 from schurcast.plotting.spectra import Samples, Spectrum, plot_scan
 from schurcast.spectral.core.aliases import relation_notes
 from schurcast.spectral.core.assessment import Assessment, assess
@@ -70,6 +71,10 @@ if TYPE_CHECKING:
 
 NORMALIZATIONS = ("standard", "model", "log", "psd", "amplitude")
 _SIGNIFICANT = 0.01
+_USE_SEARCH = Note(
+    "{search} keeps only the peaks, in any size; or narrow the grid.",
+    search=Either("search()", "schurcast search"),
+)
 
 
 class Scan:
@@ -255,9 +260,11 @@ class Scan:
         if frequency * setup.data.span < 1:
             add_note(notes, 0, "less than one cycle")
             setup.note(
-                "The best peak makes less than one cycle, so it is a trend. "
-                'Try given="linear" or given="quadratic".',
-                warns=True,
+                Note(
+                    "The best peak makes less than one cycle, so it is a trend. Try "
+                    "{--given=linear} or {--given=quadratic}.",
+                    warns=True,
+                )
             )
         elif at_edge and frequency != setup.cadence.rate[0] / 2:
             setup.note(
@@ -394,20 +401,21 @@ def scan(
     if frequency is None:
         grid, listed = setup.grid(limits, SAMPLES_PER_PEAK * nterms), None
         bins = grid.bins
-        check_spectrum_fits(
-            bins, 16, "search() keeps only the peaks, in any size; or narrow the grid."
-        )
+        check_spectrum_fits(bins, 16, _USE_SEARCH)
         if grid.df * data.span > 1 and bins > 1:
             setup.note(
-                f"df is wider than a peak ({1 / data.span:.3g}), so the grid can miss one. Lower "
-                "df."
+                Note(
+                    "{--df} is wider than a peak ({width:.3g}), so the grid can miss one. Lower "
+                    "{--df}.",
+                    width=1 / data.span,
+                )
             )
-    elif any(limit is not None for limit in vars(limits).values()):
+    elif any(limit is not None for limit in limits.values):
         raise InputError("frequency= replaces the grid; drop the limits and df, or drop frequency.")
     else:
         listed = _listed_frequencies(frequency, data)
         grid, bins = as_grid(listed.reshape(-1)), listed.size
-        data.warn_of_precision(_extent(grid, listed)[1])
+        setup.check_precision(_extent(grid, listed)[1])
     projection = setup.project(nterms)
     if noise == "fitted":
         low, high = _extent(grid, listed)
@@ -417,10 +425,12 @@ def scan(
         setup.note_noise(fitted, with_jitter=True)
     elif (is_dominant := dominant_points(projection)).any():
         setup.note(
-            "A few points carry much of the chi-square, and may hide a signal: "
-            f"{setup.name_points(is_dominant)}. "
-            'noise="fitted" down-weights them, unless they repeat in phase.',
-            warns=True,
+            Note(
+                "A few points carry much of the chi-square, and may hide a signal: {points}. "
+                "{--noise=fitted} down-weights them, unless they repeat in phase.",
+                warns=True,
+                points=setup.name_points(is_dominant),
+            )
         )
     work = bins * nterms * (1 if grid is not None else len(data.time) / 4)
     job = partial(Scan, setup, projection, grid, listed, nterms, normalization)

@@ -1,19 +1,26 @@
 """From the caller's limits, and the sampling, to each series' frequency grid."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from schurcast.backend import Grid, available_memory, namespace
 from schurcast.data.checks import has_unit, real_number
-from schurcast.data.times import TimeAxis
+from schurcast.data.times import TimeAxis, as_duration
 from schurcast.errors import InputError, TooLargeError
+from schurcast.notes import Note, Option
 from schurcast.types import Array, Booleans, Floats, Frequency, Integers, Quantity
 
-SAMPLES_PER_PEAK = 5
+SAMPLES_PER_PEAK = 5  # as in astropy; the nearest bin then keeps nine tenths of a peak's power
 MAX_BINS = 10**11
 _MAX_TURNS = 1e12  # beyond this many cycles a float64 phase is off by 1e-3 rad
+_USABLE_MEMORY = 0.8
+NARROW_THE_GRID = Note("Narrow {--fmin} and {--fmax}, or raise {--df}.")
+
+_Cycles: TypeAlias = tuple[float | None, float | None, float | None]
+_Number = TypeVar("_Number", float, Floats)
 
 
 class Grids(NamedTuple):
@@ -66,86 +73,136 @@ class Limits:
     def __post_init__(self) -> None:
         for frequency, period in (("fmin", "pmax"), ("fmax", "pmin")):
             if getattr(self, frequency) is not None and getattr(self, period) is not None:
-                raise InputError(f"{frequency} and {period} set the same limit; give one of them.")
+                kind = "{frequency} and {period} set the same limit; give one of them."
+                raise InputError(Note(kind, frequency=Option(frequency), period=Option(period)))
         if not self.has_units:
             fmin, fmax, df = self.in_cycles()
-            if fmax is not None and df is not None:
-                count_bins(np.array(fmin or 0.0), np.array(fmax), np.array(df))
+            if fmax is not None and df is not None and fmax - (fmin or 0.0) > MAX_BINS * df:
+                raise _too_many_bins((fmax - (fmin or 0.0)) / df)
+
+    @property
+    def values(self) -> tuple[object, ...]:
+        return self.fmin, self.fmax, self.df, self.pmin, self.pmax
 
     @property
     def has_units(self) -> bool:
-        return any(map(has_unit, vars(self).values()))
+        for value in self.values:
+            if value is not None and type(value) is not float and has_unit(as_duration(value)):
+                return True
+        return False
 
     @property
     def has_top(self) -> bool:
         return self.fmax is not None or self.pmin is not None
 
-    def in_cycles(self, unit: str | None = None) -> tuple[float | None, float | None, float | None]:
+    def in_cycles(self, unit: str | None = None) -> _Cycles:
         """fmin, fmax and df as plain numbers, for times in this unit."""
-        axis = TimeAxis("number", 0.0, unit)
 
-        def number(name: str, is_period: bool = False) -> float | None:
-            if (value := getattr(self, name)) is None:
-                return None
-            if is_period and not has_unit(value):
-                return 1 / real_number(value, name, 0, above=True)
-            frequency = axis.frequency(1 / value if is_period else value, name)
-            return real_number(frequency, name, 0, above=name != "fmin")
+        def number(value: Any, name: str, is_period: bool = False) -> float:
+            if type(value) is not float or not 0 < value < math.inf:
+                if has_unit(value := as_duration(value)):
+                    axis = TimeAxis("number", 0.0, unit)
+                    value = axis.frequency(1 / value if is_period else value, name)
+                    is_period = False
+                value = real_number(value, name, 0, above=name != "fmin")
+            return 1 / value if is_period else value
 
-        fmin, fmax = number("pmax", True) or number("fmin"), number("pmin", True) or number("fmax")
+        fmin = None if self.fmin is None else number(self.fmin, "fmin")
+        fmax = None if self.fmax is None else number(self.fmax, "fmax")
+        fmin = fmin if self.pmax is None else number(self.pmax, "pmax", is_period=True)
+        fmax = fmax if self.pmin is None else number(self.pmin, "pmin", is_period=True)
         if fmin is not None and fmax is not None and fmin > fmax:
             if self.pmin is None and self.pmax is None:
-                raise InputError(f"fmin ({fmin:g}) is above fmax ({fmax:g}); swap them.")
+                kind = "{--fmin} ({fmin:g}) is above {--fmax} ({fmax:g}); swap them."
+                raise InputError(Note(kind, fmin=fmin, fmax=fmax))
             raise InputError(
                 f"The shortest period ({1 / fmax:g}) is above the longest ({1 / fmin:g}); swap "
                 "them."
             )
-        return fmin, fmax, number("df")
+        return fmin, fmax, None if self.df is None else number(self.df, "df")
+
+
+def _extent(
+    cycles: _Cycles, span: _Number, highest: _Number, bins_per_peak: float
+) -> tuple[_Number, _Number, _Number, _Number, Any]:
+    """The bottom, step and top of a grid, its steps before rounding, and whether it is refused.
+
+    It takes plain numbers for one series, which spares NumPy's cost per call, or arrays.
+    """
+    fmin, fmax, df = cycles
+    zero = 0 * span
+    step = 1 / (bins_per_peak * span) if df is None else df + zero
+    top = highest if fmax is None else fmax + zero
+    bottom = np.minimum(step, top) if fmin is None else fmin + zero
+    steps = (top - bottom) / step
+    is_refused = (bottom > top) | (top * span > _MAX_TURNS) | (steps > MAX_BINS)
+    # An fmax that lies on the grid may have been rounded to just below it.
+    return bottom, step, top, steps + 1e-7 + 4e-16 * top / step, is_refused
+
+
+def make_grid(
+    limits: Limits, unit: str | None, span: float, highest: float, bins_per_peak: float
+) -> Grid:
+    """The grid fmin + k * df up to and including fmax, whose default is `highest`."""
+    bottom, step, top, steps, is_refused = _extent(
+        limits.in_cycles(unit), span, highest, bins_per_peak
+    )
+    if is_refused:
+        raise _why_no_grid(bottom, top, steps, span)
+    return Grid(float(bottom), step, int(steps) + 1)
 
 
 def make_grids(
     limits: Limits, unit: str | None, span: Floats, highest: Floats, bins_per_peak: float
 ) -> tuple[Grids, dict[int, InputError]]:
-    """The grids fmin + k * df up to and including fmax, and the series that can have none.
-
-    `highest` is the default of fmax.
-    """
-    fmin, fmax, df = limits.in_cycles(unit)
-    step = 1 / (bins_per_peak * span) if df is None else np.full(len(span), df)
-    top = highest if fmax is None else np.full(len(span), fmax)
-    bottom = np.minimum(step, top) if fmin is None else np.full(len(span), fmin)
-    is_bad = (bottom > top) | (top * span > _MAX_TURNS) | (top - bottom > MAX_BINS * step)
+    """Each series' `make_grid`, and the errors of those that can have none."""
+    bottom, step, top, steps, is_refused = _extent(
+        limits.in_cycles(unit), span, highest, bins_per_peak
+    )
     failures: dict[int, InputError] = {}
-    for series in np.flatnonzero(is_bad).tolist():
-        try:
-            check_phases(top[series], span[series])
-            count_bins(bottom[series], top[series], step[series])
-            raise InputError(
-                f"fmin is {bottom[series]:g}, above the {top[series]:g} that this sampling "
-                "resolves by default. Give fmax or pmin too."
-            )
-        except InputError as error:
-            failures[series] = error
-    return Grids(bottom, step, count_bins(bottom, np.where(is_bad, bottom, top), step)), failures
+    for series in is_refused.nonzero()[0].tolist():
+        failures[series] = _why_no_grid(bottom[series], top[series], steps[series], span[series])
+        steps[series] = 0
+    return Grids(bottom, step, steps.astype(np.int64) + 1), failures
+
+
+def _why_no_grid(bottom: float, top: float, steps: float, span: float) -> InputError:
+    if top * span > _MAX_TURNS:
+        return _too_many_turns(top, span)
+    if steps > MAX_BINS:
+        return _too_many_bins(steps)
+    return InputError(
+        Note(
+            "{--fmin} is {fmin:g}, above the {top:g} that this sampling resolves by default. Give "
+            "{--fmax} or {--pmin} too.",
+            fmin=float(bottom),
+            top=float(top),
+        )
+    )
 
 
 def check_phases(fmax: float, span: float) -> None:
     if fmax * span > _MAX_TURNS:
-        raise TooLargeError(
-            f"The frequency {fmax:g} makes {fmax * span:.1e} cycles over these times, more than "
-            f"float64 can follow ({_MAX_TURNS:.0e}). Check that it is in cycles per unit of t."
-        )
+        raise _too_many_turns(fmax, span)
 
 
-def count_bins(fmin: Floats, fmax: Floats, df: Floats) -> Integers:
-    steps = (fmax - fmin) / df
-    if np.any(steps > MAX_BINS):
-        raise TooLargeError(
-            f"The grid would have {steps.max():.1e} frequencies, and the limit is {MAX_BINS:.0e}. "
-            "Narrow fmin and fmax or raise df, and check that they are in cycles per unit of t."
+def _too_many_turns(fmax: float, span: float) -> TooLargeError:
+    return TooLargeError(
+        f"The frequency {fmax:g} makes {fmax * span:.1e} cycles over these times, more than "
+        f"float64 can follow ({_MAX_TURNS:.0e}). Check that it is in cycles per unit of t."
+    )
+
+
+def _too_many_bins(steps: float) -> TooLargeError:
+    return TooLargeError(
+        Note(
+            "The grid would have {steps:.1e} frequencies, and the limit is {most:.0e}. Narrow "
+            "{--fmin} and {--fmax} or raise {--df}, and check that they are in cycles per unit of "
+            "t.",
+            steps=float(steps),
+            most=MAX_BINS,
         )
-    # An fmax that lies on the grid may have been rounded to just below it.
-    return np.floor(steps + 1e-7 + 4e-16 * fmax / df).astype(np.int64) + 1
+    )
 
 
 def as_grid(frequency: Array) -> Grid | None:
@@ -161,9 +218,15 @@ def as_grid(frequency: Array) -> Grid | None:
     return grid if float(deviation.max()) <= 4 * np.spacing(last) else None
 
 
-def check_spectrum_fits(bins: int, bytes_per_bin: int, alternative: str) -> None:
-    if bins * bytes_per_bin > 0.8 * available_memory():
+def check_spectrum_fits(bins: int, bytes_per_bin: int, alternative: str = NARROW_THE_GRID) -> None:
+    if bins * bytes_per_bin > _USABLE_MEMORY * available_memory():
         raise TooLargeError(
-            f"A spectrum of {bins:,} frequencies needs {bins * bytes_per_bin / 1e9:,.1f} GB, and "
-            f"this machine has {available_memory() / 1e9:.1f} GB. {alternative}"
+            Note(
+                "A spectrum of {bins:,} frequencies needs {needed:,.1f} GB, and this machine has "
+                "{available:.1f} GB. {alternative}",
+                bins=bins,
+                needed=bins * bytes_per_bin / 1e9,
+                available=available_memory() / 1e9,
+                alternative=alternative,
+            )
         )

@@ -10,6 +10,7 @@ from schurcast.backend import Batch, ScanKernels
 from schurcast.data.curves import Curves
 from schurcast.data.segments import Segments
 from schurcast.errors import InputError
+from schurcast.notes import Note
 from schurcast.types import Booleans, Floats, Integers
 
 _EPSILON = float(np.finfo(float).eps)
@@ -66,9 +67,14 @@ class Projection:
         samples = self.curves.segments.lengths
         return {
             series: InputError(
-                f"The series has {samples[series]} usable samples, and the model with its {nterms} "
-                f"harmonic(s) has {samples[series] - self.dof[series] + 2 * nterms} columns. Give "
-                "more samples, or fewer harmonics, bands or regressors."
+                Note(
+                    "The series has {samples} usable samples, and the model with its {nterms} "
+                    "harmonic(s) has {columns} columns. Give more samples, or fewer harmonics, "
+                    "bands or regressors.",
+                    samples=int(samples[series]),
+                    nterms=nterms,
+                    columns=int(samples[series] - self.dof[series]) + 2 * nterms,
+                )
             )
             for series in np.flatnonzero(self.dof <= 2 * nterms).tolist()
         }

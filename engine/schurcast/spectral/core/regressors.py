@@ -1,6 +1,5 @@
 """What `given=` means: the columns, besides the mean, that are in the model from the start."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
@@ -10,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from schurcast.backend import on_device, to_host
 from schurcast.data.checks import as_floats, mask_of, one_of, refuse_where
+from schurcast.data.cleaning import LEAVE_OUT
 from schurcast.data.observations import Observations
 from schurcast.data.saved import saved
-from schurcast.errors import InputError, SchurcastWarning
+from schurcast.errors import InputError
+from schurcast.notes import Note, warn
 from schurcast.spectral.core.constituents import Constituents
 from schurcast.types import Array, Floats, Integers, TrendName
 
@@ -27,7 +28,9 @@ GivenPart: TypeAlias = TrendName | ArrayLike | EarlierFit
 Given: TypeAlias = GivenPart | Sequence[GivenPart]
 
 TRENDS = {"mean": 0, "linear": 1, "quadratic": 2, "cubic": 3}
-_MAX_LABELS = 12
+_MAX_LABELS = 12  # more distinct whole numbers than this are taken as a quantity
+_GLANCE = 1000  # samples, which nearly always show that a column is not of whole numbers
+_MUST_BE_FINITE = "the regressor {name} must be finite wherever there is a value; {how}"
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -68,27 +71,77 @@ class Regressors:
     def covariate_names(self) -> list[str]:
         """Files of format version 1 have none."""
         count = 0 if self.covariates is None else len(self.covariates)
-        return list(self.names) or [f"given {k}" for k in range(count)]
+        return list(self.names) or [_unnamed(k) for k in range(count)]
 
     def at_new_times(self, given: Given | None, length: int, width: int) -> "Regressors":
         """The same model, with the caller's `width` columns replaced by their new values."""
         arrays = [part for part in _parts(given, length) if not isinstance(part, str)]
+        named = {title: part for part in arrays for title in _titles(part) or ()}
+        wanted = self.covariate_names()
+        if not any(self.labels) and len(set(wanted)) == width and set(wanted) <= set(named):
+            # Every column is there by name, in whatever order and among whatever others.
+            parts = ((name, named[name]) for name in wanted)
+            columns = [part[name] if hasattr(part, "columns") else part for name, part in parts]
+            covariates = _stack([_encode(column, length, None)[0] for column in columns])
+            return replace(self, covariates=covariates)
         if len(arrays) == len(self.labels):
-            pairs = zip(arrays, self.labels, strict=True)
-            covariates = _stack([_encode(array, length, labels)[0] for array, labels in pairs])
-            if covariates is not None and len(covariates) == width:
-                return replace(self, covariates=covariates)
+            blocks: list[Floats] = []
+            names: list[str] = []
+            for array, known_labels in zip(arrays, self.labels, strict=True):
+                block, labels = _encode(array, length, known_labels)
+                names += _names(array, labels, len(names), len(block))
+                blocks.append(block)
+            if len(names) == width:
+                return replace(self, covariates=np.concatenate(blocks)[_matched(wanted, names)])
         raise InputError(
-            f"The fit was given {len(self.labels)} array(s) with {width} column(s) in all. Pass "
-            "their values at the new times as given=, or call sinusoids(t) for the periodic part."
+            Note(
+                "The fit was given {arrays} array(s) with {width} column(s) in all: {names}. Pass "
+                "their values at the new times as {--given=}, or call sinusoids(t) for the "
+                "periodic part.",
+                arrays=len(self.labels),
+                width=width,
+                names=", ".join(wanted),
+            )
         )
+
+
+_MEAN_ALONE = Regressors()
+
+
+def _matched(wanted: list[str], offered: list[str]) -> list[int]:
+    """The place of each wanted column among the offered: by name where both have one."""
+    places = list(range(len(wanted)))
+    named = [k for k in places if _unnamed(k) not in (wanted[k], offered[k])]
+    if all(wanted[k] == offered[k] for k in named) and not any(
+        name in offered and name != offered[k] for k, name in enumerate(wanted)
+    ):
+        return places
+    if sorted(wanted) == sorted(offered) and len(set(wanted)) == len(wanted):
+        return [offered.index(name) for name in wanted]
+    note = Note(
+        "{--given} has the columns {offered}, but the fit was given {wanted}. Rename them, or pass "
+        "a plain array in the fit's order.",
+        offered=", ".join(offered),
+        wanted=", ".join(wanted),
+    )
+    # A lone column has none to be mixed up with.
+    if len(wanted) > 1:
+        raise InputError(note)
+    warn(note)
+    return places
 
 
 def parse_given(
     given: Given | None, data: Observations, named: Mapping[str, Array] | None = None
 ) -> Regressors:
     """`named`: further columns, from a file."""
-    degree, frequencies, labels, blocks, names = 0, [], [], [], []
+    if given is None and not named and not data.bands:
+        return _MEAN_ALONE
+    degree = 0
+    frequencies: list[float] = []
+    labels: list[tuple[str, ...] | None] = []
+    blocks: list[Floats] = []
+    names: list[str] = []
     constituents = None
     parts = [(None, part) for part in _parts(given, data.given_length)]
     for title, part in [*parts, *(named or {}).items()]:
@@ -103,51 +156,58 @@ def parse_given(
             blocks += [] if earlier.covariates is None else [earlier.covariates]
             names += earlier.covariate_names()
         else:
-            block, own_labels = _encode(part, data.given_length, None)
-            used = np.isfinite(data.restore(data.time))
-            for index, column in enumerate(block):
-                remedy = "regressors must be finite wherever y is; put NaN in y to leave it out"
-                refuse_where(used & ~np.isfinite(column), column, f"given column {index}: ", remedy)
+            block, part_labels = _encode(part, data.given_length, None)
+            is_titled = title and not part_labels
+            new_names = [title] if is_titled else _names(part, part_labels, len(names), len(block))
+            is_used = np.isfinite(data.restore(data.time))
+            for column, name in zip(block, new_names, strict=True):
+                remedy = Note(_MUST_BE_FINITE, name=repr(name), how=LEAVE_OUT)
+                refuse_where(is_used & ~np.isfinite(column), column, "given", remedy)
+                _warn_if_labels(data.take(column), name)
             blocks.append(data.take(block.T).T)
-            labels.append(own_labels)
-            names += (
-                [title]
-                if title and not own_labels
-                else _names(part, own_labels, len(names), len(block))
-            )
-            for column, name in zip(blocks[-1], names[-len(block) :], strict=False):
-                _warn_if_labels(column, name)
-    covariates = _stack(blocks)
+            labels.append(part_labels)
+            names += new_names
     return Regressors(
-        degree,
-        tuple(frequencies),
-        tuple(labels),
-        covariates,
-        tuple(names),
-        len(data.bands),
-        constituents,
+        degree=degree,
+        frequencies=tuple(frequencies),
+        labels=tuple(labels),
+        covariates=_stack(blocks),
+        names=tuple(names),
+        bands=len(data.bands),
+        constituents=constituents,
     )
+
+
+def _titles(part: object) -> list[str] | None:
+    """The names of a frame's columns, or that of a lone column, if it has any."""
+    titles = list(getattr(part, "columns", [getattr(part, "name", None)]))
+    return titles if all(isinstance(title, str) and title for title in titles) else None
+
+
+def _unnamed(place: int) -> str:
+    return f"given {place}"
 
 
 def _names(part: object, labels: tuple[str, ...] | None, first: int, count: int) -> list[str]:
     if labels is not None:
         return [f"offset {label}" for label in labels]
-    own = list(getattr(part, "columns", [getattr(part, "name", None)]))
-    is_named = len(own) == count and all(isinstance(name, str) and name for name in own)
-    return own if is_named else [f"given {first + k}" for k in range(count)]
+    titles = _titles(part) or []
+    return titles if len(titles) == count else [_unnamed(first + k) for k in range(count)]
 
 
 def _warn_if_labels(column: Floats, name: str) -> None:
-    if (column[:1000] % 1).any():
+    if (column[:_GLANCE] % 1).any():
         return
     distinct = np.unique(column)
-    if 3 <= len(distinct) <= min(_MAX_LABELS, len(column) / 4) and not (distinct % 1).any():
-        warnings.warn(
-            f"The column {name!r} holds only {len(distinct)} whole numbers, and is fitted as one "
-            "slope. If they label instruments or filters, give them as the band, for an offset "
-            "each.",
-            SchurcastWarning,
-            stacklevel=5,
+    # Two values make an offset either way, and a label comes at least four times on average.
+    if 2 < len(distinct) <= min(_MAX_LABELS, len(column) / 4) and not (distinct % 1).any():
+        warn(
+            Note(
+                "The column {name} holds only {count} whole numbers, and is fitted as one slope. "
+                "If they label instruments or filters, give them as the band, for an offset each.",
+                name=repr(name),
+                count=len(distinct),
+            )
         )
 
 
@@ -177,11 +237,17 @@ def _encode(
         text = np.asarray(values).astype(str)
         labels = labels or tuple(np.unique(text).tolist())
         if unknown := set(text.tolist()) - set(labels):
-            raise InputError(f"given has the new label {min(unknown)!r}; the fit knows {labels}.")
+            kind = "{--given} has the new label {label}; the fit knows {labels}."
+            raise InputError(Note(kind, label=repr(min(unknown)), labels=labels))
         block = (text[:, None] == np.array(labels)).astype(float)
     if block.ndim != 2 or len(block) != length:
         raise InputError(
-            f"given has the shape {block.shape}; it needs one row for each of the {length} samples."
+            Note(
+                "{--given} has the shape {shape}; it needs one row for each of the {length} "
+                "samples.",
+                shape=block.shape,
+                length=length,
+            )
         )
     return block.T, labels
 

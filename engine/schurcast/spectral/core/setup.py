@@ -1,40 +1,65 @@
 """From the arguments of `scan` or `extract` to one checked series, its model and its grid."""
 
-import warnings
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from schurcast.backend import Grid
-from schurcast.backend.arrays import device_of
+from schurcast.backend.arrays import device_of, is_instance
 from schurcast.backend.selection import cpu_backend
-from schurcast.data.observations import Observations, as_observations
-from schurcast.data.reading import Note, Reading
+from schurcast.data.curves import Curves
+from schurcast.data.observations import Observations, as_observations, precision_warning
+from schurcast.data.reading import Reading
 from schurcast.data.units import frequency_unit
-from schurcast.errors import InputError, SchurcastWarning
+from schurcast.errors import InputError
+from schurcast.notes import Note, Row, about_table, joined, warn
 from schurcast.reading.formats.libraries import is_table
 from schurcast.reading.reader import read
 from schurcast.spectral.core.cadence import Cadence, find_cadence
-from schurcast.spectral.core.grids import Limits, make_grids
+from schurcast.spectral.core.grids import Limits, make_grid
 from schurcast.spectral.core.noise_model import NoiseModel
 from schurcast.spectral.core.projection import Projection, project_model
 from schurcast.spectral.core.refinement import highest_bins
 from schurcast.spectral.core.regressors import Given, Regressors, parse_given
-from schurcast.types import Booleans, Floats, Frame, Times
+from schurcast.types import Booleans, Floats, Frame, Integers, Times
 
 _POINTS_NAMED = 5
-_CLEARLY_BETTER = 12  # in chi-square
+_MEDIAN_SAMPLES = 10_000  # enough to rank points by their distance from the median
+_CLEARLY_BETTER = 12  # in chi-square: odds of 400 to 1
+_TIED = 1.001  # an alias whose gain is within this ratio fits no better
+# Of the sampling rate: a range whose top lies between these stops at about the Nyquist frequency.
+_NEAR_NYQUIST = 0.45, 0.75
+# The window is searched this many peak widths around the rate, at this many bins to a width, for
+# this many peaks of at least this share of the highest. One that reaches 1 cannot be told apart.
+_LAG_REACH = 30
+_LAG_BINS = 10
+_LAGS = 3
+_LAG_SHARE = 0.3
+_WHOLE_WINDOW = 0.9999
 
 
-@dataclass(frozen=True)
+def has_times_in_index(values: Any) -> bool:
+    """Whether it is a pandas Series whose index holds dates, or numbers that count no rows."""
+    if not is_instance(values, "pandas", "Series"):
+        return False
+    index = values.index
+    is_dated = index.dtype.kind in "Mm" or index.inferred_type in ("period", "date", "datetime")
+    return is_dated or index.dtype.kind == "f" or (index.dtype.kind in "iu" and bool(index.name))
+
+
+@dataclass
 class Setup:
     data: Observations
     regressors: Regressors
-    notes: list[str]
+    notes: list[Note] = field(default_factory=list)
     device: int | None = None  # the GPU that the arrays came from
+    is_from_table: bool = False
+    table_rows: Integers | None = None  # of the caller's samples, if the reader left some out
+    is_quiet: bool = False  # whether notes that warn are only kept, for the caller to issue
 
     @classmethod
     def of(
@@ -45,33 +70,52 @@ class Setup:
         band: ArrayLike | None,
         given: Given | None,
     ) -> "Setup":
-        if y is None and is_table(t):
+        doubts: list[Note] = []
+        name = ""
+        if y is None and has_times_in_index(t):
+            series: Any = t
+            t = series.index
+            y = series
+            name = series.name if isinstance(series.name, str) else ""
+        elif y is None and is_table(t):
             t = read(t)  # type: ignore[arg-type]
-        if not isinstance(t, Reading):
-            if y is None:
-                raise InputError("y is missing; give the times and the values, or a Reading.")
-            data = as_observations(cast(Times, t), y, dy, band)
-            return cls(data, parse_given(given, data), [], device_of(t, y, dy))
-        if y is not None:
-            raise InputError("A Reading holds its own values; drop y.")
-        if t.ids is not None and (count := len(set(t.ids.tolist()))) > 1:
-            raise InputError(f"The data hold {count:,} series; use search, or pick one of them.")
-        data = as_observations(
-            t.t, t.y, t.dy if dy is None else dy, t.offsets if band is None else band, t.unit
-        )
-        data = replace(data, name=t.name)
-        return cls(data, parse_given(given, data, t.given), [])
+        if isinstance(t, Reading):
+            if y is not None:
+                raise InputError("A Reading holds its own values; drop y.")
+            if t.ids is not None and (count := len(set(t.ids.tolist()))) > 1:
+                raise InputError(f"The data hold {count:,} series; use search, or pick one.")
+            dy = t.dy if dy is None else dy
+            band = t.offsets if band is None else band
+            with about_table(t._rows):
+                data = as_observations(t.t, t.y, dy, band, t.unit, t.name, doubts.append)
+                regressors = parse_given(given, data, t.given)
+            setup = cls(data, regressors, is_from_table=True, table_rows=t._rows)
+        elif y is None:
+            raise InputError(
+                "y is missing; give the times and the values, a Series indexed by time, a frame "
+                "or a Reading."
+            )
+        else:
+            data = as_observations(cast(Times, t), y, dy, band, None, name, doubts.append)
+            setup = cls(data, parse_given(given, data), device=device_of(t, y, dy))
+        for doubt in doubts:
+            setup.note(doubt)
+        return setup
+
+    @cached_property
+    def curves(self) -> Curves:
+        return self.data.curves
 
     @cached_property
     def cadence(self) -> Cadence:
-        return find_cadence(self.data.curves)
+        return find_cadence(self.curves)
 
     def columns(self) -> list[Floats]:
         return self.regressors.columns(self.data.time, self.data.span / 2, self.data.band)
 
     def project(self, nterms: int = 1, error: Floats | None = None) -> Projection:
         """With the stated errors, unless others are given."""
-        curves = self.data.curves if error is None else replace(self.data.curves, error=error)
+        curves = self.curves if error is None else replace(self.curves, error=error)
         projection = project_model(curves, self.columns())
         for failure in projection.too_short(nterms).values():
             raise failure
@@ -79,70 +123,88 @@ class Setup:
 
     def grid(self, limits: Limits, bins_per_peak: float, ends_on_top: bool = False) -> Grid:
         """With `ends_on_top`, a default df shrinks so that fmax is a bin."""
-        span, unit = np.array([self.data.span]), self.data.axis.unit
-        highest = span if limits.has_top else self.cadence.highest
-        grids, failures = make_grids(limits, unit, span, highest, bins_per_peak)
-        for failure in failures.values():
-            raise failure
+        unit = self.data.axis.unit
+        highest = math.nan if limits.has_top else float(self.cadence.highest[0])
+        grid = make_grid(limits, unit, self.data.span, highest, bins_per_peak)
         if not limits.has_top and self.cadence.is_bounded[0]:
             self.note(
-                f"The default range stops at {highest[0]:.4g} {frequency_unit(unit)} to bound the "
-                "cost. The sampling resolves higher frequencies; give fmax or pmin to scan them.",
-                warns=bool(self.cadence.falls_short[0]),
+                Note(
+                    "The default range stops at {top:.4g} {unit} to bound the cost. The sampling "
+                    "resolves higher frequencies; give {--fmax} or {--pmin} to scan them.",
+                    warns=bool(self.cadence.falls_short[0]),
+                    top=highest,
+                    unit=frequency_unit(unit),
+                )
             )
-        grid, top = grids.of(0), limits.in_cycles(unit)[1] or float(highest[0])
-        if ends_on_top and limits.df is None and top - grid.fmax > 1e-6 * grid.df:
-            grid = Grid(grid.fmin, (top - grid.fmin) / grid.bins, grid.bins + 1)
-        self.data.warn_of_precision(grid.fmax)
+        if ends_on_top and limits.df is None:
+            top = limits.in_cycles(unit)[1] or highest
+            if top - grid.fmax > 1e-6 * grid.df:
+                grid = Grid(grid.fmin, (top - grid.fmin) / grid.bins, grid.bins + 1)
+        self.check_precision(grid.fmax)
         return grid
+
+    def check_precision(self, fmax: float) -> None:
+        if note := precision_warning(fmax * self.data.time_rounding):
+            self.note(note)
 
     def lags_beyond(self, fmax: float, projection: Projection) -> Floats:
         """The window's peaks near the rate of nearly even times, if the range stops below that."""
-        rate, span = float(self.cadence.rate[0]), self.data.span
-        if self.cadence.is_exact[0] or not 0.45 * rate < fmax < 0.75 * rate:
+        rate = float(self.cadence.rate[0])
+        if self.cadence.is_exact[0] or not _NEAR_NYQUIST[0] < fmax / rate < _NEAR_NYQUIST[1]:
             return np.empty(0)
-        grid = Grid(rate - 30 / span, 0.1 / span, 601)
-        sums = cpu_backend().grid_sums(
-            self.data.time, projection.rows[0], projection.rows[:1], grid
-        )
-        window = np.abs(sums[0])
-        bins, heights = highest_bins(window, 3, 1, 0.3)
-        return grid.at(bins[heights < 0.9999])
+        width = 1 / self.data.span
+        grid = Grid(rate - _LAG_REACH * width, width / _LAG_BINS, 2 * _LAG_REACH * _LAG_BINS + 1)
+        weight = projection.rows[0]
+        window = np.abs(cpu_backend().grid_sums(self.data.time, weight, weight[None], grid)[0])
+        bins, heights = highest_bins(window, _LAGS, 1, _LAG_SHARE)
+        return grid.at(bins[heights < _WHOLE_WINDOW])
 
     def better_alias(
         self, lags: Floats, projection: Projection, signal: Floats, frequency: float
     ) -> str:
-        """A note, if the weighted signal fits clearly better at an alias above the Nyquist
-        frequency.
-        """
+        """A remark, if the weighted signal fits clearly better at an alias above the range."""
         tried = np.concatenate([[frequency], lags - frequency, lags + frequency])
         sums = cpu_backend().direct_sums(self.data.time, projection.rows[0], signal[None], tried)
+        # The drop in chi-square of a well-sampled sinusoid, and the noise that the best leaves.
         gain = 2 * np.abs(sums[0]) ** 2
-        variance = max(float(signal @ signal) - gain.max(), 0.0) / len(signal)
-        if gain.max() < 1.001 * gain[0] + _CLEARLY_BETTER * variance:
+        variance = max(float(np.square(signal).sum()) - gain.max(), 0.0) / len(signal)
+        if gain.max() < _TIED * gain[0] + _CLEARLY_BETTER * variance:
             return ""
-        best, unit = tried[gain.argmax()], frequency_unit(self.data.axis.unit)
+        best = float(tried[gain.argmax()])
         self.note(
-            f"The peak at {frequency:.6g} {unit} is an alias: {best:.6g}, above the range, fits "
-            f"better. Raise fmax to {1.5 * self.cadence.rate[0]:.4g}.",
-            warns=True,
+            Note(
+                "The peak at {frequency:.6g} {unit} is an alias: {best:.6g}, above the range, fits "
+                "better. Raise {--fmax} to {wanted:.4g}.",
+                warns=True,
+                frequency=float(frequency),
+                unit=frequency_unit(self.data.axis.unit),
+                best=best,
+                wanted=1.5 * float(self.cadence.rate[0]),
+            )
         )
         return f"alias of {best:.6g}, above the range"
 
-    def note(self, text: str, warns: bool = False) -> None:
-        if text not in self.notes:
-            self.notes.append(Note(text, warns=warns))
-            if warns:
-                warnings.warn(text, SchurcastWarning, stacklevel=5)
+    def note(self, note: str, warns: bool = False) -> None:
+        """Keeps a note once, with a table's rows as the file has them, and warns if it should."""
+        if not isinstance(note, Note):
+            note = Note("{text}", warns=warns, text=note)
+        if self.is_from_table:
+            note = note.in_table(self.table_rows)
+        if note not in self.notes:
+            self.notes.append(note)
+            if note.warns and not self.is_quiet:
+                warn(note)
 
-    def name_points(self, chosen: Booleans) -> str:
+    def name_points(self, chosen: Booleans) -> Note:
         """Such as "y[17] = 5.2", for the farthest few."""
-        samples, values = np.flatnonzero(chosen), self.data.value
-        distance = np.abs(values[samples] - np.median(values[:: 1 + len(values) // 10_000]))
-        shown = np.sort(samples[np.argsort(-distance)[:_POINTS_NAMED]])
+        samples = np.flatnonzero(chosen)
+        values = self.data.value
+        median = np.median(values[:: 1 + len(values) // _MEDIAN_SAMPLES])
+        shown = np.sort(samples[np.argsort(-np.abs(values[samples] - median))[:_POINTS_NAMED]])
         pairs = zip(self.data.positions(shown).tolist(), values[shown].tolist(), strict=True)
+        points = (Note("{row} = {value:.7g}", row=Row(at), value=value) for at, value in pairs)
         more = f" and {len(samples) - len(shown):,} more" * (len(samples) > len(shown))
-        return ", ".join(f"y[{position}] = {value:.7g}" for position, value in pairs) + more
+        return Note("{points}{more}", points=joined(points), more=more)
 
     def note_noise(self, noise: NoiseModel, with_jitter: bool) -> None:
         data = self.data
@@ -156,18 +218,13 @@ class Setup:
             meaning = (
                 "as the errors" if data.error is None else "in quadrature with the stated errors"
             )
-            self.note(f"A jitter was fitted, and taken {meaning}: {listed}.")
-        if count := int(noise.is_outlier.sum()):
-            self.note(
-                f"{count:,} outlier(s) were down-weighted: {self.name_points(noise.is_outlier)}."
-            )
-        if count := int(noise.is_periodic.sum()):
-            self.note(
-                f"{count:,} points far from the model keep their weight, since they repeat in "
-                "phase as eclipses do."
-            )
-        if count := int(noise.is_burst.sum()):
-            self.note(
-                f"{count:,} points far from the model keep their weight, since they come in runs: "
-                f"{self.name_points(noise.is_burst)}."
-            )
+            kind = "A jitter was fitted, and taken {meaning}: {listed}."
+            self.note(Note(kind, meaning=meaning, listed=listed))
+        kept = "{count:,} points far from the model keep their weight, since they "
+        for chosen, kind in (
+            (noise.is_outlier, "{count:,} outlier(s) were down-weighted: {points}."),
+            (noise.is_periodic, kept + "repeat in phase as eclipses do."),
+            (noise.is_burst, kept + "come in runs: {points}."),
+        ):
+            if count := int(chosen.sum()):
+                self.note(Note(kind, count=count, points=self.name_points(chosen)))

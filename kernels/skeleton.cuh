@@ -13,43 +13,37 @@ SC_INLINE V magnitude(V x) {
   return larger(x, -x);
 }
 
-// |det| of the Hankel matrix of value(0 .. 2 size - 2), with partial pivoting by selects, which
-// work across SIMD lanes and keep a device's matrix in registers. Size 0 is a run-time size.
+// |det| of the Hankel matrix of value(0 .. 2 size - 2). Each row in turn is eliminated against the
+// triangle of those before it, with pairwise pivoting by selects. That works across SIMD lanes, and
+// needs half the stack of the whole matrix. Size 0 is a run-time size.
 template <int Size, class V, class Value>
 SC_INLINE V hankel_determinant(Value value, int run_time_size) {
   constexpr int CAPACITY = Size ? Size : MAX_MINOR;
   const int size = Size ? Size : run_time_size;
-  V matrix[CAPACITY * CAPACITY];
+  V triangle[CAPACITY * (CAPACITY + 1) / 2], row[CAPACITY];
+  const auto upper = [&](int k, int j) -> V& { return triangle[j * (j + 1) / 2 + k]; };
   SC_UNROLL
   for (int i = 0; i < size; ++i) {
     SC_UNROLL
-    for (int j = 0; j < size; ++j) matrix[i * size + j] = value(i + j);
+    for (int j = 0; j < size; ++j) row[j] = value(i + j);
+    SC_UNROLL
+    for (int k = 0; k < i; ++k) {
+      const auto is_larger = row[k] * row[k] > upper(k, k) * upper(k, k);
+      const V pivot = is_larger ? row[k] : upper(k, k);
+      const V factor = (is_larger ? upper(k, k) : row[k]) / (pivot == 0.0 ? splat<V>(1.0) : pivot);
+      SC_UNROLL
+      for (int j = k; j < size; ++j) {
+        const V kept = is_larger ? row[j] : upper(k, j);
+        row[j] = (is_larger ? upper(k, j) : row[j]) - factor * kept;
+        upper(k, j) = kept;
+      }
+    }
+    SC_UNROLL
+    for (int j = i; j < size; ++j) upper(i, j) = row[j];
   }
   V product = splat<V>(1.0);
   SC_UNROLL
-  for (int k = 0; k < size; ++k) {
-    V* top = matrix + k * size;
-    SC_UNROLL
-    for (int i = k + 1; i < size; ++i) {
-      V* row = matrix + i * size;
-      const auto is_larger = row[k] * row[k] > top[k] * top[k];
-      SC_UNROLL
-      for (int j = k; j < size; ++j) {
-        const V kept = is_larger ? row[j] : top[j];
-        row[j] = is_larger ? top[j] : row[j];
-        top[j] = kept;
-      }
-    }
-    product *= top[k];
-    const V inverse = 1.0 / (top[k] == 0.0 ? splat<V>(1.0) : top[k]);
-    SC_UNROLL
-    for (int i = k + 1; i < size; ++i) {
-      V* row = matrix + i * size;
-      const V factor = row[k] * inverse;
-      SC_UNROLL
-      for (int j = k + 1; j < size; ++j) row[j] -= factor * top[j];
-    }
-  }
+  for (int k = 0; k < size; ++k) product *= upper(k, k);
   return magnitude(product);
 }
 

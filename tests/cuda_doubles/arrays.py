@@ -1,9 +1,11 @@
 """Device arrays that live in NumPy, and refuse what CuPy refuses or would get wrong."""
 
 import inspect
+import itertools
 import operator
 import re
 import threading
+from collections import defaultdict
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -19,12 +21,62 @@ class Ledger:
     refused_allocations: int = 0
 
     def wait(self, size=8):
+        current.stream.synchronize()
         self.synchronisations += 1
         self.bytes_to_host += size
 
 
+class StreamRace(RuntimeError):
+    """An array was used on one stream while another might still have been writing it."""
+
+
+class Stream:
+    """Nothing is ever finished until somebody waits for it, which is the worst that a GPU can do.
+
+    Work is numbered as it is queued. A stream sees another's work once the host has waited for
+    that work, or the stream for an event after it.
+    """
+
+    def __init__(self, non_blocking=True):
+        assert non_blocking, "only streams that ignore the default one are modelled"
+        self.queued = self.finished = 0
+        self.awaited = {}
+
+    def __enter__(self):
+        self.outer, current.entered = current.entered, self
+        return self
+
+    def __exit__(self, *_):
+        current.entered = self.outer
+
+    def record(self):
+        self.queued = next(_tickets)
+        return self, self.queued
+
+    def wait_event(self, event):
+        self.awaited[event[0]] = event[1]
+
+    def synchronize(self):
+        self.finished = self.queued
+        for stream, ticket in list(self.awaited.items()):
+            stream.finished = max(stream.finished, ticket)
+
+    def check(self, event):
+        stream, ticket = event
+        if stream is not self and ticket > max(stream.finished, self.awaited.get(stream, 0)):
+            raise StreamRace("The array was written on another stream, and nothing waited for it")
+
+
+_tickets, _default_streams = itertools.count(1), defaultdict(Stream)
+
+
 class _Current(threading.local):
     device = 0
+    entered = None
+
+    @property
+    def stream(self):
+        return self.entered or _default_streams[self.device]
 
 
 ledger, current = Ledger(), _Current()
@@ -57,6 +109,7 @@ def unwrap(value, host_allowed=False):
     if isinstance(value, ndarray):
         if value.device.id != current.device:
             raise ValueError("The array's device is not the current one")
+        current.stream.check(value._written)
         return value._host
     if isinstance(value, np.ndarray) and not host_allowed:
         raise TypeError("Unsupported type <class 'numpy.ndarray'>: a host array met a device array")
@@ -95,8 +148,10 @@ class ndarray:
 
     def __init__(self, host):
         self._host, self.device = host, SimpleNamespace(id=current.device)
+        self._written = current.stream.record()
 
     def get(self):
+        current.stream.check(self._written)
         ledger.wait(self._host.nbytes)
         return self._host.copy()
 
@@ -110,17 +165,20 @@ class ndarray:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, key):
+        current.stream.check(self._written)
         return wrap(self._host[_index(key)])
 
     def __setitem__(self, key, value):
         if isinstance(value, tuple | list):
             raise TypeError("A sequence cannot be assigned to a device array")
         self._host[_index(key)] = unwrap(value)
+        self._written = current.stream.record()
 
     def __getattr__(self, name):
         if name.startswith("_"):
             raise AttributeError(name)
         real = getattr(real_cupy.ndarray, name)
+        current.stream.check(self._written)
         if name in _SHARED_ATTRIBUTES:
             value = getattr(self._host, name)
             return wrap(value) if isinstance(value, np.ndarray) else value
@@ -134,6 +192,32 @@ class ndarray:
             return run(getattr(self._host, name), args, kwargs)
 
         return method
+
+
+class Foreign:
+    """Another library's array on the GPU, such as Numba's, which offers only the CUDA protocol."""
+
+    def __init__(self, array):
+        self.array, self.shape, self.ndim = array, array.shape, array.ndim
+
+    def __len__(self):
+        return self.shape[0]
+
+    @property
+    def __cuda_array_interface__(self):
+        return self.array._host.__array_interface__
+
+
+class Tensor:
+    """One that offers only DLPack."""
+
+    __init__, __len__ = Foreign.__init__, Foreign.__len__
+
+    def __dlpack__(self, **options):
+        raise BufferError("A GPU's memory cannot be read on the host")
+
+    def __dlpack_device__(self):
+        return 2, self.array.device.id
 
 
 def _operator(function, reflected=False):

@@ -4,7 +4,6 @@ A function exists only if the installed CuPy has it, and its calls must fit CuPy
 RawKernel launches go to the emulator, in alternating thread order.
 """
 
-from contextlib import nullcontext
 from types import MappingProxyType, ModuleType, SimpleNamespace
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from schurcast.backend.sources import file_of, source, source_of
 
 from . import emulator
-from .arrays import check_call, current, ledger, ndarray, real_cupy, run, unwrap
+from .arrays import Foreign, Stream, check_call, current, ledger, ndarray, real_cupy, run, unwrap
 
 _TAKE_HOST_ARRAYS = {"asarray", "array"}
 _SYNCHRONISE = {"nonzero", "flatnonzero", "argwhere", "unique", "lstsq", "array_equal"}
@@ -47,6 +46,7 @@ _REPLACED = {
 
 def _asarray(value, dtype=None):
     """A transfer copies; a device array is passed through."""
+    value = value.array if isinstance(value, Foreign) else value
     return (
         np.asarray(unwrap(value), dtype) if isinstance(value, ndarray) else np.array(value, dtype)
     )
@@ -87,7 +87,7 @@ def _like(real, **members):
 
 
 def make(devices=1, edit_source=lambda source: source):
-    """A new stand-in. `edit_source` plants faults; `launches` and `devices_used` keep count."""
+    """`edit_source` plants faults; `launches`, `devices_used` and `streams` keep count."""
     cupy = _Mirror(real_cupy, np)
     cupy.__spec__ = real_cupy.__spec__
     cupy.ndarray, cupy.launches, cupy.devices_used = ndarray, [], set()
@@ -104,6 +104,7 @@ def make(devices=1, edit_source=lambda source: source):
         def launch(grid, block, arguments):
             cupy.launches.append(name)
             cupy.devices_used.add(Device().id)
+            current.stream.record()
             reverse = cupy.launches.count(name) % 2
             emulator.launch(code, name, grid, block, unwrap(arguments), reverse)
 
@@ -135,8 +136,19 @@ def make(devices=1, edit_source=lambda source: source):
     pool = _like(real_cupy.cuda.MemoryPool, free_bytes=lambda: 0, free_all_blocks=lambda: None)
     plans = _like(real_cupy.fft._cache.PlanCache, get_curr_memsize=lambda: 0, clear=lambda: None)
     cupy.RawKernel, cupy.get_default_memory_pool = raw_kernel, lambda: pool
+    cupy.streams = []
+    cupy.from_dlpack = lambda tensor: tensor.array
+
+    def new_stream(non_blocking):
+        cupy.streams.append(stream := Stream(non_blocking))
+        return stream
+
     cupy.cuda = _like(
-        real_cupy.cuda, runtime=runtime, Device=Device, Stream=lambda non_blocking: nullcontext()
+        real_cupy.cuda,
+        runtime=runtime,
+        Device=Device,
+        Stream=new_stream,
+        get_current_stream=lambda: current.stream,
     )
     cupy.fft.config = _like(real_cupy.fft.config, get_plan_cache=lambda: plans)
     return cupy

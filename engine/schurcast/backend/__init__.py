@@ -1,6 +1,6 @@
 """The compiled kernels, their NumPy fallback and CUDA, behind the same two interfaces."""
 
-from schurcast.backend.arrays import namespace, on_device, to_host
+from schurcast.backend.arrays import adopt, namespace, on_device, to_host
 from schurcast.backend.batch import Batch, Grid, GridSlice
 from schurcast.backend.constants import ILL_CONDITIONED, MAX_TERMS
 from schurcast.backend.interface import Backend, ForecastKernels, GeneticSettings, ScanKernels
@@ -18,6 +18,7 @@ __all__ = [
     "Grid",
     "GridSlice",
     "ScanKernels",
+    "adopt",
     "available_memory",
     "namespace",
     "on_device",

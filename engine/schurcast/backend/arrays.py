@@ -4,16 +4,21 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
+from importlib import import_module
 from types import ModuleType
 from typing import ParamSpec, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from schurcast.errors import BackendError
 from schurcast.types import Array
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_Value = TypeVar("_Value")
+
+_DLPACK_CUDA = (2, 13)  # kDLCUDA and kDLCUDAManaged
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -25,25 +30,64 @@ def is_instance(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
+def _dlpack_device(value: object) -> int | None:
+    """DLPack's code for the kind of memory that holds the value, if it is such an array."""
+    if not hasattr(type(value), "__dlpack_device__"):
+        return None
+    try:
+        return int(value.__dlpack_device__()[0])  # type: ignore[attr-defined]
+    except (TypeError, ValueError, BufferError):  # as from an Arrow array of text, or with nulls
+        return None
+
+
 def on_device(value: object) -> TypeGuard[Array]:
-    return is_instance(value, "cupy", "ndarray")
+    """Whether it is an array on a GPU: CuPy's, or another library's that `adopt` can wrap."""
+    if value is None or isinstance(value, np.ndarray | float | int):
+        return False
+    return (
+        is_instance(value, "cupy", "ndarray")
+        or _dlpack_device(value) in _DLPACK_CUDA
+        or hasattr(value, "__cuda_array_interface__")
+    )
+
+
+def adopt(value: _Value) -> _Value | Array:
+    """Another library's array as CuPy's or NumPy's, in the same memory. All else is unchanged."""
+    if isinstance(value, np.ndarray) or is_instance(value, "cupy", "ndarray"):
+        return value
+    if not on_device(value):
+        is_only_dlpack = not hasattr(value, "__array__") and _dlpack_device(value) is not None
+        return np.from_dlpack(value) if is_only_dlpack else value  # type: ignore[arg-type]
+    try:
+        cupy = import_module("cupy")
+    except ImportError:
+        raise BackendError(
+            f"A {type(value).__name__} on a GPU needs CuPy. Install schurcast[cuda12] or "
+            "schurcast[cuda13], or copy it to the host."
+        ) from None
+    # DLPack comes first, since it orders our stream after the one that wrote the array.
+    if _dlpack_device(value) is None:
+        return cupy.asarray(value)
+    with cupy.cuda.Device(value.__dlpack_device__()[1]):
+        return cupy.from_dlpack(value)
 
 
 def namespace(*values: object) -> ModuleType:
     """CuPy if any value is a device array, and otherwise NumPy."""
-    return sys.modules["cupy"] if any(map(on_device, values)) else np
+    return import_module("cupy") if any(map(on_device, values)) else np
 
 
 def to_host(value: ArrayLike) -> Array:
-    if not on_device(value):
-        return np.asarray(value)
-    with using_device(device_of(value)):
-        return value.get()  # type: ignore[attr-defined]
+    array = adopt(value)
+    if not on_device(array):
+        return np.asarray(array)
+    with using_device(device_of(array)):
+        return array.get()  # type: ignore[attr-defined]
 
 
 def device_of(*values: object) -> int | None:
     """The GPU that holds the first device array."""
-    return next((value.device.id for value in values if on_device(value)), None)  # type: ignore[attr-defined]
+    return next((adopt(value).device.id for value in values if on_device(value)), None)  # type: ignore[union-attr]
 
 
 def using_device(device: int | None) -> AbstractContextManager[object]:
@@ -59,11 +103,13 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def on_device_of_input(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Runs the function on the GPU that holds its first device array, if there is one."""
+    """Adopts the function's arrays, and runs it on the GPU that holds the first, if any does."""
 
     @wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with using_device(device_of(*args, *kwargs.values())):
-            return function(*args, **kwargs)
+        values = [adopt(value) for value in args]
+        options = {name: adopt(value) for name, value in kwargs.items()}
+        with using_device(device_of(*values, *options.values())):
+            return function(*values, **options)  # type: ignore[arg-type]
 
     return wrapped

@@ -53,6 +53,10 @@ class Batch:
     def mean_length(self) -> int:
         return len(self.time) // self.series
 
+    @property
+    def longest(self) -> int:
+        return int(np.diff(self.offsets).max())
+
     def samples(self, series: int) -> slice:
         return slice(int(self.offsets[series]), int(self.offsets[series + 1]))
 

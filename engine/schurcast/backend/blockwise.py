@@ -4,6 +4,7 @@ The NumPy fallback and the CUDA kernels share this driver and supply the stages.
 a block: a run of bins of one series' grid that a single FFT yields.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -19,6 +20,9 @@ from schurcast.errors import TooLargeError
 from schurcast.types import Array, Floats, Integers
 
 _BYTES_PER_CELL = 64  # a complex cell of one row, with the FFT's output, work area and cropped copy
+# Float64 operations for one sample and one row: a phase and its wave; those and the window's cells.
+PHASE_OPERATIONS = 40
+_SPREAD_OPERATIONS = 500
 
 
 class Summands(NamedTuple):
@@ -60,6 +64,8 @@ def _blocks(slices: Sequence[GridSlice], pieces: Integers) -> Blocks:
 
 
 class BlockwiseBackend(Backend):
+    _operations_per_launch = math.inf
+
     @abstractmethod
     def _memory_budget(self) -> int:
         """The bytes that one chunk of work may take."""
@@ -114,7 +120,7 @@ class BlockwiseBackend(Backend):
             scores = self._block_scores(batch, blocks.part(chunk), mesh, nterms, amplitude)
             spectrum[chunk] = scores[:, 1:-1]
 
-        self._in_chunks(len(pieces), rows * mesh * _BYTES_PER_CELL, run)
+        self._in_chunks(run, len(pieces), rows * mesh, _spread_cost(batch.longest, len(batch.rows)))
         return spectrum.reshape(-1)[: grid.bins]
 
     def grid_peaks(
@@ -131,7 +137,7 @@ class BlockwiseBackend(Backend):
             stop = self.to_device(pieces[chunk, 2] - blocks.first_bin[chunk])
             power[chunk], places[chunk] = map(to_host, self._select_peaks(scores, stop, keep))
 
-        self._in_chunks(len(pieces), rows * mesh * _BYTES_PER_CELL, run)
+        self._in_chunks(run, len(pieces), rows * mesh, _spread_cost(batch.longest, len(batch.rows)))
         bins = np.where(places < 0, -1, places + blocks.first_bin[:, None])
         return merge_pieces(pieces, power, bins)
 
@@ -148,14 +154,19 @@ class BlockwiseBackend(Backend):
             self._refit(batch, np.zeros(1, np.int64), part, scores, nterms, amplitude)
             spectrum[chunk] = scores[0]
 
-        self._in_chunks(len(frequency), _sum_rows(batch, nterms) * _BYTES_PER_CELL, run)
+        cost = PHASE_OPERATIONS * len(batch.time) * len(batch.rows)
+        self._in_chunks(run, len(frequency), _sum_rows(batch, nterms), cost)
         return spectrum
 
     def exact_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:
         scores = self.xp.where(self.xp.isnan(frequency), 0.0, ILL_CONDITIONED)
-        self._refit(
-            batch, np.arange(batch.series, dtype=np.int64), frequency, scores, nterms, amplitude
-        )
+        series = np.arange(batch.series, dtype=np.int64)
+        cost = batch.longest * fit_operations(batch.columns, nterms)
+        # Whole series at a time, unless one alone is too much for a launch.
+        for rows in self._launches(batch.series, cost * frequency.shape[1]):
+            for columns in self._launches(frequency.shape[1], cost):
+                part = rows, columns
+                self._refit(batch, series[rows], frequency[part], scores[part], nterms, amplitude)
         return scores
 
     def grid_sums(
@@ -171,11 +182,20 @@ class BlockwiseBackend(Backend):
             block_sums = self._transform(terms, blocks.part(chunk), harmonic, mesh)
             sums[:, chunk] = block_sums[..., 1:-1].transpose(1, 0, 2)
 
-        self._in_chunks(len(pieces), len(rows) * mesh * _BYTES_PER_CELL, run)
+        self._in_chunks(run, len(pieces), len(rows) * mesh, _spread_cost(len(time), len(rows)))
         return self.xp.ascontiguousarray(sums.reshape(len(rows), -1)[:, : grid.bins])
 
     def direct_sums(self, time: Array, weight: Array, rows: Array, frequency: Array) -> Array:
-        return self._sum_directly(Summands.single(time, weight, rows), frequency[None], 1)[0]
+        terms = Summands.single(time, weight, rows)
+        sums = self.xp.empty((len(rows), len(frequency)), dtype=complex)
+        for part in self._launches(len(frequency), PHASE_OPERATIONS * rows.size):
+            sums[:, part] = self._sum_directly(terms, frequency[None, part], 1)[0]
+        return sums
+
+    def _launches(self, items: int, cost: float) -> list[slice]:
+        """Cuts items of `cost` float64 operations each into parts that one launch may take."""
+        step = max(1, int(min(items, self._operations_per_launch / max(cost, 1))))
+        return [slice(first, min(first + step, items)) for first in range(0, items, step)]
 
     def _plan(self, samples: int, slices: Sequence[GridSlice], rows: int) -> tuple[int, Integers]:
         """A mesh on which spreading costs no more than the FFT, within a fixed size in memory."""
@@ -187,9 +207,14 @@ class BlockwiseBackend(Backend):
             mesh *= 2
         return mesh, cut(slices, nufft.block_bins(mesh) - 2)
 
-    def _in_chunks(self, items: int, bytes_per_item: int, run: Callable[[slice], None]) -> None:
-        """Runs over all items in chunks that fit; where one does not after all, halves it."""
-        size = max(1, min(items, self._memory_budget() // bytes_per_item))
+    def _in_chunks(self, run: Callable[[slice], None], items: int, cells: int, cost: float) -> None:
+        """Runs over all items in chunks that fit; where one does not after all, halves it.
+
+        An item has this many complex cells, and float64 operations in its longest kernel.
+        """
+        bytes_per_item = cells * _BYTES_PER_CELL
+        fitting = self._memory_budget() // bytes_per_item
+        size = max(1, int(min(items, fitting, self._operations_per_launch / cost)))
         first = 0
         while first < items:
             try:
@@ -250,6 +275,15 @@ class BlockwiseBackend(Backend):
         frequency = fmin + (first_bin + self.xp.arange(scores.shape[1])) * df
         self._refit(batch, blocks.series, frequency, scores, nterms, amplitude)
         return scores
+
+
+def _spread_cost(samples: int, rows: int) -> int:
+    return _SPREAD_OPERATIONS * samples * rows
+
+
+def fit_operations(columns: int, nterms: int) -> int:
+    """For one sample of an exact fit: the waves, and two rounds of Gram-Schmidt."""
+    return nterms * (PHASE_OPERATIONS + 16 * (columns + nterms))
 
 
 def _sum_rows(batch: Batch, nterms: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from schurcast.backend import nufft
 from schurcast.backend.arrays import on_device, to_host
 from schurcast.backend.batch import Batch
-from schurcast.backend.blockwise import Blocks, BlockwiseBackend, Summands
+from schurcast.backend.blockwise import PHASE_OPERATIONS, Blocks, BlockwiseBackend, Summands
 from schurcast.backend.constants import (
     BLOCK,
     LARGEST_SHARED_MESH,
@@ -35,8 +35,6 @@ _SAMPLES_PER_CELL = 8  # beyond this, spreading costs more than cuFFT's larger m
 _LEAST_TILES_PER_RUN = 32
 _BLOCKS_PER_MULTIPROCESSOR = 16
 _LARGEST_CHUNK = 2 << 30  # bytes; more hides no more latency, and starves other workers
-# In float64. A T4 does 2.5e11 a second at best, and a display's watchdog ends a launch after 2 s.
-_OPERATIONS_PER_LAUNCH = 2e10
 _PLAN_CACHE_BYTES = 256 << 20
 
 
@@ -68,9 +66,14 @@ class CudaBackend(BlockwiseBackend):
     name = "cupy"
     kernels = "cuda"
     is_compiled = True
+    # In float64. A T4 does about 1e11 a second, and a display's watchdog ends a launch after 2 s.
+    _operations_per_launch = 2e10
 
-    def __init__(self, cupy: ModuleType, threads: int = 1) -> None:
+    def __init__(
+        self, cupy: ModuleType, threads: int = 1, check_screen: Callable[[], None] = lambda: None
+    ) -> None:
         super().__init__(threads)
+        self._check_screen = check_screen
         self.xp = cupy
         multiprocessors = cupy.cuda.Device().attributes["MultiProcessorCount"]
         self._most_blocks = _BLOCKS_PER_MULTIPROCESSOR * multiprocessors
@@ -86,13 +89,13 @@ class CudaBackend(BlockwiseBackend):
         if items == 0:
             return
         teams = _TEAMS_PER_BLOCK[team_of(kernel)]
-        step = max(teams, int(_OPERATIONS_PER_LAUNCH / max(cost, 1)))
-        blocks = _pieces(min(items, step), teams)
+        launches = self._launches(items, cost)
+        blocks = _pieces(launches[0].stop, teams)
         if scratch:
             blocks, work = self._workspace(blocks, teams * scratch)
             arguments = (*arguments, work, scratch)
-        for first in range(0, items, step):
-            self._launch(kernel, blocks, first, min(first + step, items), *arguments)
+        for part in launches:
+            self._launch(kernel, blocks, part.start, part.stop, *arguments)
 
     def can_screen(
         self, lengths: Integers, turns_per_bin: Floats, columns: int, nterms: int
@@ -103,6 +106,8 @@ class CudaBackend(BlockwiseBackend):
         return stays_on_mesh & (lengths <= _SAMPLES_PER_CELL * mesh)
 
     def screened_maxima(self, batch: Batch, slices: Floats, nterms: int, top: int) -> Floats:
+        slices = np.ascontiguousarray(slices[:, :5])
+        self._check_screen()
         xp, series, samples = self.xp, batch.series, len(batch.time)
         mesh = _shared_mesh(batch.columns, nterms)
         tables = _screen_tables(xp, xp.cuda.runtime.getDevice(), mesh)
@@ -162,7 +167,7 @@ class CudaBackend(BlockwiseBackend):
             counts,
         )
 
-        stride, maxima = 2 * nterms * int(np.diff(batch.offsets).max()), xp.zeros((series, top, 3))
+        stride, maxima = 2 * nterms * batch.longest, xp.zeros((series, top, 3))
         blocks, work = self._workspace(series, _WARPS * stride)
         self._launch(
             "confirm_survivors",
@@ -180,18 +185,16 @@ class CudaBackend(BlockwiseBackend):
         return to_host(maxima)
 
     def synthesize(self, time: Array, frequency: Array, coefficients: Array) -> Array:
-        rows = coefficients.shape[:-1]
-        values = self.xp.empty((*rows, len(time)))
-        arguments = (
-            time,
-            len(time),
-            frequency,
-            coefficients,
-            len(frequency),
-            math.prod(rows),
-            values,
-        )
-        self._launch("synthesize", _pieces(len(time), BLOCK), *arguments)
+        shape = coefficients.shape[:-1]
+        rows = math.prod(shape)
+        values = self.xp.empty((*shape, len(time)))
+        for part in self._launches(len(time), PHASE_OPERATIONS * len(frequency)):
+            count = part.stop - part.start
+            piece = values if count == len(time) else self.xp.empty((*shape, count))
+            arguments = time[part], count, frequency, coefficients, len(frequency), rows, piece
+            self._launch("synthesize", _pieces(count, BLOCK), *arguments)
+            if piece is not values:
+                values[..., part] = piece
         return values
 
     def update_and_score(
@@ -247,8 +250,12 @@ class CudaBackend(BlockwiseBackend):
         series, genes = sequences.shape
         best = self.xp.empty((series, rules.trials, genes))
         blocks, work = self._workspace(series * rules.trials, 2 * genes * rules.population)
-        arguments = sequences, series, weights, genes, *rules, work, best
-        self._launch(f"evolve_{_minor(genes)}", blocks, *arguments)
+        # A determinant and a mating each take about genes^2 operations.
+        cost = 2 * genes**2 * rules.trials * rules.population * (rules.generations + 1)
+        for part in self._launches(series, cost):
+            count = part.stop - part.start
+            arguments = sequences[part], count, weights, genes, *rules, work, best[part]
+            self._launch(f"evolve_{_minor(genes)}", blocks, *arguments)
         return best
 
     def _launch(self, kernel: str, tasks: int, *arguments: Array | float) -> None:
@@ -340,7 +347,7 @@ class CudaBackend(BlockwiseBackend):
         nterms: int,
         amplitude: bool,
     ) -> None:
-        stride = 2 * nterms * int(np.diff(batch.offsets).max())
+        stride = 2 * nterms * batch.longest
         thread_blocks, work = self._workspace(scores.size, stride)
         span = min(BLOCK, _pieces(scores.size, max(1, thread_blocks)))
         self._launch(

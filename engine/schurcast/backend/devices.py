@@ -7,13 +7,21 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
+from queue import SimpleQueue
 from types import ModuleType
+from typing import Any
 
 from schurcast.backend.arrays import is_out_of_memory
 from schurcast.backend.cuda import CudaBackend
-from schurcast.backend.selftest import TOLERANCE, largest_error
+from schurcast.backend.selftest import TOLERANCE, Check, screen_error, spectrum_error
 from schurcast.errors import BackendError, SelfTestError
+from schurcast.notes import Note
+
+# One batch is prepared or copied while another computes, and a third is spare. Each further stream
+# would only hold memory, since CuPy pools it by stream.
+STREAMS_PER_GPU = 3
 
 _INSTALL = (
     "Install the extra for your driver's CUDA version, which nvidia-smi shows: "
@@ -31,11 +39,14 @@ class _State:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.verdicts: dict[tuple[ModuleType, int | None], BackendError | None] = {}
-        self.has_started = self.is_forked = False
+        self.verdicts: dict[tuple[ModuleType, int | None, Check | None], BackendError | None] = {}
+        self.streams: dict[tuple[ModuleType, int], SimpleQueue[Any]] = {}  # the idle ones
+        self.has_started = False
+        self.is_forked = False
 
     def after_fork(self) -> None:
-        self.lock, self.is_forked = threading.Lock(), self.has_started
+        self.lock = threading.Lock()
+        self.is_forked = self.has_started
 
 
 _state = _State()
@@ -47,6 +58,10 @@ _thread_numbers = itertools.count()
 
 def _first_line(error: Exception) -> str:
     return next(filter(str.strip, str(error).splitlines()), type(error).__name__).strip()
+
+
+def _with_way_out(reason: str) -> Note:
+    return Note("{reason} {--backend=cpu} runs on the CPU.", reason=reason)
 
 
 def _driver_failure(cupy: ModuleType) -> BackendError | None:
@@ -68,10 +83,10 @@ def _driver_failure(cupy: ModuleType) -> BackendError | None:
     )
 
 
-def _self_test_failure(cupy: ModuleType) -> BackendError | None:
+def _self_test_failure(cupy: ModuleType, check: Check) -> BackendError | None:
     """Raises for a GPU that is full, which is no verdict: it may have room the next time."""
     try:
-        deviation = largest_error(CudaBackend(cupy))
+        deviation = check(CudaBackend(cupy))
     except Exception as error:
         if is_out_of_memory(error):
             raise BackendError(
@@ -93,15 +108,15 @@ def _self_test_failure(cupy: ModuleType) -> BackendError | None:
     )
 
 
-def _require(cupy: ModuleType, device: int | None) -> None:
-    """Checks the driver, or the current device, once for all threads."""
+def _require(cupy: ModuleType, device: int | None = None, check: Check | None = None) -> None:
+    """Checks the driver, or some kernels on the current device, once for all threads."""
+    key = cupy, device, check
     with _state.lock:
-        if (cupy, device) not in _state.verdicts:
-            _state.verdicts[cupy, device] = (
-                _driver_failure if device is None else _self_test_failure
-            )(cupy)
-    if (failure := _state.verdicts[cupy, device]) is not None:
-        raise type(failure)(f'{failure} backend="cpu" runs on the CPU.')
+        if key not in _state.verdicts:
+            failure = _driver_failure(cupy) if check is None else _self_test_failure(cupy, check)
+            _state.verdicts[key] = failure
+    if (failure := _state.verdicts[key]) is not None:
+        raise type(failure)(_with_way_out(str(failure)))
 
 
 def _working_cupy() -> ModuleType:
@@ -110,19 +125,16 @@ def _working_cupy() -> ModuleType:
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
-        raise BackendError(
-            f'CuPy cannot be imported ({_first_line(error)}). {_INSTALL} backend="cpu" runs on '
-            "the CPU."
-        ) from None
-    _require(cupy, None)
+        reason = f"CuPy cannot be imported ({_first_line(error)}). {_INSTALL}"
+        raise BackendError(_with_way_out(reason)) from None
+    _require(cupy)
     return cupy
 
 
 def is_started() -> bool:
     """Whether a GPU has passed its self-test, so that the first compilation has been paid for."""
-    return any(
-        device is not None and verdict is None for (_, device), verdict in _state.verdicts.items()
-    )
+    verdicts = list(_state.verdicts.items())  # another thread may be adding one
+    return any(check is not None and verdict is None for (_, _, check), verdict in verdicts)
 
 
 def current_device() -> int | None:
@@ -151,27 +163,49 @@ def _worker_number() -> int:
 def gpu_backend(threads: int = 1) -> CudaBackend:
     """On the current device."""
     cupy = _working_cupy()
-    _require(cupy, cupy.cuda.runtime.getDevice())
-    return CudaBackend(cupy, threads)
+    device = cupy.cuda.runtime.getDevice()
+    _require(cupy, device, spectrum_error)
+    # The screen's kernels are checked, and so compiled, only once a job needs them.
+    return CudaBackend(cupy, threads, partial(_require, cupy, device, screen_error))
+
+
+@contextmanager
+def _worker_stream(cupy: ModuleType, device: int) -> Iterator[None]:
+    """Waits for one of the device's few streams, and makes it the thread's current one.
+
+    One worker's copies and waits then overlap another's kernels.
+    """
+    if getattr(_this_thread, "has_stream", False):
+        yield
+        return
+    with _state.lock:
+        if (cupy, device) not in _state.streams:
+            streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(STREAMS_PER_GPU)]
+            _state.streams[cupy, device] = SimpleQueue()
+            for stream in streams:
+                _state.streams[cupy, device].put(stream)
+        idle = _state.streams[cupy, device]
+    stream = idle.get()
+    _this_thread.has_stream = True
+    try:
+        # A non-blocking stream waits for no other, so it is ordered by hand at both ends: after
+        # whatever wrote its inputs, and before whoever reads its results.
+        stream.wait_event(cupy.cuda.get_current_stream().record())
+        with stream:
+            yield
+        stream.synchronize()
+    finally:
+        _this_thread.has_stream = False
+        idle.put(stream)
 
 
 @contextmanager
 def on_gpu(threads: int, device: int | None, is_worker: bool) -> Iterator[CudaBackend]:
-    """On this device; without one, a worker takes its turn among them, and others the current one.
-
-    A worker gets a stream of its own, so that one's copies and waits overlap another's kernels.
-    """
+    """On this device; without one, a worker takes its turn among them, others the current one."""
     cupy = _working_cupy()
     if device is None:
         runtime = cupy.cuda.runtime
         device = _worker_number() % runtime.getDeviceCount() if is_worker else runtime.getDevice()
-    with cupy.cuda.Device(device):
-        backend = gpu_backend(threads)
-        if not is_worker:
-            yield backend
-            return
-        streams = vars(_this_thread).setdefault("streams", {})
-        if (cupy, device) not in streams:
-            streams[cupy, device] = cupy.cuda.Stream(non_blocking=True)
-        with streams[cupy, device]:
-            yield backend
+    # The back end is built inside the stream, since it copies tables that its kernels read.
+    with cupy.cuda.Device(device), _worker_stream(cupy, device) if is_worker else nullcontext():
+        yield gpu_backend(threads)

@@ -11,6 +11,7 @@ from schurcast.backend.native import NativeBackend, instruction_sets
 from schurcast.backend.selection import cpu_backend
 from schurcast.backend.selftest import TOLERANCE, largest_error
 from schurcast.errors import BackendError, SelfTestError
+from schurcast.notes import message_of
 
 
 class BackendReport(NamedTuple):
@@ -44,13 +45,11 @@ def examine_backends() -> Iterator[BackendReport]:
         )
     try:
         gpu = gpu_backend()
-    except BackendError as error:
-        yield BackendReport(
-            "cuda", "WRONG" if isinstance(error, SelfTestError) else "missing", str(error)
-        )
-    else:
         runtime = gpu.xp.cuda.runtime
         devices = [
             runtime.getDeviceProperties(k)["name"].decode() for k in range(runtime.getDeviceCount())
         ]
         yield _tested("cuda", gpu, f"; {', '.join(devices)}")
+    except BackendError as error:
+        verdict = "WRONG" if isinstance(error, SelfTestError) else "missing"
+        yield BackendReport("cuda", verdict, message_of(error))

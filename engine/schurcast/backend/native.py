@@ -107,6 +107,7 @@ class NativeBackend(Backend):
         return merge_pieces(pieces, power, bins)
 
     def screened_maxima(self, batch: Batch, slices: Floats, nterms: int, top: int) -> Floats:
+        slices = np.ascontiguousarray(slices[:, :5])
         maxima, lengths = np.empty((batch.series, top, 3)), slices[:, 4] - slices[:, 3]
         tables = self._screen_tables(batch, int(lengths.mean()), nterms)
         step = max(1, int(4 * self.threads * _BINS_PER_CALL / (score_cost(nterms) * lengths.max())))

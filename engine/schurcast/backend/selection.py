@@ -16,6 +16,7 @@ from schurcast.backend.interface import Backend
 from schurcast.backend.machine import available_cores
 from schurcast.backend.native import NativeBackend
 from schurcast.errors import BackendError, InputError, TooLargeError
+from schurcast.notes import Note, Option, message_of
 
 _NAMES = {"auto": "auto", "cpu": "numpy", "cuda": "cupy", "numpy": "numpy", "cupy": "cupy"}
 # In candidates of a whole spectrum, which take one core about 10 ns each. A process's first use of
@@ -36,14 +37,16 @@ class BackendRequest:
 
     @classmethod
     def parse(cls, backend: str, threads: int | None) -> "BackendRequest":
-        source = "backend"
+        source: Option | str = Option("backend")
         if backend == "auto":
             backend = os.environ.get("SCHURCAST_BACKEND", "").strip().lower() or "auto"
             source = "SCHURCAST_BACKEND"
         if not isinstance(backend, str) or backend not in _NAMES:
-            raise InputError(f"{source} is {backend!r}; use one of {', '.join(_NAMES)}.")
+            kind = "{source} is {value!r}; use one of {names}."
+            raise InputError(Note(kind, source=source, value=backend, names=", ".join(_NAMES)))
         if threads is not None and (not isinstance(threads, Integral) or threads < 1):
-            raise InputError(f"threads is {threads!r}; give 1 or more, or None for all cores.")
+            kind = "{--threads} is {value!r}; give 1 or more, or leave it out for all cores."
+            raise InputError(Note(kind, value=threads))
         return cls(_NAMES[backend], available_cores() if threads is None else int(threads))
 
 
@@ -102,12 +105,9 @@ def run_on_backend(
             if not is_out_of_memory(error):
                 raise
             if is_required:
-                own = (
-                    str(error)
-                    if isinstance(error, TooLargeError)
-                    else f"The GPU ran out of memory ({error})."
-                )
-                raise TooLargeError(
-                    f'{own} Narrow the grid, or give host arrays and backend="cpu".'
-                ) from None
+                reason = f"The GPU ran out of memory ({error})."
+                if isinstance(error, TooLargeError):
+                    reason = message_of(error)
+                kind = "{reason} Narrow the grid, or give host arrays and {--backend=cpu}."
+                raise TooLargeError(Note(kind, reason=reason)) from None
     return job(cpu_backend(request.threads))

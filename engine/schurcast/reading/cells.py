@@ -19,35 +19,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SPREADSHEET_ERRORS = ("#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
-MISSING = frozenset(
-    [
-        "",
-        *[
-            ".",
-            "..",
-            "-",
-            "--",
-            "---",
-            "\u2013",
-            "\u2014",
-            "?",
-            "na",
-            "n/a",
-            "n.a.",
-            "nan",
-            "-nan",
-            "null",
-            "none",
-            "<na>",
-            "nat",
-            "missing",
-        ],
-        *SPREADSHEET_ERRORS,
-    ]
-)
+_DASHES_AND_DOTS = ("", ".", "..", "-", "--", "---", "\u2013", "\u2014", "?")
+_ABSENCES = ("na", "n/a", "n.a.", "nan", "-nan", "null", "none", "<na>", "nat", "missing")
+MISSING = frozenset([*_DASHES_AND_DOTS, *_ABSENCES, *SPREADSHEET_ERRORS])
+MOST_LONG_COLUMNS = 8  # a wider table that starts with names may hold a series a row
 TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
+# A spreadsheet's apostrophe, a currency or per cent sign, or a blank that groups thousands.
 _DECORATION = re.compile(r"^'|[$€£¥%]|(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
 _NUMBER = re.compile(
     r"[+-]?(\d+[.,]?\d*|[.,]\d+|\d{1,3}([.,]\d{2,3})+([.,]\d+)?)([eEdD][+-]?\d+)?|[+-]?inf(inity)?",
@@ -55,9 +34,11 @@ _NUMBER = re.compile(
 )
 # An upper or lower limit, or a value that BODC marks as improbable, null or interpolated.
 _QUALIFIED = re.compile(r"(?:[<>\u2264\u2265]=? ?(.+)|(-?\d+\.\d+)([MNT]))")
+_LARGEST_GAUGE_VALUE = 1000  # beside larger values, an M may mean millions
+# A cell's kind depends on where its digits stand, not on which they are, so few shapes are cached.
 _ONES = str.maketrans("0123456789", "1111111111")
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d\.\d\d(\d\d)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234: a fraction, or thousands
 _DATE = re.compile(
     r"""
     (?: [^\W\d_]{2,9} \.? ,? [ ] )?                             # a weekday
@@ -75,12 +56,14 @@ _DATE = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?(Z|[+-]\d\d:?\d\d)?", re.I)
+DURATION = re.compile(r"-?\d+ days? \+?\d\d:\d\d:[\d.]+")  # as pandas writes them
 _SENTINEL = re.compile(
     r"-?9{2,}(\.9*|\.0*)?|-?9\.9+|-32768\.0|-32767\.0|-?1e\+(20|3[0-8])|-?9\.9\d*e\+\d\d"
 )
 
 
 def bare(cell: str) -> str:
+    """A number without its qualifier and decoration. An accountant's (12) is -12."""
     if qualified := _QUALIFIED.fullmatch(cell.strip()):
         cell = qualified[1] or qualified[2]
     cell = _DECORATION.sub(
@@ -90,7 +73,7 @@ def bare(cell: str) -> str:
 
 
 def kind(cell: str, missing: tuple[str, ...] = ()) -> str:
-    """One of "missing", "number", "date" (or a time of day) and "text"."""
+    """One of "missing", "number", "date" (or a time of day, or a duration) and "text"."""
     return (
         "missing" if missing and cell.strip() in missing else _kind_of_shape(cell.translate(_ONES))
     )
@@ -108,7 +91,7 @@ def _kind_of_shape(cell: str) -> str:
         re.fullmatch(r"[^\W\d_]{3,}\W*\d{1,3}|[^\W\d_]{3,}\d+", cell)
         and cell[:3].lower() not in MONTHS
     )
-    if (_DATE.fullmatch(cell) and not is_name) or CLOCK.fullmatch(cell):
+    if (_DATE.fullmatch(cell) and not is_name) or CLOCK.fullmatch(cell) or DURATION.fullmatch(cell):
         return "date"
     return "number" if _NUMBER.fullmatch(bare(cell)) else "text"
 
@@ -136,6 +119,7 @@ def decimal_mark(cells: Iterable[str], options: Options, point_is_usual: bool) -
     """From any number that can be read in one way only."""
     if options.decimal is not None:
         return options.decimal
+    # One cell of each shape. A leading zero, as in 0,123, shows that the mark groups nothing.
     shapes = {(cell.translate(_ONES), cell.lstrip(" +-")[:1] == "0"): cell for cell in cells}
     marks: dict[str, str] = {}
     unsure: dict[str, str] = {}
@@ -144,6 +128,7 @@ def decimal_mark(cells: Iterable[str], options: Options, point_is_usual: bool) -
         if _GROUPED.fullmatch(cell):
             unsure[found[0]] = cell
         elif found:
+            # The last mark is the decimal one, unless it repeats, as in 1.234.567.
             is_grouping = len(found) > 1 and len(set(found)) == 1
             marks[{".": ",", ",": "."}[found[0]] if is_grouping else found[-1]] = cell
     if len(marks) == 2:
@@ -175,36 +160,55 @@ def to_numbers(column: pd.Series, label: str, decimal: str, options: Options) ->
 
     if column.dtype.kind in "fiub":
         return column.to_numpy(float, na_value=np.nan)
-    codes, cells = pd.factorize(column)
+    # Each distinct cell is read once. An empty one has the code -1, which finds the NaN at the end.
+    codes, distinct = pd.factorize(column)
+    cells = distinct.tolist()
+    if not options.missing and all_match(cells, rf"-?[0-9]+(?:\{decimal}[0-9]+)?"):
+        return np.array([*(float(cell.replace(",", ".")) for cell in cells), np.nan])[codes]
     numbers = np.full(len(cells) + 1, np.nan)
-    grouping = "." if decimal == "," else ","
     for index, cell in enumerate(cells):
-        if isinstance(cell, int | float):
-            numbers[index] = cell
-        elif str(cell).strip().lower() in TRUTH:
-            numbers[index] = TRUTH[str(cell).strip().lower()]
-        elif (what := kind(cell := str(cell), options.missing)) != "missing":
-            whole, mark, fraction = bare(cell).partition(decimal)
-            is_grouped = grouping not in whole or re.fullmatch(
-                rf"[+-]?\d{{1,3}}(\{grouping}\d\d)*(\{grouping}\d{{3}})+", whole
-            )
-            if what != "number" or not is_grouped or grouping in fraction or decimal in fraction:
-                raise InputError(
-                    Note(
-                        "{label} holds {cell!r} in {row}, which is not a number with the decimal "
-                        "mark {decimal!r}. Correct it, or see {--missing=} and {--decimal=}.",
-                        label=label,
-                        cell=cell,
-                        row=first_row(column, codes == index),
-                        decimal=decimal,
-                    )
-                )
-            numbers[index] = float(
-                f"{whole.replace(grouping, '')}{'.' * len(mark)}{fraction}".lower().replace(
-                    "d", "e"
+        if (number := _number(cell, decimal, options.missing)) is None:
+            raise InputError(
+                Note(
+                    "{label} holds {cell!r} in {row}, which is not a number with the decimal mark "
+                    "{decimal!r}. Correct it, or see {--missing=} and {--decimal=}.",
+                    label=label,
+                    cell=str(cell),
+                    row=first_row(column, codes == index),
+                    decimal=decimal,
                 )
             )
+        numbers[index] = number
     return _without_qualified(column, numbers, cells, codes, label, options)
+
+
+def all_match(cells: Iterable[object], pattern: str) -> bool:
+    """Whether all are texts of one pattern. One match over all is far quicker than one for each."""
+    try:
+        text = "\0".join([*cells, ""])  # type: ignore[list-item]
+    except TypeError:
+        return False
+    return re.fullmatch(rf"(?:(?:{pattern})\0)*+", text) is not None
+
+
+def _number(cell: object, decimal: str, missing: tuple[str, ...]) -> float | None:
+    """NaN for a missing value, and None for what is no number."""
+    if isinstance(cell, int | float):
+        return cell
+    text = str(cell)
+    if text.strip().lower() in TRUTH:
+        return TRUTH[text.strip().lower()]
+    if (what := kind(text, missing)) != "number":
+        return np.nan if what == "missing" else None
+    grouping = "." if decimal == "," else ","
+    whole, mark, fraction = bare(text).partition(decimal)
+    # Groups have three digits, or in India two before the last three.
+    groups = rf"[+-]?\d{{1,3}}(\{grouping}\d\d)*(\{grouping}\d{{3}})+"
+    is_well_grouped = grouping not in whole or re.fullmatch(groups, whole)
+    if not is_well_grouped or grouping in fraction or decimal in fraction:
+        return None
+    plain = whole.replace(grouping, "") + "." * len(mark) + fraction
+    return float(plain.lower().replace("d", "e"))  # Fortran writes 1.5D+01
 
 
 def _without_qualified(
@@ -227,7 +231,7 @@ def _without_qualified(
     plain = np.delete(numbers, list(matches))
     high = np.fmax.reduce(plain, initial=-np.inf)
     for k, match in matches.items():
-        if match[3] == "M" and not -np.inf < high < 1000:
+        if match[3] == "M" and not -np.inf < high < _LARGEST_GAUGE_VALUE:
             raise InputError(
                 Note(
                     "{label} holds {cell!r} in {row}, where M could mean millions or mark a "
@@ -241,15 +245,15 @@ def _without_qualified(
         ("limit(s)", (None,)),
         ("value(s) marked as improbable or null", ("M", "N")),
     ):
-        if own := [k for k, match in matches.items() if match[3] in marks]:
-            numbers[own] = np.nan
+        if marked := [k for k, match in matches.items() if match[3] in marks]:
+            numbers[marked] = np.nan
             options.note(
                 Note(
                     "{label}: left out {count:,} {what}, such as {cell!r}.",
                     label=label,
-                    count=int(np.isin(codes, own).sum()),
+                    count=int(np.isin(codes, marked).sum()),
                     what=what,
-                    cell=matches[own[0]][0],
+                    cell=matches[marked[0]][0],
                 )
             )
     return numbers[codes]

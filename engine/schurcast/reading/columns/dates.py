@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -21,10 +22,19 @@ from schurcast.types import Array
 if TYPE_CHECKING:
     import pandas as pd
 
+# A weekday before the date, or the T before its clock.
 _AROUND_THE_DAY = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)T$"
 _CELLS_PER_CHUNK = 1 << 17
 _LONGEST_STAMP = 96  # bytes
-_ORDERS = {3: ("Ymd", "dmY", "mdY"), 2: ("Ym", "mY"), 1: ("Y",)}
+_ORDERS = {3: ("Ymd", "dmY", "mdY"), 2: ("Ym", "mY"), 1: ("Y",)}  # by the number of parts
+_MOST_STEPS_PER_STAMP = 1.5  # regular dates may have gaps, but fill two thirds of their lattice
+# How weeks are numbered: the weekday on which they start, from Monday as 0, and the day of January
+# that always lies in week 1.
+_WEEK_RULES = {
+    "ISO weeks, each dated by its Monday": (0, 4),
+    "epidemiological weeks, each dated by its Sunday": (6, 4),
+    "weeks from each year's first Monday, each dated by its Monday": (0, 7),
+}
 
 
 def to_dates(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
@@ -35,14 +45,17 @@ def to_dates(column: pd.Series, label: str, options: Options) -> pd.DatetimeInde
         return pd.DatetimeIndex(column)
     if column.dtype.kind in "fiu":
         column = column.astype("Int64").astype(str)
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
     if options.date_format is not None:
         return _in_format(
             column.mask(column.isin([*MISSING, *options.missing])), options.date_format, label
         )
     first = str(first_cell(column))
     if re.match(r"\d{4}-\d\d(-\d\d|$)", first):
+        # Every cell that holds anything must have been read.
         dates = _iso(column, first)
-        if dates is not None and column[dates.isna()].isna().all():
+        if dates is not None and (not dates.hasnans or column[dates.isna()].isna().all()):
             return dates
     return _spelt(column, label, options)
 
@@ -52,6 +65,11 @@ def _iso(column: pd.Series, first: str) -> pd.DatetimeIndex | None:
     import pandas as pd
 
     offset = re.search(r":\d\d[\d.]* ?(Z|[+-]\d\d:?\d*)$", first)
+    if not offset and getattr(column.dtype, "storage", None) == "pyarrow":
+        # Arrow makes no object of each string. What it cannot read is left to pandas.
+        with suppress(ValueError):
+            stamps = column.array.__arrow_array__().cast("timestamp[us]")
+            return pd.DatetimeIndex(stamps.to_numpy(), name=column.name)
     try:
         dates = pd.DatetimeIndex(
             pd.to_datetime(column, format="ISO8601", errors="coerce", utc=bool(offset), cache=False)
@@ -81,6 +99,7 @@ def _in_format(cells: pd.Series, pattern: str, label: str) -> pd.DatetimeIndex:
 
 
 def _as_bytes(cells: pd.Series, label: str) -> NDArray[np.bytes_]:
+    """Of one width, which is a multiple of eight."""
     try:
         stamps = cells.astype(f"S{_LONGEST_STAMP}")
     except UnicodeEncodeError:
@@ -105,8 +124,10 @@ def _categorical(chars: NDArray[np.uint8]) -> pd.Categorical:
     codes = np.zeros(len(chars), np.int64)
     for word in chars.view(np.uint64).T:
         if (word != word[0]).any():
-            own = pd.factorize(word)[0]
-            codes = pd.factorize(codes * len(chars) + own)[0] if codes.any() else own
+            # Each pair of the codes so far and this word's gets a new code.
+            latest = pd.factorize(word)[0]
+            codes = pd.factorize(codes * len(chars) + latest)[0] if codes.any() else latest
+    # One row stands for each code. Texts that differ only by their padding are merged.
     rows = np.empty(codes.max() + 1, np.int64)
     rows[codes] = np.arange(len(chars))
     padded = chars[rows].view(f"S{chars.shape[1]}").ravel().tolist()
@@ -119,11 +140,13 @@ def _days_and_clocks(column: pd.Series, label: str) -> tuple[pd.Categorical, pd.
     """Each stamp cut before its hour, as two categoricals: there are few days, and few clocks."""
     import pandas as pd
 
-    days, clocks = [], []
+    days = []
+    clocks = []
     for first in range(0, len(column), _CELLS_PER_CHUNK):
         stamps = _as_bytes(column.iloc[first : first + _CELLS_PER_CHUNK].to_numpy(object), label)
-        colons, width = np.strings.find(stamps, b":"), stamps.itemsize
-        chars = stamps.view(np.uint8).reshape(-1, width)
+        colons = np.strings.find(stamps, b":")
+        width = stamps.itemsize
+        chars = stamps.view(np.uint8).reshape(-1, width)  # (stamps, bytes)
         masks = np.tri(width + 1, width, -1, np.uint8)  # row k keeps the first k bytes
         day = chars * masks.take(np.where(colons > 2, colons - 2, width), axis=0)
         days.append(_categorical(day))
@@ -132,6 +155,7 @@ def _days_and_clocks(column: pd.Series, label: str) -> tuple[pd.Categorical, pd.
 
 
 def _spelt(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
+    """Each distinct day is read in every order that fits, and the column's regularity decides."""
     import pandas as pd
 
     stamps, clocks = _days_and_clocks(column, label)
@@ -143,10 +167,10 @@ def _spelt(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
     codes, days = pd.factorize(
         cells.mask(cells.str.lower().isin(MISSING) | cells.isin(options.missing))
     )
-    readings = _readings(pd.Series(days), label, options)
+    by_order = _in_each_order(pd.Series(days), label, options)
     candidates = [
         dates.take(codes[stamps.codes], allow_fill=True, fill_value=pd.NaT)
-        for dates in readings.values()
+        for dates in by_order.values()
     ]
     if clocks.categories.tolist() != [""]:
         candidates = [with_clock(dates, clocks, label) for dates in candidates]
@@ -167,7 +191,7 @@ def _spelt(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
             )
         )
     order = "-".join(
-        {"d": "day", "m": "month", "Y": "year"}[part] for part in list(readings)[regular[0]]
+        {"d": "day", "m": "month", "Y": "year"}[part] for part in list(by_order)[regular[0]]
     )
     options.note(
         Note(
@@ -180,54 +204,63 @@ def _spelt(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
     return candidates[regular[0]]
 
 
-def _readings(days: pd.Series, label: str, options: Options) -> dict[str, pd.DatetimeIndex]:
+def _bare_parts(days: pd.Series) -> pd.Series:
+    """Numbers and the first three letters of months, parted by blanks: "3 Mar 2001"."""
+    parts = days.str.replace(r"(?i)(?<=\d)(st|nd|rd|th)\b|(?<=\d{4})M(?=\d)", " ", regex=True)
+    parts = parts.str.replace(r"(?i)([a-z]{3})[a-z]*", r" \1 ", regex=True)
+    parts = parts.str.replace(r"[-/.,' ]+", " ", regex=True).str.strip()
+    if parts.str.contains(r"(?i)q\d").all():  # a quarter is its first month
+        parts = parts.str.replace(
+            r"(?i)^(.*?) ?q(\d) ?(.*)$", lambda m: f"{m[1]}{m[3]} {3 * int(m[2]) - 2}", regex=True
+        )
+    return parts.str.replace(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", regex=True).str.strip()
+
+
+def _spelt_weeks(parts: pd.Series, label: str, options: Options) -> pd.DatetimeIndex | None:
+    """Such as 2022-W49, 2022-W49-3, or 2022-49 among others that are no months."""
+    import pandas as pd
+
+    found = parts.str.extract(r"(?i)^(\d{4})( ?W| )(\d\d?)((?<=W\d\d) \d)?$")
+    if found[0].isna().any():
+        return None
+    years = found[0].to_numpy(float)
+    weeks = found[2].to_numpy(float)
+    # One mistyped month among months is an error, and makes no weeks of them.
+    if (found[1] == " ").any() and np.sum(weeks > 12) < 2:
+        return None
+    weekdays = pd.to_timedelta(found[3].astype(float).fillna(1).to_numpy() - 1, unit="D")
+    return from_weeks(years, weeks, label, options) + weekdays
+
+
+def _in_each_order(days: pd.Series, label: str, options: Options) -> dict[str, pd.DatetimeIndex]:
     """Each different way to read them all, by the order of its parts."""
     import pandas as pd
 
-    plain = days.str.replace(r"(?i)(?<=\d)(st|nd|rd|th)\b|(?<=\d{4})M(?=\d)", " ", regex=True)
-    plain = (
-        plain.str.replace(r"(?i)([a-z]{3})[a-z]*", r" \1 ", regex=True)
-        .str.replace(r"[-/.,' ]+", " ", regex=True)
-        .str.strip()
-    )
-    if plain.str.contains(r"(?i)q\d").all():
-        plain = plain.str.replace(
-            r"(?i)^(.*?) ?q(\d) ?(.*)$", lambda m: f"{m[1]}{m[3]} {3 * int(m[2]) - 2}", regex=True
-        )
-    if plain.str.fullmatch(r"(?i)\d{4} ?W\d\d?( \d)?").all():
-        weeks = plain.str.replace(r"(?i) ?W(\d+)$", r"W\1 1", regex=True).str.replace(
-            r"(?i) ?W", " ", regex=True
-        )
-        _refuse_unread(
-            days, dates := pd.to_datetime(weeks, format="%G %V %u", errors="coerce"), label
-        )
-        return {"Ymd": pd.DatetimeIndex(dates)}
-    plain = plain.str.replace(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", regex=True).str.strip()
-    has_name = bool(re.search("[a-zA-Z]", plain.iloc[0]))
-    readings: dict[str, pd.DatetimeIndex] = {}
-    nearest = pd.Series(pd.NaT, index=plain.index)
-    for order, year in product(_ORDERS.get(len(plain.iloc[0].split()), ()), "Yy"):
+    parts = _bare_parts(days)
+    if (weeks := _spelt_weeks(parts, label, options)) is not None:
+        return {"Ymd": weeks}
+    has_name = bool(re.search("[a-zA-Z]", parts.iloc[0]))
+    found: dict[str, pd.DatetimeIndex] = {}
+    nearest = pd.Series(pd.NaT, index=parts.index)  # the order that reads most, for the error
+    for order, year in product(_ORDERS.get(len(parts.iloc[0].split()), ()), "Yy"):
         is_unwanted = {
-            "dmY": options.dayfirst is False,
-            "mdY": bool(options.dayfirst),
-            "Ymd": year == "y" and options.dayfirst is not None,
+            "dmY": options.dayfirst is False and not has_name,
+            "mdY": options.dayfirst and not has_name,
+            "Ymd": options.dayfirst is not None and year == "y",
         }
-        if is_unwanted.get(order) and not (has_name and order != "Ymd"):
+        if is_unwanted.get(order):
             continue
-        pattern = (
-            " ".join(f"%{part}" for part in order)
-            .replace("Y", year)
-            .replace("m", "b" if has_name else "m")
-        )
-        dates = pd.to_datetime(plain, format=pattern, errors="coerce")
+        codes = {"Y": year, "m": "b" if has_name else "m", "d": "d"}
+        pattern = " ".join(f"%{codes[part]}" for part in order)
+        dates = pd.to_datetime(parts, format=pattern, errors="coerce")
         nearest = max(nearest, dates, key=lambda dates: dates.count())
-        if dates.notna().all() and not any((dates == other).all() for other in readings.values()):
-            readings[order + year] = pd.DatetimeIndex(dates)
-    if not readings:
+        if dates.notna().all() and not any((dates == other).all() for other in found.values()):
+            found[order + year] = pd.DatetimeIndex(dates)
+    if not found:
         _refuse_unread(days, nearest, label)
     return {
         key[:-1]: _in_century(dates, label, options) if key[-1] == "y" else dates
-        for key, dates in readings.items()
+        for key, dates in found.items()
     }
 
 
@@ -246,6 +279,7 @@ def _refuse_unread(cells: pd.Series, dates: pd.DatetimeIndex, label: str) -> Non
 def _in_century(dates: pd.DatetimeIndex, label: str, options: Options) -> pd.DatetimeIndex:
     """Two-digit years run on without a leap, and end no later than next year."""
     years = np.unique(dates.year % 100)
+    # On the circle of 100 years, the data start after the widest gap.
     first = years[(np.diff(years, append=years[0] + 100).argmax() + 1) % len(years)]
     since = (dates.year - first) % 100
     next_year = datetime.date.today().year + 1
@@ -268,7 +302,7 @@ def _in_century(dates: pd.DatetimeIndex, label: str, options: Options) -> pd.Dat
 def _is_regular(dates: pd.DatetimeIndex) -> bool:
     ticks = np.unique(dates.dropna().tz_localize(None).as_unit("us").asi8)
     places = find_lattice(ticks, ticks).places
-    return places is not None and places[-1] < 1.5 * len(ticks)
+    return places is not None and places[-1] < _MOST_STEPS_PER_STAMP * len(ticks)
 
 
 def from_parts(parts: Mapping[str, Array | None], label: str) -> pd.DatetimeIndex:
@@ -289,6 +323,42 @@ def from_parts(parts: Mapping[str, Array | None], label: str) -> pd.DatetimeInde
         ) from None
 
 
+def from_weeks(years: Array, weeks: Array, label: str, options: Options) -> pd.DatetimeIndex:
+    """Each week's first day, by the numbering in which all weeks exist and fewest are skipped."""
+    import pandas as pd
+
+    is_known = ~np.isnan(years + weeks)
+    years = years[is_known].astype(np.int64)
+    weeks = weeks[is_known].astype(np.int64)
+    fitting = {}
+    for name, rule in _WEEK_RULES.items():
+        starts = _first_week(years, *rule) + 7 * (weeks - 1)
+        has_week_zero = rule[1] == 7  # the days before the first Monday
+        if (weeks >= 1 - has_week_zero).all() and (starts < _first_week(years + 1, *rule)).all():
+            fitting[name] = starts
+    if not fitting:
+        raise InputError(
+            Note(
+                "The weeks in {label}, from {least} to {most}, do not all exist in their years. "
+                "Give each week's first day in their place.",
+                label=label,
+                least=int(weeks.min()),
+                most=int(weeks.max()),
+            )
+        )
+    name = min(fitting, key=lambda name: np.ptp(fitting[name]))
+    options.note(Note("{label}: read as {weeks}.", label=label, weeks=name))
+    days = np.full(len(is_known), np.datetime64("NaT"), "M8[us]")
+    days[is_known] = fitting[name].astype("M8[D]")
+    return pd.DatetimeIndex(days)
+
+
+def _first_week(years: Array, weekday: int, day_of_january: int) -> Array:
+    """The start of week 1, in days from 1970-01-01, which was a Thursday."""
+    day = (years - 1970).astype("M8[Y]").astype("M8[D]").astype(np.int64) + day_of_january - 1
+    return day - (day + 3 - weekday) % 7
+
+
 def with_clock(
     dates: pd.DatetimeIndex, clock: pd.Series | pd.Categorical, label: str
 ) -> pd.DatetimeIndex:
@@ -297,9 +367,8 @@ def with_clock(
 
     codes, cells = pd.factorize(clock)
     seconds, offsets = np.full((2, len(cells) + 1), np.nan)
-    for index, cell in enumerate(
-        re.sub(r" ?(UTC|GMT)$| (?=[+-])", "", str(cell).strip() or "0:00") for cell in cells
-    ):
+    for index, spelt in enumerate(cells):
+        cell = re.sub(r" ?(UTC|GMT)$| (?=[+-])", "", str(spelt).strip() or "0:00")
         if not (match := CLOCK.fullmatch(cell)):
             raise InputError(
                 Note(
@@ -313,10 +382,10 @@ def with_clock(
             *map(float, re.split(r"[^\d:.]", cell.replace(",", "."))[0].split(":")),
             0.0,
         ][:3]
-        if match[3]:
+        if match[3]:  # AM or PM
             hour = hour % 12 + 12 * ("p" in match[3].lower())
         seconds[index] = 3600 * hour + 60 * minute + second
-        if match[4]:
+        if match[4]:  # an offset from UTC
             offsets[index] = (
                 pd.Timestamp(f"2000-01-01T00:00{match[4].upper()}").utcoffset().total_seconds()
             )

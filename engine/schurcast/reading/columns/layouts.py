@@ -10,14 +10,26 @@ import numpy as np
 
 from schurcast.errors import InputError
 from schurcast.notes import Note
-from schurcast.reading.cells import MONTHS, kind, without_sentinels
+from schurcast.reading.cells import MONTHS, MOST_LONG_COLUMNS, kind, without_sentinels
 from schurcast.reading.columns.dates import from_parts, to_dates
-from schurcast.reading.columns.time_column import find_time, is_row_number
+from schurcast.reading.columns.header_times import HeaderTimes, header_times
+from schurcast.reading.columns.time_column import (
+    find_time,
+    is_named_as_time,
+    is_row_number,
+    sampled,
+    settled,
+)
+from schurcast.reading.columns.time_values import Time
+from schurcast.reading.columns.vocabulary import unit_among
 from schurcast.reading.table import Table
 from schurcast.types import Array, Booleans, Floats
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FEWEST_TIMES = 3  # in a header
+_NUMBERED = re.compile(r"\D{0,3}\d+")  # such as V1, V2
 
 
 class Unfolded(NamedTuple):
@@ -25,74 +37,119 @@ class Unfolded(NamedTuple):
     y: Floats
     ids: Array | None
     description: str
+    unit: str | None = None
 
 
 def unfold(table: Table) -> Unfolded | None:
     """None for a table with one sample a row."""
     options = table.options
     layout = options.layout
-    if (
-        layout is None
-        and options.value is None
-        and not options.time
-        and not (options.rate or table.rate)
-    ):
-        months = [
-            c
-            for c, words in enumerate(table.words)
-            if words and words[0][:3] in MONTHS and len(words) == 1
-        ]
-        if [table.words[c][0][:3] for c in months] == list(MONTHS) and months[0] > 0:
+    has_roles = options.value is not None or options.time or options.rate or table.rate
+    if layout is None and not has_roles:
+        if months := _month_columns(table):
             return _year_by_month(table, months)
-        layout = _guess(table)
-    if layout in (None, "long"):
+        if _has_series_in_rows(table):
+            return _rows(table)
+        _refuse_bare_block(table)
+    if layout is None or layout == "long":
         return None
-    return {"rows": _rows, "columns": _columns, "wrapped": _wrapped}[str(layout)](table)
+    return {"rows": _rows, "columns": _columns, "wrapped": _wrapped}[layout](table)
 
 
-def _guess(table: Table) -> str | None:
-    kinds, names = table.kinds, table.names
-    if len(kinds) < 4 or not set(kinds[1:]) <= {"number", "missing"}:
+def _month_columns(table: Table) -> list[int]:
+    """January to December, after a column for the years."""
+    months = [
+        c for c, words in enumerate(table.words) if len(words) == 1 and words[0][:3] in MONTHS
+    ]
+    is_year = [table.words[column][0][:3] for column in months] == list(MONTHS)
+    return months if is_year and months[0] > 0 else []
+
+
+def _numeric_columns(table: Table) -> list[int]:
+    return [column for column, what in enumerate(table.kinds) if what in ("number", "missing")]
+
+
+def _dated_columns(table: Table) -> list[int]:
+    """Those whose names are dates, if most columns of numbers are. T0-1 and day 10 are no dates."""
+    numeric = _numeric_columns(table)
+    dated = [column for column in numeric if kind(table.names[column]) == "date"]
+    times = header_times(table.names, dated)
+    is_worded = times is not None and not table.names[times.columns[0]][0].isdigit()
+    is_most = 2 * len(dated) > len(numeric)
+    return dated if is_most and not (is_worded and times and times.unit) else []
+
+
+def _told_times(table: Table) -> HeaderTimes | None:
+    """The header's times, if most columns of numbers have one."""
+    numeric = _numeric_columns(table)
+    times = header_times(table.names, numeric)
+    if times is None or len(set(times.values.tolist())) < _FEWEST_TIMES:
         return None
-    is_numbered = all(
-        re.fullmatch(r"\D{0,3}\d+", name) or kind(name) == "date" for name in names[1:]
-    )
-    if (
-        kinds[0] == "text"
-        and table.frame[0].is_unique
-        and (is_numbered or (len(kinds) > 8 and not any(names)))
-    ):
-        return "rows"
-    if kinds[0] == "number" and not any(names) and len(table.frame) > 1:
-        block = _block(table, [c for c, what in enumerate(kinds) if what == "number"])
-        # Columns that mean different things differ in size, and a time ascends.
-        are_alike = np.ptp(np.nanmedian(block, axis=0)) <= np.median(
-            np.nanmax(block, 0) - np.nanmin(block, 0)
+    return times if 2 * len(times.columns) > len(numeric) else None
+
+
+def _has_series_in_rows(table: Table) -> bool:
+    kinds = table.kinds
+    if len(kinds) <= _FEWEST_TIMES:
+        return False
+    dated = _dated_columns(table)
+    times = None if dated else _told_times(table)
+    if dated or times is not None:
+        timed = set(dated if times is None else times.columns)
+        others = [column for column in range(len(kinds)) if column not in timed]
+        # Beside a time, numbered columns are sensors or wavelengths.
+        if any(
+            kinds[c] == "date" or (kinds[c] == "number" and is_named_as_time(table, c))
+            for c in others
+        ):
+            return False
+        has_names = any(kinds[c] == "text" and table.frame[c].is_unique for c in others)
+        if times is None or times.is_count:
+            return has_names and len(timed) >= _FEWEST_TIMES
+        # A first column of ascending fractions is a time, whatever it is called.
+        has_fractions = any(
+            kinds[c] == "number" and (table.numbers(c) % 1).any() for c in others[:1]
         )
-        if are_alike and not (np.diff(block[:, 0]) >= 0).all():
-            raise InputError(
-                Note(
-                    "Its {count} columns hold like numbers, and no time. Give {--layout=wrapped} "
-                    "for one series that is read across, {--layout=rows} or columns for a series "
-                    "each, or {--value=}.",
-                    count=len(kinds),
-                )
+        return has_names or not has_fractions
+    if kinds[0] != "text" or len(_numeric_columns(table)) < len(kinds) - 1:
+        return False
+    is_numbered = all(map(_NUMBERED.fullmatch, table.names[1:]))
+    is_bare = len(kinds) > MOST_LONG_COLUMNS and not any(table.names)
+    return (is_numbered or is_bare) and bool(table.frame[0].is_unique)
+
+
+def _refuse_bare_block(table: Table) -> None:
+    """Like numbers without a header may run across, down, or on from line to line."""
+    kinds = table.kinds
+    is_bare = not any(table.names) and len(_numeric_columns(table)) == len(kinds)
+    if not is_bare or len(kinds) < 4 or kinds[0] != "number" or len(table.frame) < 2:
+        return
+    block = _block(table, [column for column, what in enumerate(kinds) if what == "number"])
+    # Columns that mean different things differ in size by more than they vary, and a time ascends.
+    variation = np.median(np.nanmax(block, axis=0) - np.nanmin(block, axis=0))
+    are_alike = np.ptp(np.nanmedian(block, axis=0)) <= variation
+    if are_alike and not (np.diff(block[:, 0]) >= 0).all():
+        raise InputError(
+            Note(
+                "Its {count} columns hold like numbers, and no time. Give {--layout=wrapped} for "
+                "one series that is read across, {--layout=rows} or columns for a series each, or "
+                "{--value=}.",
+                count=len(kinds),
             )
-    return None
+        )
 
 
 def _block(table: Table, columns: Iterable[int]) -> Floats:
     return np.column_stack([table.numbers(column) for column in columns])
 
 
-def _cleaned(table: Table, block: Floats) -> Floats:
-    return without_sentinels(block.ravel(), "The values", table.options, ask=False).reshape(
-        block.shape
-    )
+def _without_codes(table: Table, block: Floats) -> Floats:
+    values = without_sentinels(block.ravel(), "The values", table.options, ask=False)
+    return values.reshape(block.shape)
 
 
-def _used(block: Floats) -> Booleans:
-    """Without the empty cells that pad each row to the longest."""
+def _unpadded(block: Floats) -> Booleans:
+    """Each row up to its last value: empty cells pad it to the longest."""
     return np.logical_or.accumulate(~np.isnan(block[:, ::-1]), axis=1)[:, ::-1]
 
 
@@ -100,51 +157,125 @@ def _year_by_month(table: Table, months: list[int]) -> Unfolded:
     years = table.numbers(months[0] - 1)
     if len(np.unique(years)) < len(years):
         raise InputError("Its year-by-month table has a year twice. Keep one table in the file.")
-    values = _cleaned(table, _block(table, months)).ravel()
-    used = _used(values[None])[0] | (years.argmax() != len(years) - 1)
-    dates = from_parts(
-        {"year": years.repeat(12), "month": np.tile(np.arange(1, 13), len(years))},
-        "The years and months",
+    values = _without_codes(table, _block(table, months)).ravel()
+    # The latest year may be unfinished. Its empty months are no gaps if it comes last.
+    used = _unpadded(values[None])[0] | (years.argmax() != len(years) - 1)
+    parts = {"year": years.repeat(12), "month": np.tile(np.arange(1, 13), len(years))}
+    time = settled(Time(from_parts(parts, "The years and months"), [], "d"), table.options)
+    return Unfolded(
+        t=time.values[used],
+        y=values[used],
+        ids=None,
+        description="a table of years by months",
+        unit=time.unit,
     )
-    return Unfolded(dates[used], values[used], None, "a table of years by months")
 
 
 def _wrapped(table: Table) -> Unfolded:
     block = _block(table, range(len(table.names)))
+    values = _without_codes(table, block)[_unpadded(block)]
+    time = settled(sampled(table, len(values)), table.options)
     return Unfolded(
-        None, _cleaned(table, block)[_used(block)], None, "one series, read across the lines"
+        t=time.values,
+        y=values,
+        ids=None,
+        description="one series, read across the lines",
+        unit=time.unit,
     )
 
 
 def _rows(table: Table) -> Unfolded:
+    time = _time_across(table)
+    id = _id_column(table, time.columns)
+    columns = time.columns or [c for c in range(len(table.names)) if c != id]
+    if time.values is None:
+        time = sampled(table, len(columns))
+    description = "one series a row"
+    if time.columns and time.values is not None:
+        span = f"{min(time.values)} to {max(time.values)}".replace(" 00:00:00", "")
+        unit = f" {time.unit}" if time.unit and not hasattr(time.values, "tz") else ""
+        description += f", at the header's times from {span}{unit}"
+    if unused := sorted(set(range(len(table.names))) - {*columns, id}):
+        description += f"; not used: {table.listed(unused)}"
+    time = settled(time, table.options)
+
+    block = _block(table, columns)  # (series, times)
+    used = _unpadded(block)
+    used[:, 0] = True  # an empty row stays, to get a status
+    series, step = np.nonzero(used)
+    return Unfolded(
+        t=step if time.values is None else time.values[step],
+        y=_without_codes(table, block)[used],
+        ids=_row_names(table, id)[series],
+        description=description,
+        unit=time.unit,
+    )
+
+
+def _time_across(table: Table) -> Time:
+    """The columns of values with their times, as far as the header tells either."""
     import pandas as pd
 
-    options = table.options
-    has_names = table.kinds[0] == "text" or options.id is not None
-    id = table.find(options.id or 1, "--id") if has_names else None
-    columns = [column for column in range(len(table.names)) if column != id]
-    block = _block(table, columns)
-    used = _used(block)
-    used[:, 0] = True
-    series, step = np.nonzero(used)
-    names = np.arange(1, len(block) + 1) if id is None else table.frame[id].to_numpy()
-    headers, time = [table.names[column] for column in columns], step
-    if all(kind(header) == "date" for header in headers):
-        time = to_dates(pd.Series(headers), "The header", options)[step]
-    elif all(header.isdigit() for header in headers):
-        time = np.array(headers).astype(np.int64)[step]
-    return Unfolded(time, _cleaned(table, block)[used], names[series], "one series a row")
+    if dated := _dated_columns(table):
+        names = pd.Series([table.names[column] for column in dated])
+        return Time(to_dates(names, "The header", table.options), dated, "d")
+    if (times := _told_times(table)) is None:
+        return Time(None, [])
+    if times.groups:
+        table.options.note(
+            Note(
+                "The header tells groups of columns apart ({groups}), which were taken as "
+                "replicates. Keep one group in the table if they are not.",
+                warns=True,
+                groups=", ".join(times.groups[:5]),
+            )
+        )
+    # Labels such as X1, X2 only count the columns, and a sample rate overrules any header.
+    is_labelled = times.is_count and not table.names[times.columns[0]].isdigit()
+    if is_labelled or table.options.rate:
+        return Time(None, times.columns)
+    corner_unit = None if 0 in times.columns else unit_among(table.words[0])
+    return Time(times.values, times.columns, times.unit or corner_unit)
+
+
+def _id_column(table: Table, value_columns: list[int]) -> int | None:
+    """The first that names each row differently. Any others hold annotations."""
+    if table.options.id is not None:
+        return table.find(table.options.id, "--id")
+    if not value_columns:
+        return 0 if table.kinds[0] == "text" else None
+    others = [c for c in range(len(table.names)) if c not in value_columns]
+    others = [c for c in others if not is_row_number(table, c)] or others
+    labels = [c for c in others if table.kinds[c] == "text" or c < value_columns[0]]
+    return next((c for c in labels if table.frame[c].is_unique), labels[0] if labels else None)
+
+
+def _row_names(table: Table, id: int | None) -> Array:
+    if id is None:
+        return np.arange(1, len(table.frame) + 1)
+    names = table.frame[id]
+    if (is_repeated := names.duplicated()).any():
+        table.options.note(
+            Note(
+                "{label} names several rows {name!r}, and rows of one name were taken as one "
+                "series. Name another column with {--id=} if they are not.",
+                warns=True,
+                label=table.label(id),
+                name=str(names[is_repeated].iloc[0]),
+            )
+        )
+    return names.to_numpy(object) if names.hasnans else names.to_numpy()
 
 
 def _columns(table: Table) -> Unfolded:
-    has_time = any(table.names) or table.options.time or "date" in table.kinds
-    time = find_time(table, set()) if has_time else None
+    if any(table.names) or table.options.time or "date" in table.kinds:
+        time = find_time(table, set())
+    else:
+        time = settled(sampled(table, len(table.frame)), table.options)
     columns = [
-        c
-        for c, what in enumerate(table.kinds)
-        if what == "number"
-        and c not in (time.columns if time else ())
-        and not is_row_number(table, c)
+        column
+        for column, what in enumerate(table.kinds)
+        if what == "number" and column not in time.columns and not is_row_number(table, column)
     ]
     if not columns:
         raise InputError(
@@ -153,10 +284,13 @@ def _columns(table: Table) -> Unfolded:
                 "{--time=none}."
             )
         )
-    block = _cleaned(table, _block(table, columns)).T
+    block = _without_codes(table, _block(table, columns)).T  # (series, times)
     series, step = np.indices(block.shape).reshape(2, -1)
     names = np.array([table.names[column] or str(column + 1) for column in columns], dtype=object)
-    stamps = step if time is None or time.values is None else time.values[step]
     return Unfolded(
-        stamps, block.ravel(), names[series], f"one series in each of the {table.listed(columns)}"
+        t=step if time.values is None else time.values[step],
+        y=block.ravel(),
+        ids=names[series],
+        description=f"one series in each of the {table.listed(columns)}",
+        unit=time.unit,
     )

@@ -1,17 +1,19 @@
-"""Delimited text. The ends of the file show its shape, and pandas reads what lies between."""
+"""Delimited text. The ends of the file show its shape, and a parser reads what lies between."""
 
 from __future__ import annotations
 
 import io
 import re
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import IO, TYPE_CHECKING, Any
+from itertools import islice
+from typing import IO
 
 from schurcast.errors import InputError, TooLargeError
 from schurcast.notes import Note
-from schurcast.reading.cells import MISSING, MONTHS, SPREADSHEET_ERRORS, decimal_mark, kind
+from schurcast.reading.cells import MONTHS, MOST_LONG_COLUMNS, decimal_mark, kind
+from schurcast.reading.columns.vocabulary import SERIES_WORDS
+from schurcast.reading.formats.parsers import CHUNK, Body, Columns, parse, plan_columns
 from schurcast.reading.formats.shape import (
     WHITESPACE,
     Shape,
@@ -26,50 +28,36 @@ from schurcast.reading.formats.streams import size_of
 from schurcast.reading.options import Options
 from schurcast.reading.table import Table
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_END = 1 << 17  # bytes
-_LINES = 400
-_CHUNK = 1 << 20
+_LINES = 400  # that are looked at, at each end
+_FEWEST_LINES = 8  # however long they are
+_HEAD_BYTES = 1 << 20
+_TAIL_BYTES = 1 << 17
+_TAIL_BYTES_PER_COLUMN = 200  # a dozen rows or so of a very wide table
+_CELLS_FOR_DECIMAL_MARK = 2000
+_LINES_PER_CELL = 20  # a quote that stays open for longer is a stray one
+_ROWS_FOR_DIGITS = 10  # from which the usual length of a number is known
 _LONGEST_LINE = 1 << 26
 _MAX_COLUMNS = 12_000
-_COMMENT = re.compile(
-    rb"(?im)^[ \t]*(?!%s)#.*\n?" % "|".join(map(re.escape, SPREADSHEET_ERRORS)).encode()
-)
-_YEAR_AND_MONTH = re.compile(r"(0[1-9]|1[0-2])\.[12]\d{3}|[12]\d{3}\.(0[1-9]|1[0-2])")
+_OPEN_QUOTE = re.compile(rb'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 
 
-class _Body(io.RawIOBase):
-    """The bytes [start, stop) without comment lines and repeats of the header."""
+def _records(lines: Iterable[bytes]) -> Iterator[bytes]:
+    """The lines, of which those that a quoted cell runs over are joined."""
+    lines = iter(lines)
+    for line in lines:
+        held = [line]
+        if line.count(b'"') % 2 and _OPEN_QUOTE.search(line) and not is_comment(_text(line)):
+            for later in islice(lines, _LINES_PER_CELL):
+                held.append(later)
+                if later.count(b'"') % 2:
+                    held = [b"".join(held)]
+                    break
+        yield from held
 
-    def __init__(self, stream: IO[bytes], start: int, stop: int, header: bytes) -> None:
-        self._pieces, self._piece = self._filtered(stream, start, stop, header), memoryview(b"")
-        self.commented_rows = 0
 
-    def _filtered(self, stream: IO[bytes], start: int, stop: int, header: bytes) -> Iterator[bytes]:
-        stream.seek(start)
-        while (left := stop - stream.tell()) > 0:
-            piece = stream.read(min(left, _CHUNK))
-            piece += stream.readline(left - len(piece))
-            if b"#" in piece:
-                self.commented_rows += sum(
-                    bool(re.search(rb"\d.*[,;\t ].*\d", line)) for line in _COMMENT.findall(piece)
-                )
-                piece = _COMMENT.sub(b"", piece)
-            if header and header[:1] in piece and header in piece:
-                piece = re.sub(rb"(?m)^" + re.escape(header) + rb"[ \t\r]*$", b"", piece)
-            if piece:
-                yield piece
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._piece = self._piece or memoryview(next(self._pieces, b""))
-        size = min(len(buffer), len(self._piece))
-        buffer[:size], self._piece = self._piece[:size], self._piece[size:]
-        return size
+def _text(line: bytes) -> str:
+    """Without its end, which in old files may be DOS's end of file."""
+    return line.decode(errors="replace").rstrip("\r\n\x1a")
 
 
 def _head(stream: IO[bytes], skip_rows: int) -> tuple[list[str], list[int]]:
@@ -78,19 +66,19 @@ def _head(stream: IO[bytes], skip_rows: int) -> tuple[list[str], list[int]]:
     for _ in range(skip_rows):
         if not stream.readline():
             break
-    lines, offsets, plain = [], [stream.tell()], 0
-    while (
-        plain < _LINES
-        and (plain < 8 or offsets[-1] < 8 * _END)
-        and (line := stream.readline(_LONGEST_LINE))
-    ):
-        if len(line) == _LONGEST_LINE:
+    lines = []
+    offsets = [stream.tell()]
+    plain = 0
+    for line in _records(iter(partial(stream.readline, _LONGEST_LINE), b"")):
+        if len(line) >= _LONGEST_LINE:
             raise InputError(
                 f"It has a line of more than {_LONGEST_LINE >> 20} MiB; put one sample on a line."
             )
-        lines.append(line.decode(errors="replace").rstrip("\r\n\x1a"))
+        lines.append(_text(line))
         offsets.append(offsets[-1] + len(line))
         plain += bool(lines[-1].strip()) and not is_comment(lines[-1])
+        if plain >= (_LINES if offsets[-1] < _HEAD_BYTES else _FEWEST_LINES):
+            break
     return lines, offsets
 
 
@@ -99,12 +87,14 @@ def _footer_start(
 ) -> int:
     """Where the data end. A last row that was cut off is an error."""
     size = size_of(stream)
-    stream.seek(max(start, size - max(_END, 200 * len(shape.kinds))))
-    lines = stream.read().splitlines(keepends=True)[-_LINES:]
-    stop, footer = size, []
+    stream.seek(max(start, size - max(_TAIL_BYTES, _TAIL_BYTES_PER_COLUMN * len(shape.kinds))))
+    lines = list(_records(stream.read().splitlines(keepends=True)[-_LINES:]))
+    stop = size
+    footer = []
     while len(lines) > 1:
-        text = lines[-1].decode(errors="replace").strip("\r\n\x1a")
+        text = _text(lines[-1])
         row = split(text, delimiter)
+        # Neither a missing value of a single column nor the start of a row is a footer.
         is_gap = (
             len(shape.kinds) == 1
             and bool(text.strip())
@@ -115,14 +105,11 @@ def _footer_start(
         )
         if not is_comment(text) and (is_gap or is_cut or shape.fits(row, options.missing)):
             break
-        footer += (
-            [text.strip()] if any(cell.strip() for cell in row) and not is_comment(text) else []
-        )
+        if any(cell.strip() for cell in row) and not is_comment(text):
+            footer.append(text.strip())
         stop -= len(lines.pop())
     if stop == size and not lines[-1].endswith(b"\n") and len(lines) > 4:
-        _refuse_cut_row(
-            [line.decode(errors="replace").rstrip("\r\n\x1a") for line in lines[1:]], delimiter
-        )
+        _refuse_cut_row([_text(line) for line in lines[1:]], delimiter)
     if footer:
         options.note(
             Note(
@@ -135,18 +122,20 @@ def _footer_start(
 
 
 def _refuse_cut_row(lines: list[str], delimiter: str) -> None:
+    """A last line without an end is cut if it lacks cells, digits or a closing quote."""
     *others, last = (
         split(line, delimiter) for line in lines if line.strip() and not is_comment(line)
     )
     ends = [row[-1].strip() for row in others]
+    # Wide tables of blanks often wrap one series, and end with a short line.
     is_short = len(last) < min(map(len, others), default=0) and (
         delimiter != WHITESPACE or len(others[0]) < 5
     )
     digits = [len(re.split("[.,]", end)[0]) for end in ends]
     has_lost_digits = (
         len(last[-1].strip()) < min(digits, default=0)
-        and len(others) >= 10
-        and not re.fullmatch(r"9\d*|\D+", last[-1].strip())
+        and len(others) >= _ROWS_FOR_DIGITS
+        and not re.fullmatch(r"9\d*|\D+", last[-1].strip())  # 99 may follow 100
     )
     if is_short or has_lost_digits or lines[-1].count('"') % 2:
         raise InputError(
@@ -171,18 +160,16 @@ def _month_table(
         for line in stream.read().decode(errors="replace").splitlines()
         if re.match(r"\s*[12]\d{3}[\s*]+[-+\d*.]", line)
     ]
-    names, ends = zip(
-        *(
-            (word[0], word.end())
-            for word in list(re.finditer(r"\S+", header.lstrip("#").rjust(len(header))))[:13]
-        ),
-        strict=True,
-    )
+    width = 1 + len(MONTHS)
+    words = list(re.finditer(r"\S+", header.lstrip("#").rjust(len(header))))[:width]
+    names = [word[0] for word in words]
+    split_rows = [row.split()[:width] for row in rows]
     if all(
-        len(row.split()) >= 13 and not re.search(r"\*\d|\d[*-]", " ".join(row.split()[:13]))
-        for row in rows
+        len(row) == width and not re.search(r"\*\d|\d[*-]", " ".join(row)) for row in split_rows
     ):
-        return Table.of(pd.DataFrame([row.split()[:13] for row in rows], columns=names), options)
+        return Table.of(pd.DataFrame(split_rows, columns=names), options)
+    # Each cell ends where its month's name does, so no number may run over that place.
+    ends = [word.end() for word in words]
     if any(re.fullmatch(r"[\d.-][\d.]", row[end - 1 : end + 1]) for row in rows for end in ends):
         raise InputError("Its year-by-month table is not aligned with its header. Save it as CSV.")
     cells = pd.read_fwf(
@@ -197,21 +184,21 @@ def _month_table(
 def _with_hash_names_quoted(stream: IO[bytes], lines: list[str], offsets: list[int]) -> IO[bytes]:
     """Under a header, a row that starts with a name such as "#2 Leeds" is no comment."""
     plain = [k for k, line in enumerate(lines) if line.strip() and not is_comment(line)]
-    found = next(((k, mark) for k in plain[:6] for mark in ",;\t" if mark in lines[k]), None)
+    found = next(
+        ((k, mark) for k in plain[:_FEWEST_LINES] for mark in ",;\t" if mark in lines[k]), None
+    )
     if found is None or {kind(cell) for cell in split(lines[found[0]], found[1])} != {"text"}:
         return stream
-    (header, mark), width = found, len(split(lines[found[0]], found[1]))
-    if any(kind(split(lines[k], mark)[0]) == "date" for k in plain if k > header):
-        return stream
-    first_is_named = re.search(
-        r"(?i)id|name|store|shop|series|item|sku", lines[header].split(mark)[0]
-    )
-    if not first_is_named and any(
-        kind(split(lines[k], mark)[0]) == "number" for k in plain if k > header
-    ):
+    header, mark = found
+    width = len(split(lines[header], mark))
+    # Where the rows start with times, one that starts with # was commented out.
+    first_kinds = {kind(split(lines[k], mark)[0]) for k in plain if k > header}
+    first_name = lines[header].split(mark)[0].lower()
+    holds_names = "number" not in first_kinds or any(word in first_name for word in SERIES_WORDS)
+    if "date" in first_kinds or not holds_names:
         return stream
     stream.seek(offsets[header + 1] - 1)
-    if not any(b"#" in chunk for chunk in iter(partial(stream.read, _CHUNK), b"")):
+    if not any(b"#" in chunk for chunk in iter(partial(stream.read, CHUNK), b"")):
         return stream
 
     def quoted(match: re.Match[bytes]) -> bytes:
@@ -231,74 +218,40 @@ def _with_hash_names_quoted(stream: IO[bytes], lines: list[str], offsets: list[i
 
 def read_text(stream: IO[bytes], options: Options) -> Table:
     lines, offsets = _head(stream, options.skip_rows)
-    widest = max((line.count(mark) for line in lines[:8] for mark in ",;\t"), default=0)
-    _refuse_wide(
-        max(
-            widest if widest > 2 * _MAX_COLUMNS else 0,
-            *(len(line.split()) // 2 for line in [*lines[:8], ""]),
-        )
-    )
+    _refuse_other_text(lines)
     if (quoted := _with_hash_names_quoted(stream, lines, offsets)) is not stream:
-        stream, (lines, offsets) = quoted, _head(quoted, options.skip_rows)
-    if not any(map(str.strip, lines)):
-        raise InputError("It is empty. Check that it is the right file, and whole.")
-    if re.match(r"\s*(<(!doctype|html|\?xml)|[\[{]\s*[\[{\"]|[\[{]\s*$)", lines[0], re.I):
-        raise InputError("It is HTML, XML or JSON, and no table. Download or save the data as CSV.")
+        stream = quoted
+        lines, offsets = _head(stream, options.skip_rows)
     delimiter = find_delimiter(lines, options)
     if (table := _month_table(lines, stream, delimiter, options)) is not None:
         return table
+
+    # A comment is split too, since it may be the header.
     commented = [is_comment(line) for line in lines]
     rows = [
         split(line.lstrip("#%/ \t") if skipped else line, delimiter)
         for line, skipped in zip(lines, commented, strict=True)
     ]
     shape = find_shape(rows, commented, options)
-    titles = [
-        i
-        for i in range(shape.start)
-        if i != shape.header and not commented[i] and any(map(str.strip, rows[i]))
-    ]
-    if titles:
+    filled = [i for i, row in enumerate(rows) if not commented[i] and any(map(str.strip, row))]
+    if titles := [lines[i].strip() for i in filled if i < shape.start and i != shape.header]:
         options.note(
             Note(
                 "Left out {count} line(s) before the data, from {line!r} on.",
                 count=len(titles),
-                line=lines[titles[0]].strip()[:50],
+                line=titles[0][:50],
             )
         )
-    stop = _footer_start(stream, offsets[shape.start], shape, delimiter, options)
-    sample = [
-        rows[i]
-        for i in range(shape.start, len(rows))
-        if not commented[i] and offsets[i] < stop and rows[i]
-    ]
+    start = offsets[shape.start]
+    stop = _footer_start(stream, start, shape, delimiter, options)
+    body = Body(stream, start, stop, "" if shape.header is None else lines[shape.header])
+    sample = [rows[i] for i in filled if start <= offsets[i] < stop]
     header = None if shape.header is None else rows[shape.header]
-    width = len(shape.kinds)
-    if shape.kinds[0] == "text" and width > 8:  # a series a row, each as long as it is
-        stream.seek(offsets[shape.start])
-        width = (
-            max(len(split(line.decode(errors="replace"), delimiter)) for line in stream)
-            if len({*map(len, sample)}) > 1
-            else width
-        )
-    elif header is not None and delimiter != WHITESPACE:
-        width = max(width, len(header))
-    _refuse_wide(width)
-    as_text = [k for k in range(min(width, 8)) if _is_text(k, shape, sample, header)]
-    cells = (
-        cell
-        for row in spaced(sample, 200 if width < 60 else 4)
-        for k, cell in enumerate(row)
-        if k not in as_text
-    )
-    decimal = decimal_mark(cells, options, delimiter != ";")
-    body = _Body(
-        stream,
-        offsets[shape.start],
-        stop,
-        b"" if shape.header is None else lines[shape.header].strip().encode(),
-    )
-    frame = _parse(body, delimiter, decimal, width, as_text, options, is_small=stop < 16 * _CHUNK)
+
+    width = _width(body, shape, sample, header, delimiter)
+    columns = plan_columns(shape.kinds, sample, width)
+    decimal = decimal_mark(_numeric_cells(sample, columns), options, delimiter != ";")
+    frame = parse(body, delimiter, decimal, columns, options.missing)
     if body.commented_rows:
         options.note(
             Note(
@@ -306,15 +259,20 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
                 count=body.commented_rows,
             )
         )
-    is_ragged = options.layout is not None or shape.kinds[0] == "text"
-    if (
-        delimiter == WHITESPACE
-        and width > 2
-        and not is_ragged
-        and frame[width - 1].iloc[:-1].isna().any()
-    ):
-        _refuse_short_rows(_Body(stream, offsets[shape.start], stop, b""), width)
+    may_be_ragged = options.layout is not None or shape.kinds[0] == "text" or width <= 2
+    if delimiter == WHITESPACE and not may_be_ragged and frame[width - 1].iloc[:-1].isna().any():
+        _refuse_short_rows(body, width)
     return Table(frame, column_names(header, sample[0], width), options, decimal)
+
+
+def _refuse_other_text(lines: list[str]) -> None:
+    if not any(map(str.strip, lines)):
+        raise InputError("It is empty. Check that it is the right file, and whole.")
+    if re.match(r"\s*(<(!doctype|html|\?xml)|[\[{]\s*[\[{\"]|[\[{]\s*$)", lines[0], re.I):
+        raise InputError("It is HTML, XML or JSON, and no table. Download or save the data as CSV.")
+    # Before any cell is looked at. Half of the marks may lie within cells.
+    for line in lines[:_FEWEST_LINES]:
+        _refuse_wide(max(len(line.split()), *map(line.count, ",;\t")) // 2)
 
 
 def _refuse_wide(width: int) -> None:
@@ -325,73 +283,28 @@ def _refuse_wide(width: int) -> None:
         )
 
 
-def _parse(
-    body: _Body,
-    delimiter: str,
-    decimal: str,
-    width: int,
-    as_text: list[int],
-    options: Options,
-    is_small: bool,
-) -> pd.DataFrame:
-    import pandas as pd
-
-    missing = [*MISSING, *map(str.upper, MISSING), "NaN", "None", "Null", *options.missing]
-    # Before pandas 3.1 the default parser can miss the last digit, and the exact one is slow.
-    is_inexact = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-    precision = {"float_precision": "round_trip"} if is_small and is_inexact else {}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            return pd.read_csv(
-                io.BufferedReader(body, _CHUNK),
-                sep={WHITESPACE: r"\s+", "\n": "\x1f"}.get(delimiter, delimiter),
-                names=range(width),
-                index_col=False,
-                dtype=dict.fromkeys(as_text, object),
-                decimal=decimal,
-                na_values={k: [""] if k in as_text else missing for k in range(width)}
-                if as_text
-                else missing,
-                keep_default_na=False,
-                skipinitialspace=True,
-                skip_blank_lines=width > 1,
-                encoding_errors="replace",
-                **precision,
-            )
-    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        found = re.search(r"Expected (\d+) fields in line (\d+), saw (\d+)", str(error))
-        cause = (
-            f"data row {found[2]} has {found[3]} cells, and not {found[1]}"
-            if found
-            else str(error).strip()
-        )
-        raise InputError(
-            Note(
-                "Its rows do not fit together ({cause}). Mend that row, or see {--delimiter=}, "
-                "{--decimal=} and {--skip-rows=}.",
-                cause=cause,
-            )
-        ) from None
+def _width(
+    body: Body, shape: Shape, sample: list[list[str]], header: list[str] | None, delimiter: str
+) -> int:
+    width = len(shape.kinds)
+    if shape.kinds[0] == "text" and width > MOST_LONG_COLUMNS:
+        if len({*map(len, sample)}) > 1:  # a series a row, each as long as it is
+            width = max(len(split(_text(line), delimiter)) for line in _records(body.stream()))
+    elif header is not None and delimiter != WHITESPACE:
+        width = max(width, len(header))
+    _refuse_wide(width)
+    return width
 
 
-def _is_text(column: int, shape: Shape, sample: list[list[str]], header: list[str] | None) -> bool:
-    """Names such as 007 and months such as 1949.10 would not survive as numbers."""
-    name = header[column].strip().lower() if header and column < len(header) else ""
-    cells = [row[column].strip() for row in sample if len(row) > column]
-    is_months = (
-        column == 0
-        and len({cell[:4] for cell in cells}) < len(cells)
-        and all(map(_YEAR_AND_MONTH.fullmatch, cells))
-    )
-    is_padded = any(re.fullmatch(r"0\d+", cell) for cell in cells) and name.endswith("id")
-    return shape.kinds[column : column + 1] == ["text"] or is_months or is_padded
+def _numeric_cells(sample: list[list[str]], columns: Columns) -> Iterator[str]:
+    texts = set(columns.texts)
+    for row in spaced(sample, max(1, _CELLS_FOR_DECIMAL_MARK // columns.width)):
+        yield from (cell for column, cell in enumerate(row) if column not in texts)
 
 
-def _refuse_short_rows(body: _Body, width: int) -> None:
+def _refuse_short_rows(body: Body, width: int) -> None:
     """With blanks as the delimiter, an empty cell moves the later ones to the wrong columns."""
-    lines = (line.decode(errors="replace").strip() for line in io.BufferedReader(body))
+    lines = (line.decode(errors="replace").strip() for line in body.stream())
     if short := next((line for line in lines if 0 < len(split(line, WHITESPACE)) < width), None):
         raise InputError(
             Note(

@@ -22,13 +22,6 @@ class Term(NamedTuple):
         shape = 1 + x if self.kind == "matern" else np.cos(2 * np.pi * self.frequency * lag)
         return self.variance * np.exp(-x) * shape
 
-    def density(self, frequency: Floats) -> Floats:
-        """The covariance's Fourier transform: the two-sided power spectral density."""
-        below = 1 + (2 * np.pi * (frequency - self.frequency) / self.rate) ** 2
-        above = 1 + (2 * np.pi * (frequency + self.frequency) / self.rate) ** 2
-        shape = 4 / below**2 if self.kind == "matern" else 1 / below + 1 / above
-        return self.variance / self.rate * shape
-
     def transition(self, gap: Floats) -> Floats:
         """(samples, ..., states, states), for gaps of the shape (samples, ...)."""
         x = self.rate * gap

@@ -64,11 +64,12 @@ def with_periods(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
     return frame
 
 
-def report(result: Scan | Fit, alias: Floats, unit: str | None) -> None:
-    say(
-        f"Searched {result.fmin:.6g} to {result.fmax:.6g} {frequency_unit(unit)}, on "
-        f"{backend_in_words(result.backend)}."
-    )
+def report(result: Scan | Fit, alias: Floats, unit: str | None, has_searched: bool = True) -> None:
+    if has_searched:
+        say(
+            f"Searched {result.fmin:.6g} to {result.fmax:.6g} {frequency_unit(unit)}, on "
+            f"{backend_in_words(result.backend)}."
+        )
     if not np.isnan(alias).all():
         say(
             "A frequency with an alias lies above the Nyquist frequency; its twin below fits "

@@ -52,6 +52,15 @@ class Spectrum(NamedTuple):
     level: tuple[float, float] | None = None  # a false-alarm probability, and its power
 
 
+class NoiseCurve(NamedTuple):
+    """The amplitudes that fitted noise gives a sinusoid."""
+
+    frequency: Floats
+    amplitude: Floats  # the root of its mean square
+    level: tuple[float, float] | None = None  # a false-alarm probability, and its factor
+    data: Spectrum | None = None  # the amplitudes that the data give
+
+
 class Lines(NamedTuple):
     """Fitted sinusoids. `total` gives their sum at any times."""
 
@@ -133,13 +142,19 @@ def _spread_out(axes: Axes, peaks: Floats, highest: float) -> None:
         axes.set_xscale("log")
 
 
-def _draw_spectrum(axes: Axes, spectrum: Spectrum, unit: str | None) -> None:
-    frequency, power, peaks = spectrum.frequency, spectrum.power, spectrum.peak_frequency
+def _draw_curve(axes: Axes, spectrum: Spectrum) -> None:
+    """Only the bins that show, in stretches that follow a logarithmic axis."""
+    power = spectrum.power
     ends = np.array([0, len(power)])
     if axes.get_xscale() == "log":
         ends = np.unique([*(np.geomspace(1, len(power), 5).astype(int)[:-1] - 1), len(power)])
     shown = np.concatenate([a + envelope(power[a:b]) for a, b in pairwise(ends)])
-    axes.plot(frequency[shown], power[shown], color=MODEL_COLOUR, lw=0.7)
+    axes.plot(spectrum.frequency[shown], power[shown], color=MODEL_COLOUR, lw=0.7)
+
+
+def _draw_spectrum(axes: Axes, spectrum: Spectrum, unit: str | None) -> None:
+    peaks = spectrum.peak_frequency
+    _draw_curve(axes, spectrum)
     axes.plot(peaks, spectrum.peak_power, "o", color=MARK_COLOUR, ms=4)
     if spectrum.level is not None:
         probability, level = spectrum.level
@@ -149,6 +164,16 @@ def _draw_spectrum(axes: Axes, spectrum: Spectrum, unit: str | None) -> None:
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     axes.set(ylabel=spectrum.label, ylim=(0, None))
     _label_peaks(axes, peaks, spectrum.peak_power, unit)
+
+
+def _draw_noise(axes: Axes, noise: NoiseCurve) -> None:
+    axes.plot(noise.frequency, noise.amplitude, color=MARK_COLOUR, lw=1, label="fitted noise")
+    if noise.level is not None:
+        probability, factor = noise.level
+        label = f"false alarm {probability:g}"
+        level = factor * noise.amplitude
+        axes.plot(noise.frequency, level, color=DATA_COLOUR, lw=0.8, ls="--", label=label)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
 
 
 def plot_window(
@@ -165,14 +190,23 @@ def plot_scan(
     window: Spectrum | None,
     path: FilePath | None,
     title: str | None,
+    noise: NoiseCurve | None = None,
 ) -> Figure:
-    heights = (3, 2) if window is None else (3, 1.5, 2)
-    figure, peaks = new_figure(path, 1.3 * sum(heights), title), spectrum.peak_frequency
+    heights = [3, *[2.5] * (noise is not None), *[1.5] * (window is not None), 2]
+    figure = new_figure(path, 1.3 * sum(heights), title)
+    peaks = spectrum.peak_frequency
     above, *between, below = figure.subplots(len(heights), height_ratios=heights)
     _spread_out(above, peaks, spectrum.frequency.max(initial=0))
     _draw_spectrum(above, spectrum, samples.unit)
+    if noise is not None and noise.data is not None:
+        axes = between[0]
+        axes.set(xscale="log", yscale="log", ylabel="amplitude")
+        _draw_curve(axes, noise.data)
+        _draw_noise(axes, noise)
+        axes.set_ylim(bottom=noise.amplitude.min() / 10)
+        axes.set_xlabel(above.get_xlabel(), parse_math=False)
     if window is not None:
-        _draw_spectrum(between[0], window, samples.unit)
+        _draw_spectrum(between[-1], window, samples.unit)
     if len(peaks) and peaks[0] > 0:
         _fold(below, samples, peaks[0])
         below.set_ylabel(samples.label, parse_math=False)
@@ -184,7 +218,12 @@ def plot_scan(
 
 
 def plot_fit(
-    lines: Lines, samples: Samples, residual: Floats, path: FilePath | None, title: str | None
+    lines: Lines,
+    samples: Samples,
+    residual: Floats,
+    path: FilePath | None,
+    title: str | None,
+    noise: NoiseCurve | None = None,
 ) -> Figure:
     figure = new_figure(path, 8.5, title)
     axes = figure.subplot_mosaic("aa\nbb\ncd\nee", height_ratios=(3, 1.6, 2.5, 2.5))
@@ -202,8 +241,12 @@ def plot_fit(
     if not has_dates:
         axes["b"].ticklabel_format(axis="x", style="plain", useOffset=False)
     if len(lines.frequency) == 0:
-        for name in "cde":
+        for name in "cde" if noise is None else "cd":
             axes[name].remove()
+        if noise is not None:
+            axes["e"].set(xscale="log", yscale="log", ylabel="amplitude")
+            _draw_noise(axes["e"], noise)
+            axes["e"].set_xlabel(f"frequency ({frequency_unit(samples.unit)})", parse_math=False)
         return finish(figure, path)
 
     strongest = int(lines.amplitude.argmax())
@@ -216,7 +259,7 @@ def plot_fit(
     _fold(axes["d"], samples._replace(value=residual + wave(time * frequency)), frequency)
     phase = np.linspace(0, 1, 200)
     axes["d"].plot(phase, wave(phase), color=MODEL_COLOUR)
-    _draw_lines(axes["e"], lines, samples.unit)
+    _draw_lines(axes["e"], lines, samples.unit, noise)
     return finish(figure, path)
 
 
@@ -240,13 +283,17 @@ def _close_up(axes: Axes, lines: Lines, samples: Samples, frequency: float) -> N
         axes.ticklabel_format(axis="x", style="plain", useOffset=False)
 
 
-def _draw_lines(axes: Axes, lines: Lines, unit: str | None) -> None:
-    frequency, amplitude = lines.frequency, lines.amplitude
+def _draw_lines(axes: Axes, lines: Lines, unit: str | None, noise: NoiseCurve | None) -> None:
+    frequency = lines.frequency
+    amplitude = lines.amplitude
     floor = max(amplitude.min(), 1e-16 * amplitude.max()) / 3
+    if noise is not None:
+        floor = min(floor, noise.amplitude.min() / 2)
+        _draw_noise(axes, noise)
     axes.vlines(frequency, floor, amplitude, color=MODEL_COLOUR, lw=1)
     axes.plot(frequency, amplitude, "o", color=MARK_COLOUR, ms=3)
     axes.set(yscale="log", ylabel="amplitude", ylim=(floor, 3 * amplitude.max()))
-    _spread_out(axes, frequency, frequency.max())
+    _spread_out(axes, frequency, frequency.max() if noise is None else noise.frequency.max())
     strongest = np.argsort(-amplitude)[:8]
     names = [lines.labels[k] for k in strongest] if lines.labels else None
     _label_peaks(axes, frequency[strongest], amplitude[strongest], unit, names)

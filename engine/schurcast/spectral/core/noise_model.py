@@ -11,16 +11,44 @@ from schurcast.data.curves import Curves
 from schurcast.data.segments import Segments
 from schurcast.spectral.core.grids import Grids, GridSlices
 from schurcast.spectral.core.projection import Projection, project_model
-from schurcast.spectral.core.refinement import exact_maxima
+from schurcast.spectral.core.refinement import best_maxima, exact_maxima
+from schurcast.spectral.core.significance import false_alarm
 from schurcast.types import Array, Booleans, Floats, Integers
 
 NOISE_NAMES = ("stated", "fitted")
 
 _MIN_BAND = 6  # samples; a band with fewer takes the noise of its whole series
-_NORMAL_80 = 1.2816  # the 80% quantile of |x| for a standard normal x
+NORMAL_80 = 1.2816  # the 80% quantile of |x| for a standard normal x
 _MIN_EVENTS = 5  # fewer cannot show that they repeat
 _PERIODIC_CHANCE = 0.02
 _MAX_PHASE_BINS = 1 << 22
+_FITTING_ROUNDS = 3  # an outlier distorts the first fit, and may hide another
+
+# A burst is a far sample with enough neighbours, of the three on each side, that are far too.
+_NEIGHBOURS = np.array([-3, -2, -1, 1, 2, 3])
+_NEIGHBOURS_ALIKE = 3
+_ALIKE_SIGMAS = 2.5
+_ALIKE_SHARE = 0.2  # of the sample's own distance
+
+# A line in some bands only. These are guesses, which tests/spectral/correlated sweeps.
+_LOUD = 1.3  # a band's error over its stated one, in units of the quietest band's
+BANDS_DIFFER = 3.0  # the ratio of amplitudes from which one sinusoid cannot serve all bands
+_BAND_FALSE_ALARM = 1e-3
+
+
+class BandPeaks(NamedTuple):
+    """For each series, a peak that only its bands of large jitter have, which would hide it."""
+
+    frequency: Floats  # NaN for none
+    is_loud: Booleans  # (samples,): in those bands
+
+    def columns(self, curves: Curves) -> list[Floats]:
+        """A cosine and a sine for the loud bands, and for the others; zero without a peak."""
+        has_peak = curves.segments.expand(~np.isnan(self.frequency))
+        waves = wave_columns(curves, np.nan_to_num(self.frequency))
+        return [
+            wave * has_peak * (self.is_loud == side) for side in (True, False) for wave in waves
+        ]
 
 
 class NoiseModel(NamedTuple):
@@ -30,6 +58,7 @@ class NoiseModel(NamedTuple):
     is_outlier: Booleans
     is_periodic: Booleans  # far out, but kept because such points repeat in phase
     is_burst: Booleans  # far out, but kept because their neighbours are too
+    band_peaks: BandPeaks | None = None  # what was fitted with the jitter
 
     def errors(self, stated: Floats | None, residual: Floats) -> Floats:
         """An outlier's error is its own distance, so that it adds 1 to the chi-square."""
@@ -69,7 +98,7 @@ class BandSegments:
 
 
 def robust_scale(segments: Segments, deviation: Floats) -> Floats:
-    return segments.quantile(np.abs(deviation), 0.8) / _NORMAL_80
+    return segments.quantile(np.abs(deviation), 0.8) / NORMAL_80
 
 
 def _jitter_variance(segments: Segments, squares: Floats, stated: Floats, used: Booleans) -> Floats:
@@ -83,43 +112,80 @@ def _jitter_variance(segments: Segments, squares: Floats, stated: Floats, used: 
     return variance
 
 
+def wave_columns(curves: Curves, frequency: Floats, harmonics: int = 1) -> list[Floats]:
+    """The cosine and sine of each harmonic of one frequency per series."""
+    turns = curves.time * curves.segments.expand(frequency)
+    angle = 2 * np.pi * (turns - np.rint(turns))
+    return [wave(k * angle) for k in range(1, harmonics + 1) for wave in (np.cos, np.sin)]
+
+
 def fit_noise(curves: Curves, residual: Floats, dof: Array, grids: Grids) -> NoiseModel:
     """`curves` has the stated errors, and `residual` is in the data's units."""
-    segments, bands = curves.segments, BandSegments(curves)
+    segments = curves.segments
+    bands = BandSegments(curves)
+    residual, stated, unit = _in_own_unit(curves, residual)
+    sigmas = np.abs(_standardised(bands, residual, stated))
+    noise = _far_points(curves, sigmas, sigmas > far_limit(segments, dof), grids)
+    squares = residual**2 * segments.expand(segments.lengths / np.maximum(dof, 1))
+    variance = bands.pooled(_jitter_variance, squares, stated**2, ~noise.is_outlier)
+    floor = np.where(stated > 0, 0.0, 1e-12 * segments.expand(segments.max(variance)) + 1e-200)
+    return noise._replace(jitter=np.sqrt(variance + floor) * unit)
+
+
+def far_limit(segments: Segments, dof: Array) -> Floats:
+    """In standard deviations. Gaussian noise goes this far in about one series of a hundred."""
+    # The second term allows for the error of a scale that few samples gave.
+    return segments.expand(np.sqrt(2 * np.log(100 * segments.lengths)) + 30 / np.maximum(dof, 1))
+
+
+def sort_far_points(curves: Curves, residual: Floats, is_far: Booleans, grids: Grids) -> NoiseModel:
+    """Which of some far samples are outliers, and which are events. It has no jitter."""
+    residual, stated, _ = _in_own_unit(curves, residual)
+    sigmas = np.abs(_standardised(BandSegments(curves), residual, stated))
+    return _far_points(curves, sigmas, is_far, grids)
+
+
+def _in_own_unit(curves: Curves, residual: Floats) -> tuple[Floats, Floats, Floats]:
+    """The residual and the stated errors (or zeros) in a unit whose squares are safe; that unit."""
+    segments = curves.segments
     unit = segments.expand(np.maximum(segments.max(np.abs(residual)), 1e-300))
     stated = np.zeros(len(residual)) if curves.error is None else curves.error / unit
-    residual = residual / unit
+    return residual / unit, stated, unit
+
+
+def _standardised(bands: BandSegments, residual: Floats, stated: Floats) -> Floats:
+    """Distances from each band's median, in robust standard deviations."""
     deviation = residual - bands.median(residual)
     scale = bands.pooled(robust_scale, deviation)
-    if curves.error is not None:
-        scale = np.sqrt(stated**2 + np.maximum(scale**2 - bands.median(stated) ** 2, 0))
+    if not stated.any():
+        return deviation / np.where(scale > 0, scale, np.inf)
+    scale = np.sqrt(stated**2 + np.maximum(scale**2 - bands.median(stated) ** 2, 0))
     sigmas = deviation / np.where(scale > 0, scale, np.inf)
-    if curves.error is not None:
-        sigmas /= np.maximum(bands.pooled(robust_scale, sigmas), 1)
+    return sigmas / np.maximum(bands.pooled(robust_scale, sigmas), 1)
 
-    # Gaussian noise has a sample this far out in about one series of a hundred.
-    limit = np.sqrt(2 * np.log(100 * segments.lengths)) + 30 / np.maximum(dof, 1)
-    is_far = np.abs(sigmas) > segments.expand(limit)
-    is_burst = _in_bursts(curves, is_far, np.abs(sigmas))
-    is_periodic = _repeating_in_phase(curves, is_far & ~is_burst, np.abs(sigmas), grids)
-    is_outlier = is_far & ~is_burst & ~is_periodic
 
-    squares = residual**2 * segments.expand(segments.lengths / np.maximum(dof, 1))
-    variance = bands.pooled(_jitter_variance, squares, stated**2, ~is_outlier)
-    floor = np.where(stated > 0, 0.0, 1e-12 * segments.expand(segments.max(variance)) + 1e-200)
-    return NoiseModel(np.sqrt(variance + floor) * unit, is_outlier, is_periodic, is_burst)
+def _far_points(curves: Curves, sigmas: Floats, is_far: Booleans, grids: Grids) -> NoiseModel:
+    is_burst = _in_bursts(curves, is_far, sigmas)
+    is_periodic = _repeating_in_phase(curves, is_far & ~is_burst, sigmas, grids)
+    return NoiseModel(
+        jitter=np.zeros(len(sigmas)),
+        is_outlier=is_far & ~is_burst & ~is_periodic,
+        is_periodic=is_periodic,
+        is_burst=is_burst,
+    )
 
 
 def _in_bursts(curves: Curves, is_far: Booleans, sigmas: Floats) -> Booleans:
     """An event that lasts, such as a transit or a flare, is no outlier. A stuck value is."""
-    far, segments = np.flatnonzero(is_far), curves.segments
+    segments = curves.segments
+    far = np.flatnonzero(is_far)
     series = np.searchsorted(segments.offsets, far, side="right") - 1
-    near = far[:, None] + np.array([-3, -2, -1, 1, 2, 3])
+    near = far[:, None] + _NEIGHBOURS
     near = np.clip(near, segments.starts[series, None], segments.offsets[series + 1, None] - 1)
-    is_alike = sigmas[near] > np.maximum(sigmas[far, None] / 5, 2.5)
+    is_alike = sigmas[near] > np.maximum(_ALIKE_SHARE * sigmas[far, None], _ALIKE_SIGMAS)
     is_alike &= curves.value[near] != curves.value[far, None]
     is_burst = np.zeros(len(is_far), dtype=bool)
-    is_burst[far] = is_alike.sum(axis=1) >= 3
+    is_burst[far] = is_alike.sum(axis=1) >= _NEIGHBOURS_ALIKE
     return is_burst
 
 
@@ -161,19 +227,59 @@ def _repeating_in_phase(curves: Curves, is_far: Booleans, sigmas: Floats, grids:
             )
             inside = events.quantile(np.where(is_inside, sigmas, 0.0)[is_event], 0.9)
             least_chance[is_better], depth[is_better] = chance[is_better], inside[is_better]
-    is_periodic[own] = is_far[own] & (sigmas < 3 * segments.expand(depth))
+    is_periodic[own] = (
+        is_far[own] & (sigmas <= 3 * segments.expand(depth)) & segments.expand(depth > 0)
+    )
     return is_periodic
+
+
+def band_peaks(curves: Curves, residual: Floats, error: Floats, grids: Grids) -> BandPeaks | None:
+    """Scans the bands whose fitted `error` exceeds the stated one far more than another's does."""
+    if curves.band is None:
+        return None
+    segments = curves.segments
+    excess = error if curves.error is None else error / np.where(curves.error > 0, curves.error, 1)
+    excess = BandSegments(curves).median(excess)
+    is_loud = excess > _LOUD * segments.expand(segments.min(excess))
+    is_loud &= segments.expand(segments.sum(is_loud) >= 2 * _MIN_BAND)
+    first = segments.min(np.where(is_loud, curves.time, np.inf))
+    chosen = segments.max(np.where(is_loud, curves.time, -np.inf)) > first
+    if not chosen.any():
+        return None
+    is_loud &= segments.expand(chosen)
+    counts = Segments(segments.sum(is_loud)[chosen])
+    loud = project_model(Curves(counts, curves.time[is_loud], residual[is_loud], error[is_loud]))
+    grids = grids.select(chosen)
+    maxima = best_maxima(cpu_backend(), loud, GridSlices.whole(grids), 1, 1)
+    trials = (grids.fmax - grids.fmin) * loud.effective_span
+    chance = false_alarm(np.nan_to_num(maxima.power[:, 0]), loud.dof, trials, 1)
+    frequency = np.full(len(curves), np.nan)
+    frequency[chosen] = np.where(chance < _BAND_FALSE_ALARM, maxima.frequency[:, 0], np.nan)
+
+    # The amplitudes on either side are roughly twice the mean of the data times the wave.
+    cosine, sine = wave_columns(curves, np.nan_to_num(frequency))
+    signal = residual * (cosine + 1j * sine)
+    in_loud, in_others = (
+        np.abs(segments.sum(signal * side)) / np.maximum(segments.sum(side), 1)
+        for side in (is_loud, ~is_loud)
+    )
+    frequency[in_loud < BANDS_DIFFER * in_others] = np.nan
+    return None if np.isnan(frequency).all() else BandPeaks(frequency, is_loud)
 
 
 def with_fitted_noise(
     projection: Projection, columns: Sequence[Floats], grids: Grids
 ) -> tuple[Projection, NoiseModel]:
-    """Under the model alone. An outlier distorts the first fit, so the fit is repeated."""
+    """Under the model alone, and any peak that one band's jitter would swallow."""
     curves = projection.curves
-    for _ in range(3):
+    peaks = None
+    for attempt in range(_FITTING_ROUNDS):
         residual = projection.residual()
         noise = fit_noise(curves, residual, projection.dof, grids)
-        projection = project_model(
-            replace(curves, error=noise.errors(curves.error, residual)), columns
-        )
-    return projection, noise
+        weighted = replace(curves, error=noise.errors(curves.error, residual))
+        if attempt == 0:
+            peaks = band_peaks(curves, residual, noise.errors(curves.error, residual), grids)
+        is_last = attempt == _FITTING_ROUNDS - 1
+        extra = [] if peaks is None or is_last else peaks.columns(curves)
+        projection = project_model(weighted, [*columns, *extra])
+    return projection, noise._replace(band_peaks=peaks)

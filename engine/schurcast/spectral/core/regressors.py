@@ -47,6 +47,7 @@ class Regressors:
     names: tuple[str, ...] = ()  # of those columns
     bands: int = 0
     constituents: Constituents | None = None
+    band_frequencies: tuple[float, ...] = ()  # of sinusoids whose amplitude differs by band
 
     def columns(self, time: Floats, reach: Floats | float, band: Integers | None) -> list[Floats]:
         """`reach` is half the span. Each band but the first has a column for its offset."""
@@ -60,8 +61,12 @@ class Regressors:
                 is_constant = len(wave) > 1 and np.ptp(wave) < noise
                 columns.append(np.full(len(wave), wave[0]) if is_constant else wave)
         columns += [] if self.constituents is None else self.constituents.columns(time)
-        columns += [] if self.covariates is None else list(self.covariates)
         bands = max(self.bands, 0 if band is None else int(band.max(initial=0)) + 1)
+        if self.band_frequencies and band is not None:
+            waves = Regressors(frequencies=self.band_frequencies).columns(time, reach, None)
+            pairs = [waves[first : first + 2] for first in range(0, len(waves), 2)]
+            columns += [w * (band == code) for pair in pairs for code in range(bands) for w in pair]
+        columns += [] if self.covariates is None else list(self.covariates)
         return (
             columns
             if band is None
@@ -139,6 +144,7 @@ def parse_given(
         return _MEAN_ALONE
     degree = 0
     frequencies: list[float] = []
+    band_frequencies: list[float] = []
     labels: list[tuple[str, ...] | None] = []
     blocks: list[Floats] = []
     names: list[str] = []
@@ -151,6 +157,7 @@ def parse_given(
             earlier = part._as_regressors(data)
             degree = max(degree, earlier.degree)
             frequencies += earlier.frequencies
+            band_frequencies += earlier.band_frequencies
             constituents = earlier.constituents or constituents
             labels += earlier.labels
             blocks += [] if earlier.covariates is None else [earlier.covariates]
@@ -175,6 +182,7 @@ def parse_given(
         names=tuple(names),
         bands=len(data.bands),
         constituents=constituents,
+        band_frequencies=tuple(band_frequencies),
     )
 
 

@@ -40,6 +40,8 @@ _LAG_BINS = 10
 _LAGS = 3
 _LAG_SHARE = 0.3
 _WHOLE_WINDOW = 0.9999
+_MONTHS = 12
+_REPEATING = 0.75  # of the gaps' variance; leap years leave months 0.97, and quarters 0.9
 
 
 def has_times_in_index(values: Any) -> bool:
@@ -49,6 +51,20 @@ def has_times_in_index(values: Any) -> bool:
     index = values.index
     is_dated = index.dtype.kind in "Mm" or index.inferred_type in ("period", "date", "datetime")
     return is_dated or index.dtype.kind == "f" or (index.dtype.kind in "iu" and bool(index.name))
+
+
+def _follows_calendar(time: Floats, rate: float) -> bool:
+    """Whether the steps' lengths repeat after twelve, as those of months and quarters do.
+
+    Such times cannot decide between aliases. An alias of a yearly line differs from it only by
+    yearly harmonics, and so fits better wherever the season is no sinusoid.
+    """
+    gaps = np.diff(time) * rate
+    steps = np.rint(gaps).astype(np.int64)
+    month = (steps.cumsum() % _MONTHS)[steps == 1]
+    excess = gaps[steps == 1] - gaps[steps == 1].mean()
+    explained = np.bincount(month, excess) ** 2 / np.maximum(np.bincount(month), 1)
+    return bool(explained.sum() > _REPEATING * (excess**2).sum())
 
 
 @dataclass
@@ -151,6 +167,8 @@ class Setup:
         """The window's peaks near the rate of nearly even times, if the range stops below that."""
         rate = float(self.cadence.rate[0])
         if self.cadence.is_exact[0] or not _NEAR_NYQUIST[0] < fmax / rate < _NEAR_NYQUIST[1]:
+            return np.empty(0)
+        if _follows_calendar(self.data.time, rate):
             return np.empty(0)
         width = 1 / self.data.span
         grid = Grid(rate - _LAG_REACH * width, width / _LAG_BINS, 2 * _LAG_REACH * _LAG_BINS + 1)

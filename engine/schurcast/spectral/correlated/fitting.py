@@ -1,0 +1,194 @@
+"""The noise of a batch of series, with its outliers; and the test of a peak against such noise."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from schurcast.backend import ScanKernels
+from schurcast.backend.selection import cpu_backend
+from schurcast.spectral.core.grids import Grids
+from schurcast.spectral.core.noise_model import (
+    BandSegments,
+    NoiseModel,
+    far_limit,
+    robust_scale,
+    sort_far_points,
+)
+from schurcast.spectral.core.projection import Projection
+from schurcast.spectral.core.significance import false_alarm
+from schurcast.spectral.correlated.likelihood import NoiseModels, NoiseSamples, Search, fit_models
+from schurcast.spectral.correlated.spectrum import Whitened, unweighted
+from schurcast.spectral.correlated.whitening import Covariance, Factor
+from schurcast.types import Floats, Integers
+
+_OUTLIER_ROUNDS = 3
+# Fitting the noise costs a test this many degrees of freedom, and each line's false alarm is raised
+# by this power of its doubt. Both are empirical; bench/calibration.py checks them.
+NOISE_DOF = 4
+DOUBT_POWER = 1.5
+
+
+@dataclass
+class FittedNoise:
+    """A covariance for each series of a batch: sigma^2 times that of its model."""
+
+    backend: ScanKernels
+    samples: NoiseSamples
+    models: NoiseModels
+    sigma: Floats  # (series,), in the data's units
+    far_points: NoiseModel | None = None
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        samples = self.samples
+        terms = self.models.terms(samples.span, samples.shortest)
+        return Covariance(samples.segments, samples.time, samples.white(self.models), terms)
+
+    @cached_property
+    def factor(self) -> Factor:
+        return self.covariance.factor(self.backend)
+
+    def columns(self) -> dict[str, Floats]:
+        """The numbers of `Noise`, for each series."""
+        *rungs, smooth = self.covariance.terms
+        power_law = np.sum([term.variance for term in rungs], axis=0)
+        white = self.samples.segments.quantile(self.covariance.white, 0.5)
+        return {
+            "white": self.sigma * np.sqrt(white),
+            "power_law": self.sigma * np.sqrt(power_law),
+            "power_law_time": np.where(power_law > 0, 1 / rungs[0].rate, np.nan),
+            "power_law_slope": np.where(power_law > 0, self.models.slope, np.nan),
+            "smooth": self.sigma * np.sqrt(smooth.variance),
+            "smooth_time": np.where(smooth.variance > 0, 1 / smooth.rate, np.nan),
+        }
+
+
+def fit_with_outliers(
+    backend: ScanKernels,
+    projection: Projection,
+    samples: NoiseSamples,
+    grids: Grids,
+    held: int = 0,
+) -> FittedNoise:
+    """The noise of what the model leaves. `held`: parameters that were fitted and taken off."""
+    curves = projection.curves
+    rows = unweighted(projection)
+    dof = np.maximum(projection.dof - held, 1)
+    is_open = np.ones(len(curves), dtype=bool)
+    noise = None
+    for attempt in range(_OUTLIER_ROUNDS):
+        models = fit_models(backend, samples, rows, len(rows) - 1, dof * is_open).models
+        far_points = None
+        if noise is not None:
+            models = noise.models.replaced(is_open, models)
+            far_points = noise.far_points
+        sigma = projection.scale * np.sqrt(models.chi_square / dof)
+        noise = FittedNoise(backend, samples, models, sigma, far_points)
+        if attempt == _OUTLIER_ROUNDS - 1:
+            break
+        found, inflation = _outliers(projection, noise, dof, grids)
+        is_open = curves.segments.sum(found.is_outlier) > 0
+        if far_points is not None:
+            found = found._replace(is_outlier=found.is_outlier | far_points.is_outlier)
+        noise.far_points = found
+        if not is_open.any():
+            break
+        samples = samples.inflated(inflation)
+    assert noise is not None
+    return noise
+
+
+def _outliers(
+    projection: Projection, noise: FittedNoise, dof: Integers, grids: Grids
+) -> tuple[NoiseModel, Floats]:
+    """The far samples; and factors on the white variances, with which an outlier adds 1 to chi^2.
+
+    (Q r)[i] / Q[i, i] is sample i less its prediction from all others, of the variance 1 / Q[i, i].
+    """
+    curves = projection.curves
+    segments = curves.segments
+    whitened = Whitened.of(projection, noise.factor)
+    pull = np.abs(whitened.factor.apply(cpu_backend(), whitened.rows[-1], transposed=True))
+    precision = whitened.factor.precision(diagonals=1)[0]
+    scale = BandSegments(curves).pooled(robust_scale, pull / np.sqrt(precision))
+    sigmas = pull / np.sqrt(precision) / np.where(scale > 0, scale, np.inf)
+    is_far = sigmas > far_limit(segments, dof)
+    # Under red noise an outlier also spoils its neighbours' predictions.
+    is_joined = np.ones(len(sigmas), dtype=bool) & segments.expand(noise.models.is_red)
+    is_joined[segments.starts] = False
+    is_far[1:] &= ~(is_joined[1:] & (sigmas[:-1] >= sigmas[1:]))
+    is_far[:-1] &= ~(is_joined[1:] & (sigmas[1:] > sigmas[:-1]))
+    found = sort_far_points(curves, projection.residual(), is_far, grids)
+    white = noise.covariance.white * segments.expand(whitened.norm**2)
+    return found, np.where(found.is_outlier, 1 + sigmas**2 / (precision * white), 1.0)
+
+
+class PeakTest(NamedTuple):
+    """One entry per series."""
+
+    false_alarm: Floats
+    noise: NoiseModels  # fitted with the peak
+
+
+def weigh_peak(
+    backend: ScanKernels,
+    samples: NoiseSamples,
+    rows: Floats,
+    waves: list[Floats],
+    dof: Integers,
+    trials: Floats,
+    without: NoiseModels,
+) -> PeakTest:
+    """Fits the noise with a peak's columns, since noise that is fitted without them absorbs it.
+
+    rows: the model and the data. dof: 0 to skip a series. without: the noise fitted to `rows`.
+    """
+    model = len(rows) - 1
+    tested = np.vstack([rows[:-1], waves, rows[-1]])
+    with_peak = fit_models(backend, samples, tested, model, dof, [without]).models
+    again = fit_models(backend, samples, rows, model, dof, [with_peak], Search.NONE)
+    gain = (np.minimum(without.deviance, again.models.deviance) - with_peak.deviance) / 2
+    fixed_gain = (again.start_deviances[:, 0] - with_peak.deviance) / 2
+    chance = peak_false_alarm(gain, fixed_gain, dof, trials, len(waves) // 2)
+    return PeakTest(np.where(dof > 0, chance, 1.0), with_peak)
+
+
+def peak_false_alarm(
+    gain: Floats, fixed_gain: Floats, dof: Floats | Integers, trials: Floats, nterms: int
+) -> Floats:
+    """That of the power which would gain as much in white noise, raised by the doubt.
+
+    gain: in ln(likelihood), with the noise fitted for either hypothesis. fixed_gain: under the
+    noise that was fitted with the peak. Their ratio is the doubt about the noise.
+    """
+    gain = np.maximum(gain, 1e-9)
+    power = -np.expm1(-2 * gain / np.maximum(dof, 1))
+    doubt = np.maximum(fixed_gain / gain, 1.0)
+    chance = false_alarm(power, tested_dof(dof, nterms), trials, nterms)
+    return np.minimum(chance * doubt**DOUBT_POWER, 1.0)
+
+
+def group_false_alarm(
+    gain: float, dof: float, trials: Floats, fixed_gain: float | None = None
+) -> float:
+    """The expected number of groups of k lines that gain as much in noise, each from its `trials`.
+
+    For one line it is the tail of `peak_false_alarm`. Without `fixed_gain` the noise is known.
+    """
+    count = len(trials)
+    gain = max(gain, 1e-9)
+    height = max(1.0, -math.expm1(-2 * gain / dof) * dof / 2)
+    # The beta distribution's tail at fixed frequencies, which each line's three parameters shorten.
+    left = dof - 3 * count - (0 if fixed_gain is None else NOISE_DOF - 1)
+    tail = -gain * max(left, 0.5) / dof + (count - 1) * math.log(height) - math.lgamma(count)
+    # Rice's count of each line's peaks; the lines' order does not matter.
+    peaks = float(np.log1p(trials * math.sqrt(height / count)).sum()) - math.lgamma(count + 1)
+    doubt = DOUBT_POWER * count * math.log(max((fixed_gain or 0) / gain, 1.0))
+    return math.exp(min(tail + peaks + doubt, 700))
+
+
+def tested_dof(dof: Floats | Integers, nterms: int) -> Floats:
+    return np.maximum(dof - NOISE_DOF, 2 * nterms + 0.5)

@@ -1,0 +1,128 @@
+"""Whether the best peak of a white scan is significant only because the noise is correlated."""
+
+import numpy as np
+
+from schurcast.backend import Batch, ScanKernels, to_host
+from schurcast.backend.kalman import Term
+from schurcast.backend.selection import cpu_backend
+from schurcast.spectral.core.noise_model import wave_columns
+from schurcast.spectral.core.projection import Projection
+from schurcast.spectral.correlated.binning import TimeBins
+from schurcast.spectral.correlated.fitting import peak_false_alarm, weigh_peak
+from schurcast.spectral.correlated.likelihood import (
+    CONSTANTS,
+    TERM_PRICE,
+    NoiseSamples,
+    fit_models,
+    likelihood_cost,
+    likelihood_scratch,
+    plain_deviances,
+)
+from schurcast.spectral.correlated.spectrum import unweighted
+from schurcast.types import Floats, Integers
+
+_LONGEST_UNBINNED = 2048  # samples; two fits of the noise then cost about as much as a scan
+_MAX_MODEL_COLUMNS = 24
+
+
+def quick_false_alarm(
+    backend: ScanKernels,
+    batch: Batch,
+    frequency: Floats,
+    dof: Integers,
+    trials: Floats,
+    nterms: int,
+) -> Floats:
+    """That of each series' peak under the best of a few noise models, without a fit.
+
+    It is NaN where the frequency is, and where the residuals look white.
+    """
+    dof = dof.astype(float)
+    if backend.is_compiled:
+        columns = batch.columns + 2 * nterms + 1
+        on_gains = backend.xp.full((batch.series, 2), np.nan)
+        backend.run(
+            "check_white_peaks",
+            batch.series,
+            backend.to_device(batch.offsets),
+            batch.time,
+            batch.rows,
+            len(batch.time),
+            batch.columns,
+            backend.to_device(frequency),
+            nterms,
+            backend.to_device(dof),
+            on_gains,
+            cost=likelihood_cost(batch.mean_length, columns),
+            scratch=likelihood_scratch(backend, columns),
+        )
+        gains = to_host(on_gains)
+    else:
+        gains = np.full((batch.series, 2), np.nan)
+        for k in np.flatnonzero(~np.isnan(frequency)):
+            part = batch.samples(k)
+            gains[k] = _plain_gains(
+                batch.time[part], batch.rows[:, part], frequency[k], nterms, dof[k]
+            )
+    chance = gains[:, 0].copy()
+    if len(red := np.flatnonzero(chance == chance)):
+        chance[red] = peak_false_alarm(*gains[red].T, dof[red], trials[red], nterms)
+    return chance
+
+
+def fitted_false_alarm(
+    projection: Projection, frequency: float, trials: float, nterms: int
+) -> float:
+    """The same for one series, with the noise fitted wherever that is not too dear."""
+    backend = cpu_backend()
+    curves = projection.curves
+    peak = np.array([frequency])
+    all_trials = np.array([trials])
+    rows = unweighted(projection)
+    batch = projection.batch(backend)
+    # Of a very wide model, the first columns stand for all; the residual is free of the rest.
+    if batch.columns > _MAX_MODEL_COLUMNS:
+        kept = np.r_[:_MAX_MODEL_COLUMNS, -1]
+        rows = rows[kept]
+        batch = Batch(batch.offsets, batch.time, batch.rows[kept], _MAX_MODEL_COLUMNS)
+    bins = TimeBins(curves.time, batch.rows[0], _LONGEST_UNBINNED)
+    is_slow = bins.is_binned and len(bins) > 2 * len(rows) and bins.is_slow(nterms * peak)[0]
+    if not is_slow:
+        quick = quick_false_alarm(backend, batch, peak, projection.dof, all_trials, nterms)[0]
+        if bins.is_binned or np.isnan(quick):
+            return float(quick)
+
+    samples = bins.samples if is_slow else NoiseSamples.of(curves)
+    dof = np.array([len(bins) - len(rows) + 1]) if is_slow else projection.dof
+    rows = bins.means(rows)
+    waves = list(bins.means(np.array(wave_columns(curves, peak, nterms))))
+    without = fit_models(backend, samples, rows, len(rows) - 1, dof).models
+    test = weigh_peak(backend, samples, rows, waves, dof, all_trials, without)
+    return float(test.false_alarm[0]) if without.is_red[0] else np.nan
+
+
+def _plain_gains(time: Floats, rows: Floats, frequency: float, nterms: int, dof: float) -> Floats:
+    """`check_white_peaks` in NumPy, for one series."""
+    count = len(time)
+    limit = CONSTANTS["CLIPPED_SIGMAS"] / np.sqrt(count)
+    clipped = np.clip(rows[-1], -limit, limit)
+    correlation = clipped[1:] @ clipped[:-1] / (clipped @ clipped + 1e-300)
+    if (correlation + (count - dof) / dof) * np.sqrt(dof) <= CONSTANTS["CORRELATED_SIGMAS"]:
+        return np.full(2, np.nan)
+    angles = 2 * np.pi * np.outer(np.arange(1, nterms + 1), frequency * time % 1)
+    columns = np.vstack([rows[:-1] / rows[0], np.cos(angles), np.sin(angles), rows[-1] / rows[0]])
+
+    # The trials: exponentials, Matern-3/2 terms, and white noise.
+    scales = int(CONSTANTS["CHECKED_TIME_SCALES"])
+    rates = np.repeat(np.geomspace(1, 2 * count, scales), 2) / (time[-1] - time[0])
+    rates = np.append(np.tile(rates, 2), 1.0)
+    terms = []
+    for place, kind in enumerate(("exponential", "matern")):
+        strengths = [CONSTANTS[f"{size}_{kind.upper()}"] for size in ("WEAK", "STRONG")]
+        variance = np.zeros(len(rates))
+        variance[2 * scales * place : 2 * scales * (place + 1)] = np.tile(np.exp(strengths), scales)
+        terms.append(Term(kind, variance, rates))  # type: ignore[arg-type]
+    white = 1 / (count * rows[0] ** 2)
+    deviances = plain_deviances(time, white, terms, columns, len(rows) - 1, dof)[:2]
+    without, with_peak = deviances + TERM_PRICE * (np.arange(len(rates)) < 4 * scales)
+    return (np.array([without.min(), without[with_peak.argmin()]]) - with_peak.min()) / 2

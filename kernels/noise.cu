@@ -1,0 +1,147 @@
+// Fitting correlated noise, and asking whether it could have made a peak of a white scan.
+#include "exact_fit.cuh"
+#include "noise.cuh"
+
+using namespace schurcast;
+
+namespace schurcast {
+
+// A stored model: its terms, its parameters, its deviance and its chi-square.
+constexpr int RECORD = PARAMETERS + 3;
+
+// A series of a scan, with the harmonics of one frequency as the tested columns.
+struct PeakSamples {
+  Series series;
+  double frequency;
+  int harmonics;
+  double per_span;
+
+  SC_DEVICE double gap(Index i) const {
+    return i ? (series.time[i] - series.time[i - 1]) * per_span : 0.0;
+  }
+  SC_DEVICE Trial white(Index i) const {
+    constexpr double LARGEST = 1e18;  // see LogSum
+    return splat<Trial>(smaller(1 / (series.length * series.basis[i] * series.basis[i]), LARGEST));
+  }
+  template <class Use>
+  SC_DEVICE void each_column(Index i, Use use) const {
+    const double unweighted = 1 / larger(series.basis[i], 1e-100);
+    const Complex<double> fundamental = phasor(frequency * series.time[i]);
+    Complex<double> wave = fundamental;
+    for (int c = 0; c < series.columns; ++c) use(series.basis[c * series.stride + i] * unweighted);
+    for (int h = 0; h < harmonics; ++h, wave = wave * fundamental) {
+      use(wave.re);
+      use(wave.im);
+    }
+    use(series.residual[i] * unweighted);
+  }
+};
+
+// Whether neighbouring residuals agree more than those of white noise do.
+SC_DEVICE bool is_correlated(const Series& series, double dof) {
+  const double limit = CLIPPED_SIGMAS / sqrt(double(series.length));
+  const auto clipped = [&](Index i) { return larger(-limit, smaller(series.residual[i], limit)); };
+  double products = 0, squares = 0;
+  for (Index i = Warp::rank(); i < series.length; i += Warp::SIZE) {
+    squares += clipped(i) * clipped(i);
+    products += i ? clipped(i) * clipped(i - 1) : 0.0;
+  }
+  // Each column of the model lowers the correlation by 1 / dof.
+  const double correlation = Warp::sum(products) / (Warp::sum(squares) + 1e-300);
+  return (correlation + (series.length - dof) / dof) * sqrt(dof) > CORRELATED_SIGMAS;
+}
+
+// Tries a term at two strengths and several time scales. `results` gets the priced deviances
+// without the peak, and MAX_TRIALS further on those with it.
+template <int Exponentials, int Materns>
+SC_DEVICE void try_term(const PeakSamples& samples, Shape shape, TrialMemory memory, double weak,
+                        double strong, double* results) {
+  constexpr int COUNT = Exponentials + Materns ? 2 * CHECKED_TIME_SCALES : 1;
+  constexpr double PRICE = TERM_PRICE * (Exponentials + Materns);
+  for (Index first = Trials::first(); first < COUNT; first += Trials::step()) {
+    Process<Trial, Exponentials, Materns, 0> process{};
+    for (int lane = 0; lane < TRIALS_PER_VALUE; ++lane) {
+      const int k = (first + lane) % COUNT;
+      const double shortness = double(k / 2) / (CHECKED_TIME_SCALES - 1);
+      set_trial(process.variance[0], lane, exp(k % 2 ? strong : weak));
+      set_trial(process.rate[0], lane, exp(shortness * log(2.0 * shape.length)));
+    }
+    const Deviances result = deviances(process, samples, shape, memory);
+    Trials::store(results, first, COUNT, result.without + PRICE);
+    Trials::store(results + MAX_TRIALS, first, COUNT, result.with + PRICE);
+  }
+}
+
+}  // namespace schurcast
+
+// rows (columns, samples), as in Shape. dof, jitters, shortest: (series,), and no dof to skip one.
+// starts (series, count, RECORD) are continued, and get their deviances. With `searches` 1 the
+// white models are tried from scratch too, and with 2 the red ones. fits (series, RECORD).
+SC_KERNEL fit_noise(Index first, Index stop, const Index* offsets, const double* gaps,
+                    const double* stated, const double* share, const Index* band,
+                    const double* rows, Index samples, Index model_columns, Index columns,
+                    const double* dof, const Index* jitters, const double* shortest, double* starts,
+                    Index count, Index searches, double* fits, double* scratch, Index stride) {
+  SC_SHARED double results[Warp::PER_BLOCK][2 * MAX_TRIALS];
+  for (const Index s : Warp::items(first, stop)) {
+    if (!(dof[s] > 0)) continue;
+    const Index at = offsets[s];
+    const Shape shape{offsets[s + 1] - at, int(model_columns), int(columns), dof[s]};
+    const NoisySeries series{gaps + at, stated + at, share + at,      band + at,  rows + at,
+                             samples,   shape,       int(jitters[s]), shortest[s]};
+    const NoiseFit fit(series, TrialMemory(scratch + Warp::number() * stride),
+                       results[Warp::number_in_block()]);
+    NoiseModel best{0, {}, 1e300, 0};
+    if (searches) best = fit.from_scratch(searches == 2);
+    for (Index k = 0; k < count; ++k) {
+      double* record = starts + (s * count + k) * RECORD;
+      NoiseModel start{int(record[0]), {}, 0, 0};
+      for (int p = 0; p < PARAMETERS; ++p) start.x[p] = record[1 + p];
+      start = fit.evaluated(start);
+      if (Warp::rank() == 0) record[RECORD - 2] = start.deviance;
+      if (start.terms || !searches) best = NoiseFit::better(best, fit.descended(start));
+    }
+    if (Warp::rank() != 0) continue;
+    double* record = fits + s * RECORD;
+    record[0] = best.terms;
+    for (int p = 0; p < PARAMETERS; ++p) record[1 + p] = best.x[p];
+    record[RECORD - 2] = best.deviance;
+    record[RECORD - 1] = best.chi_square;
+  }
+}
+
+// frequency, dof: (series,), with NaN to skip one. gains (series, 2), left alone where the
+// residuals look white: the peak's gain in ln(likelihood) with the best of a few noise models for
+// either hypothesis, and its gain under the model that is best with it.
+SC_KERNEL check_white_peaks(Index first, Index stop, const Index* offsets, const double* time,
+                            const double* rows, Index samples, Index columns,
+                            const double* frequency, Index harmonics, const double* dof,
+                            double* gains, double* scratch, Index stride) {
+  constexpr int EACH = 2 * CHECKED_TIME_SCALES;
+  SC_SHARED double shared[Warp::PER_BLOCK][2 * MAX_TRIALS];
+  double* without = shared[Warp::number_in_block()];
+  const double* with = without + MAX_TRIALS;
+  const Batch batch{offsets, time, rows, samples, int(columns)};
+  for (const Index s : Warp::items(first, stop)) {
+    const Series series = batch.series(s);
+    if (frequency[s] != frequency[s] || !is_correlated(series, dof[s])) continue;
+    const double span = series.time[series.length - 1] - series.time[0];
+    const PeakSamples peak{series, frequency[s], int(harmonics), 1 / span};
+    const Shape shape{series.length, int(columns), int(columns + 2 * harmonics + 1), dof[s]};
+    const TrialMemory memory(scratch + Warp::number() * stride);
+    try_term<1, 0>(peak, shape, memory, WEAK_EXPONENTIAL, STRONG_EXPONENTIAL, without);
+    try_term<0, 1>(peak, shape, memory, WEAK_MATERN, STRONG_MATERN, without + EACH);
+    try_term<0, 0>(peak, shape, memory, 0, 0, without + 2 * EACH);
+    Warp::sync();
+    if (Warp::rank() == 0) {
+      int best_without = 0, best_with = 0;
+      for (int k = 1; k <= 2 * EACH; ++k) {
+        if (without[k] < without[best_without]) best_without = k;
+        if (with[k] < with[best_with]) best_with = k;
+      }
+      gains[2 * s] = (without[best_without] - with[best_with]) / 2;
+      gains[2 * s + 1] = (without[best_with] - with[best_with]) / 2;
+    }
+    Warp::sync();
+  }
+}

@@ -1,0 +1,40 @@
+// The family of noise models. spectral/correlated/likelihood.py reads this file, so keep each
+// constant to one line of the form `constexpr TYPE NAME = NUMBER;`.
+#pragma once
+
+namespace schurcast {
+
+// Exponentials in the power law. With fewer, flicker noise gives false alarms.
+constexpr int POWER_LAW_TERMS = 4;
+// Bands with a jitter each. Further ones share the last.
+constexpr int MAX_JITTERS = 8;
+
+// The deviance that a red term must gain. Without a price, the noise takes half of the slow lines.
+// bench/calibration.py checks it.
+constexpr double TERM_PRICE = 8.0;
+
+// Bounds, wide enough not to matter. Strengths and jitters are variances over the white one, and
+// the greatest leaves the filter eight digits. Time scales are in spans.
+constexpr double LEAST_LOG_STRENGTH = -12.0;
+constexpr double MOST_LOG_STRENGTH = 18.0;
+constexpr double LEAST_LOG_JITTER = -7.0;
+constexpr double MOST_LOG_JITTER = 12.0;
+constexpr double LONGEST_TIME_SCALE = 3.0;
+constexpr double LEAST_SLOPE = -0.5;
+constexpr double MOST_SLOPE = 2.0;
+// The change of slope that matters about as much as a factor e in the other parameters.
+constexpr double SLOPE_UNIT = 0.3;
+
+// The quick check of a white peak: the time scales that it tries, from half the mean gap to the
+// span, and two strengths (logarithms) for each kind of term. Tuned with bench/calibration.py.
+constexpr int CHECKED_TIME_SCALES = 4;
+constexpr double WEAK_EXPONENTIAL = -0.5;
+constexpr double STRONG_EXPONENTIAL = 3.0;
+constexpr double WEAK_MATERN = 1.5;
+constexpr double STRONG_MATERN = 6.0;
+// It is made where the lag-one correlation of the residuals, clipped at this many standard
+// deviations, is this many of its standard errors above zero.
+constexpr double CLIPPED_SIGMAS = 3.0;
+constexpr double CORRELATED_SIGMAS = 2.0;
+
+}  // namespace schurcast

@@ -1,6 +1,6 @@
 // The rules for a valid series, with a warp to a series. data/cleaning.py has the NumPy form.
 #include "series_constants.cuh"
-#include "sorting.cuh"
+#include "series_loops.cuh"
 
 using namespace schurcast;
 

@@ -2,12 +2,18 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import schurcast as sc
 from schurcast.backend.fallback import FallbackBackend
 from schurcast.data.cleaning import clean
 from schurcast.data.raw_curves import RawCurves
+from schurcast.spectral.core.assessment import Ranges, finish_peaks
+from schurcast.spectral.core.cadence import find_cadence
+from schurcast.spectral.core.grids import GridSlices, Limits, make_grids
+from schurcast.spectral.core.projection import project_model
+from schurcast.spectral.core.refinement import exact_maxima, refine_maxima
+from schurcast.spectral.core.steadiness import envelope_gains
 
 NUMPY = FallbackBackend()
 
@@ -87,3 +93,88 @@ def test_one_series_raises_what_a_survey_reports():
         with pytest.raises(sc.InputError) as raised:
             sc.scan(t, y, dy, band=band, fmax=0.05)
         assert raised.value.args[0] == status
+
+
+def sound_curves(seed, count):
+    """Waves of any strength and shape, some on a trend, with errors that are often understated."""
+    rng = np.random.default_rng(seed)
+    series = []
+    for samples in rng.choice([21, 32, 33, 75], count):
+        time = sampling(rng, samples)
+        time *= samples / np.ptp(time)
+        wave = np.sin(rng.choice([0.02, 0.5, 2.0, 4.5]) * rng.uniform(0.9, 1.1) * time)
+        value = rng.uniform(0, 3) * wave + rng.uniform(0, 1) * wave**2 + rng.normal(0, 0.3, samples)
+        value[rng.integers(samples)] += rng.choice([0, 0, 0, 20])
+        error = 0.3 * rng.uniform(rng.choice([0.1, 0.9]), 1, samples)
+        series.append(np.array([time, value, error, rng.integers(0, rng.integers(1, 4), samples)]))
+    return clean(raw_batch(series, rng.random(count) < 0.8), NUMPY).curves
+
+
+def test_cadence(kernels):
+    curves = sound_curves(0, 120)
+    found, expected = (find_cadence(curves, backend=backend) for backend in (kernels, NUMPY))
+    assert 20 < expected.is_exact.sum() < np.isfinite(expected.rate).sum() < 100
+    assert_allclose(found, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("degree", "with_bands"), [(0, False), (3, True)])
+def test_projection(kernels, degree, with_bands):
+    curves = sound_curves(1, 30)
+    columns = [np.cos(curves.time), 1e6 + curves.time, 2 * np.cos(curves.time)]
+    found, expected = (
+        project_model(curves, columns, degree=degree, with_bands=with_bands, backend=backend)
+        for backend in (kernels, NUMPY)
+    )
+    assert_allclose(found.on_host().rows, expected.rows, atol=1e-10)
+    assert expected.is_dominated.any()
+    for name in ("is_independent", "dof", "is_dominated", "scale", "unit_error", "rounding"):
+        assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("nterms", "top", "bins_per_peak"), [(1, 12, 5), (2, 3, 1.3)])
+def test_finished_peaks(kernels, nterms, top, bins_per_peak):
+    curves = sound_curves(nterms, 12 if kernels.name == "cupy" else 60)
+    projection = project_model(curves, with_bands=True, backend=NUMPY)
+    fmax = np.random.default_rng(0).choice([0.081, 0.33, 0.72, 1.9], len(curves)) + 0.2 * (
+        nterms > 1
+    )
+    grids, _ = make_grids(Limits(), None, curves.span, fmax, bins_per_peak * nterms)
+    maxima = exact_maxima(NUMPY, projection, GridSlices.whole(grids), nterms, top)
+    ranges = Ranges(grids.fmin, grids.fmax, fmax)
+    cadence = find_cadence(curves, backend=NUMPY)
+    found, expected = (
+        finish_peaks(backend, projection, maxima, ranges, cadence, nterms)
+        for backend in (kernels, NUMPY)
+    )
+    assert (expected.frequency > grids.fmax[:, None]).any()
+    assert (expected.dof < projection.dof).any()
+    for name in ("frequency", "power", "dof"):
+        assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-7)
+    assert_allclose(found.false_alarm, expected.false_alarm, rtol=1e-5)
+    assert_allclose(found.frequency_err, expected.frequency_err, rtol=1e-4)
+    # On a lattice, two explanations of a peak can tie.
+    is_uneven = np.isnan(cadence.lattice)
+    for name in expected.relation.dtype.names:
+        assert_allclose(found.relation[name][is_uneven], expected.relation[name][is_uneven], 1e-5)
+
+
+@pytest.mark.parametrize("step", [0.2, 0.9])
+def test_refinement(kernels, step):
+    curves = sound_curves(3, 4)
+    projection = project_model(curves, backend=NUMPY)
+    width = 1 / curves.span[:, None]
+    around = np.array([0.08, 0.19, 0.32]) + step * width * np.array([-1, 0, 1])[:, None, None]
+    found, expected = (
+        refine_maxima(backend, projection.batch(backend), around, np.ones((4, 3)), width, 1, 3)
+        for backend in (kernels, NUMPY)
+    )
+    assert_allclose(found[:2], expected[:2], rtol=1e-8)
+    assert_allclose(found.curvature, expected.curvature, rtol=1e-6, atol=1e-100)
+
+
+def test_envelope(kernels):
+    time, weight, signal = np.random.default_rng(0).uniform(-1, 1, (3, 77))
+    found, expected = (
+        envelope_gains(backend, time, weight, signal, 1.0, 8.3) for backend in (kernels, NUMPY)
+    )
+    assert_allclose(found, expected, rtol=1e-10)

@@ -66,8 +66,9 @@ def with_periods(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
 
 def report(result: Scan | Fit, alias: Floats, unit: str | None, has_searched: bool = True) -> None:
     if has_searched:
+        top = result._top if isinstance(result, Scan) else result.fmax
         say(
-            f"Searched {result.fmin:.6g} to {result.fmax:.6g} {frequency_unit(unit)}, on "
+            f"Searched {result.fmin:.6g} to {top:.6g} {frequency_unit(unit)}, on "
             f"{backend_in_words(result.backend)}."
         )
     if not np.isnan(alias).all():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from schurcast.backend import namespace, on_device
+from schurcast.backend.arrays import adopt
 from schurcast.errors import InputError, TooLargeError
 from schurcast.notes import Note, Option, Row
 from schurcast.types import Array
@@ -86,6 +87,7 @@ def as_floats(values: Any, name: str) -> Array:
     """float64, with NaN for what is masked or null. It may be the caller's array: never write."""
     if type(values) is np.ndarray and values.dtype == np.float64:
         return values
+    values = adopt(values)
     try:
         if on_device(values):
             array = values

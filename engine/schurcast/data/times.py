@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from schurcast.backend import namespace, on_device
+from schurcast.backend.arrays import adopt
 from schurcast.data.checks import as_floats, has_unit, mask_of
 from schurcast.data.saved import saved
 from schurcast.data.units import DAYS_PER_UNIT
@@ -205,6 +206,7 @@ def _decode(t: Any, name: str) -> tuple[str, Array, str | None, str | None]:
     """The kind, the values at full precision, the unit and the zone."""
     if type(t) is np.ndarray and t.dtype == np.float64:
         return "number", t, None, None
+    t = adopt(t)
     if _is_astropy_time(t):
         t = t.tai if t.scale == "utc" else t  # UTC days are not all of one length
         parts = as_floats(t.jd1, name) - _MJD_ZERO, as_floats(t.jd2, name)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,14 +21,15 @@ from schurcast.backend import (
 )
 from schurcast.backend.arrays import device_of, using_device
 from schurcast.backend.selection import cpu_backend, run_on_backend
+from schurcast.backend.series_constants import RULES
 from schurcast.data.checks import as_floats, one_of, refuse_where, whole_number
 from schurcast.data.observations import Observations
 from schurcast.data.reading import Reading
 from schurcast.errors import InputError
-from schurcast.notes import Either, Note
+from schurcast.notes import Either, Note, warn_of
 from schurcast.plotting.spectra import Samples, Spectrum, plot_scan
-from schurcast.spectral.core.aliases import relation_notes
-from schurcast.spectral.core.assessment import Assessment, assess
+from schurcast.spectral.core.aliases import relation_note
+from schurcast.spectral.core.assessment import Assessment, Ranges, finish_peaks
 from schurcast.spectral.core.cadence import nyquist_alias
 from schurcast.spectral.core.grids import (
     SAMPLES_PER_PEAK,
@@ -49,7 +52,7 @@ from schurcast.spectral.core.refinement import (
 )
 from schurcast.spectral.core.regressors import Given
 from schurcast.spectral.core.setup import Setup
-from schurcast.spectral.core.significance import dominant_points, power_at
+from schurcast.spectral.core.significance import power_at
 from schurcast.spectral.core.steadiness import is_unsteady
 from schurcast.spectral.sampling import Window
 from schurcast.types import (
@@ -61,7 +64,6 @@ from schurcast.types import (
     Frequency,
     NoiseName,
     Normalization,
-    Objects,
     Quantity,
     Times,
 )
@@ -70,11 +72,36 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NORMALIZATIONS = ("standard", "model", "log", "psd", "amplitude")
-_SIGNIFICANT = 0.01
+_BYTES_PER_BIN = 16  # the power and the frequency
 _USE_SEARCH = Note(
     "{search} keeps only the peaks, in any size; or narrow the grid.",
     search=Either("search()", "schurcast search"),
 )
+
+
+_COARSE_DF = "{--df} is wider than a peak ({width:.3g}), so the grid can miss one. Lower {--df}."
+_COARSE_LIST = (
+    "The steps of {--frequency} are wider than a peak ({width:.3g}), so they can miss one. List "
+    "more frequencies, or give {--fmin} and {--fmax} in their place."
+)
+_TREND = Note(
+    "The best peak makes less than one cycle, so it is a trend. Try {--given=linear} or "
+    "{--given=quadratic}.",
+    warns=True,
+)
+_AT_EDGE = Note(
+    "The best peak is at the edge of the range, and its top may lie outside. Widen the range.",
+    warns=True,
+)
+_NEIGHBOURS = np.array([[-1], [0], [1]])
+
+_Result = TypeVar("_Result")
+
+
+class _Frequencies(NamedTuple):
+    grid: Grid | None  # None for a list that is not evenly spaced
+    listed: Array | None
+    top: float  # of the range asked for, which may lie up to a step beyond the grid
 
 
 class Scan:
@@ -88,28 +115,36 @@ class Scan:
         self,
         setup: Setup,
         projection: Projection,
-        grid: Grid | None,
-        listed: Array | None,
+        frequencies: _Frequencies,
         nterms: int,
         normalization: str,
         backend: ScanKernels,
     ) -> None:
-        self._setup, self._projection, self._grid, self._listed = setup, projection, grid, listed
-        self._request = BackendRequest(
-            backend.name, backend.threads, device=device_of(backend.xp.empty(0))
-        )
-        self.nterms, self.normalization, self.backend = nterms, normalization, backend.name
+        self._setup = setup
+        self._projection = projection
+        self._grid, self._listed, self._top = frequencies
+        self._backend_threads = backend.threads
+        self._device = None if backend.xp is np else device_of(backend.xp.empty(0))
+        # What is doubtful about the peaks is worked out when it is asked for, and `peaks` warns.
+        setup.is_quiet = True
+        self._notes_issued = len(setup.notes)
+        self._remarks: list[str] | None = None
+        self.nterms = nterms
+        self.normalization = normalization
+        self.backend = backend.name
         self.left_out = setup.data.left_out
-        self.fmin, self.fmax = _extent(grid, listed)
-        self.df = None if grid is None else grid.df
+        self.fmin, self.fmax = _extent(self._grid, self._listed)
+        self.df = None if self._grid is None else self._grid.df
         scores = self._scores(backend, normalization == "amplitude")
         self.power: Array = self._normalise(scores if setup.device is not None else to_host(scores))
-        if listed is not None:
-            self.power = self.power.reshape(listed.shape)
+        if self._listed is not None:
+            self.power = self.power.reshape(self._listed.shape)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The fitted noise, and what is doubtful about the range or the peaks found so far."""
+        """The fitted noise, and what is doubtful about the range or the best peak."""
+        if self._remarks is None:
+            self._run(partial(self._peaks, 1))
         return tuple(self._setup.notes)
 
     def __repr__(self) -> str:
@@ -130,7 +165,6 @@ class Scan:
             frequency += self._grid.fmin
         return frequency
 
-    @single_threaded_blas()
     def peaks(self, top: int = 5) -> Peaks:
         """Finds the highest distinct maxima, refined off the grid.
 
@@ -140,35 +174,46 @@ class Scan:
         Returns:
             The peaks, ranked by the drop in chi-square whatever the normalisation.
         """
-        top = whole_number(top, "top", most=MAX_TOP)
-        return run_on_backend(partial(self._peaks, top), self._request)
+        peaks = self._run(partial(self._peaks, whole_number(top, "top", most=MAX_TOP)))
+        notes = self._setup.notes
+        if len(notes) > self._notes_issued:
+            warn_of(notes[self._notes_issued :])
+            self._notes_issued = len(notes)
+        return peaks
+
+    def _run(self, job: Callable[[ScanKernels], _Result]) -> _Result:
+        request = BackendRequest(self.backend, self._backend_threads, device=self._device)
+        return run_on_backend(partial(_with_one_blas_thread, job), request)
 
     def _peaks(self, top: int, backend: ScanKernels) -> Peaks:
-        setup, projection = self._setup, self._projection
-        maxima = self._maxima(top, backend)
-        assessment = self._assess(maxima)
-        found = ~np.isnan(maxima.frequency[0])
-        frequency, power = maxima.frequency[0, found], maxima.power[0, found]
-        alarm, notes = (
-            assessment.false_alarm[0, found],
-            relation_notes(assessment.relation[0, found], setup.data.axis.unit),
-        )
-        if len(frequency):
-            self._doubt_best(
-                frequency[0], alarm[0], bool(assessment.relation["at_edge"][0, 0]), notes
-            )
+        assessment = self._assess(top, backend)
+        found = np.count_nonzero(assessment.power > 0)
+        frequency = assessment.frequency[0, :found]
+        power = assessment.power[0, :found]
+        unit = self._setup.data.axis.unit
+        relations = assessment.relation[0, :found].tolist()
+        notes = np.array([relation_note(relation, unit) for relation in relations], dtype=object)
+        if self._remarks is None:
+            self._doubt_grid()
+            self._remarks = self._doubt_best(assessment) if found else []
+        for remark in self._remarks:
+            add_note(notes, 0, remark)
         if self.normalization == "amplitude":
+            batch = self._projection.batch(backend)
             wanted = backend.to_device(frequency[None])
-            power = to_host(
-                backend.exact_scores(projection.batch(backend), wanted, self.nterms, True)
-            )[0]
-        alias = nyquist_alias(frequency, setup.cadence.rate)
-        error = assessment.frequency_err[0, found]
+            power = to_host(backend.exact_scores(batch, wanted, self.nterms, True))[0]
+        rate = self._setup.rates.rate
+        can_alias = max(self._top, -self.fmin) > rate[0] / 2
         return Peaks(
-            frequency, periods(frequency), self._normalise(power), alarm, alias, error, notes
+            frequency=frequency,
+            period=periods(frequency),
+            power=self._normalise(power),
+            false_alarm=assessment.false_alarm[0, :found],
+            alias=nyquist_alias(frequency, rate) if can_alias else frequency * np.nan,
+            frequency_err=assessment.frequency_err[0, :found],
+            note=notes,
         )
 
-    @single_threaded_blas()
     def false_alarm_level(self, probability: ArrayLike = 0.01) -> Floats | float:
         """Finds the power that noise exceeds, anywhere in the range, with a given probability.
 
@@ -182,8 +227,8 @@ class Scan:
         wanted = as_floats(probability, "probability")
         flat = wanted.reshape(-1)
         refuse_where(~((flat > 0) & (flat < 1)), flat, "probability", "give one between 0 and 1")
-        dof = float(self._assess(run_on_backend(partial(self._maxima, 1), self._request)).dof[0])
-        trials = (self.fmax - self.fmin) * float(self._projection.effective_span[0])
+        dof = float(self._run(partial(self._assess, 1)).dof[0])
+        trials = (self._top - self.fmin) * float(self._projection.effective_span[0])
         power = power_at(flat, dof, trials, self.nterms)
         level = self._normalise(np.sqrt(2 * power) if self.normalization == "amplitude" else power)
         return level.reshape(wanted.shape) if wanted.ndim else float(level[0])
@@ -209,11 +254,14 @@ class Scan:
         Returns:
             The matplotlib figure.
         """
-        projection, peaks, data = self._projection, self.peaks(top), self._setup.data
+        projection = self._projection
+        data = self._setup.data
+        peaks = self.peaks(top)
         frequency, power = (to_host(values).ravel() for values in (self.frequency, self.power))
         if self.df is None:
             order = np.argsort(frequency)
-            frequency, power = frequency[order], power[order]
+            frequency = frequency[order]
+            power = power[order]
         label = "amplitude" if self.normalization == "amplitude" else f"{self.normalization} power"
         model = (
             "given model"
@@ -242,43 +290,53 @@ class Scan:
         if window:
             lags = Limits(0.0, max(self.fmax, 10 / data.span))
             sampling = Window(
-                self._setup, projection.rows[0], lags, cpu_backend(self._request.threads)
+                self._setup, projection.rows[0], lags, cpu_backend(self._backend_threads)
             )._spectrum(3)
         return plot_scan(spectrum, samples, sampling, path, title)
 
-    def _assess(self, maxima: Maxima) -> Assessment:
-        return assess(
-            self._projection, maxima, np.array([self.fmin]), np.array([self.fmax]), self.nterms
-        )
+    def _assess(self, top: int, backend: ScanKernels) -> Assessment:
+        maxima = self._maxima(top, backend)
+        ranges = Ranges._make(np.array([[self.fmin], [self.fmax], [self._top]]))
+        cadence = self._setup.rates
+        if self._grid is None:
+            # A list may leave out the stretch where a slower alias lies.
+            cadence = cadence._replace(lattice=np.array([np.nan]))
+        # A few peaks of one series are no work for a GPU.
+        host = backend if backend.xp is np else cpu_backend()
+        return finish_peaks(host, self._projection, maxima, ranges, cadence, self.nterms)
 
-    def _doubt_best(
-        self, frequency: float, false_alarm: float, at_edge: bool, notes: Objects
-    ) -> None:
-        setup, projection = self._setup, self._projection
-        if false_alarm > _SIGNIFICANT:
-            return
-        if frequency * setup.data.span < 1:
-            add_note(notes, 0, "less than one cycle")
-            setup.note(
-                Note(
-                    "The best peak makes less than one cycle, so it is a trend. Try "
-                    "{--given=linear} or {--given=quadratic}.",
-                    warns=True,
-                )
-            )
-        elif at_edge and frequency != setup.cadence.rate[0] / 2:
-            setup.note(
-                "The best peak is at the edge of the range, and its top may lie outside. Widen "
-                "the range.",
-                warns=True,
-            )
-        if is_unsteady(setup.data.time, projection.rows[0], projection.rows[-1], frequency):
-            add_note(notes, 0, "not steady")
+    def _doubt_grid(self) -> None:
+        width = 1 / self._setup.data.span
+        if self._grid is not None:
+            is_coarse = self._grid.df > width and self._grid.bins > 1
+        else:
+            # One wide step may part two stretches that were asked for. Two in a row are a grid.
+            is_wide = np.diff(np.unique(to_host(self.frequency))) > width
+            is_coarse = bool((is_wide[1:] & is_wide[:-1]).any())
+        if is_coarse:
+            kind = _COARSE_DF if self._listed is None else _COARSE_LIST
+            self._setup.note(Note(kind, warns=True, width=width))
+
+    def _doubt_best(self, assessment: Assessment) -> list[str]:
+        """Notes what is doubtful about the best peak, and returns the remarks for its row."""
+        if assessment.false_alarm[0, 0] > RULES.SIGNIFICANT:
+            return []
+        setup = self._setup
+        projection = self._projection
+        frequency = float(assessment.frequency[0, 0])
+        *_, at_edge, is_trend = assessment.relation.item(0)
+        if is_trend:
+            setup.note(_TREND)
+        elif at_edge and not math.isclose(frequency, setup.rates.rate[0] / 2):
+            setup.note(_AT_EDGE)
+        remarks = []
+        signal = projection.rows[-1]
+        if is_unsteady(setup.data.time, projection.rows[0], signal, frequency):
+            remarks.append("not steady")
         lags = setup.lags_beyond(self.fmax, projection)
-        if len(lags) and (
-            better := setup.better_alias(lags, projection, projection.rows[-1], frequency)
-        ):
-            add_note(notes, 0, better)
+        if len(lags) and (better := setup.better_alias(lags, projection, signal, frequency)):
+            remarks.append(better)
+        return remarks
 
     def _scores(self, backend: ScanKernels, amplitude: bool) -> Array:
         batch = self._projection.batch(backend)
@@ -290,36 +348,54 @@ class Scan:
 
     def _normalise(self, scores: Array) -> Array:
         """From the kernels' units to the caller's, in place where that can be done."""
-        projection, xp = self._projection, namespace(scores)
+        if self.normalization == "standard":
+            return scores
+        projection = self._projection
+        xp = namespace(scores)
         if self.normalization == "amplitude":
             scores *= float(projection.scale[0])
         elif self.normalization == "psd":
             scores *= 0.5 * float(projection.scale[0] / projection.unit_error[0]) ** 2
-        elif self.normalization != "standard":
+        else:
+            # A perfect fit must not divide by zero.
             xp.minimum(scores, 1 - np.finfo(float).epsneg, out=scores)
             return scores / (1 - scores) if self.normalization == "model" else -xp.log1p(-scores)
         return scores
 
     def _maxima(self, top: int, backend: ScanKernels) -> Maxima:
-        rescan = self.normalization == "amplitude"
-        power = self._scores(backend, False) if rescan else self.power.reshape(-1)
+        is_amplitude = self.normalization == "amplitude"
+        power = self._scores(backend, False) if is_amplitude else self.power.reshape(-1)
         data = self._setup.data
-        width = np.array([[1 / (self.nterms * data.span)]])
+        width = 1 / (self.nterms * data.span)
         if self._grid is None:
             listed, first = np.unique(to_host(self.frequency), return_index=True)
             power = power[namespace(power).asarray(first)]
-        # The normalisations rank alike, but only the standard power obeys the bound on the share.
-        is_standard = self.normalization not in ("model", "log")
-        share = float(least_share(np.array(self.df or np.inf), width)[0, 0]) if is_standard else 0.0
-        bins, _ = highest_bins(power, max_candidates(top, len(data.time)), top, share)
-        places = np.clip(bins + np.array([[-1], [0], [1]]), 0, len(power) - 1)
-        around = np.full((3, 1, max(top, len(bins))), np.nan)
-        around[:, 0, : len(bins)] = listed[places] if self._grid is None else self._grid.at(places)
+        # The normalisations rank alike, but these two are not in proportion to the standard power,
+        # which alone obeys the bound on the share.
+        is_proportional = self.normalization not in ("model", "log")
+        share = float(least_share(self.df or math.inf, width)) if is_proportional else 0.0
+        bins, heights = highest_bins(power, max_candidates(top, len(data.time)), top, share)
+        places = np.minimum(np.maximum(bins + _NEIGHBOURS, 0), len(power) - 1)
+        # The bins before, at and after each candidate, and its height; none beyond the last.
+        candidates = np.zeros((4, 1, max(top, len(bins))))
+        found = candidates[:, 0, : len(bins)]
+        found[:3] = listed[places] if self._grid is None else self._grid.at(places)
+        found[3] = heights
         batch = self._projection.batch(backend)
-        exact = to_host(
-            backend.exact_scores(batch, backend.to_device(around[1]), self.nterms, False)
+        if not is_proportional:
+            at_bins = backend.to_device(found[1:2])
+            found[3] = to_host(backend.exact_scores(batch, at_bins, self.nterms, False))
+        return refine_maxima(
+            backend, batch, candidates[:3], candidates[3], np.array([[width]]), self.nterms, top
         )
-        return refine_maxima(backend, batch, around, exact, width, self.nterms, top)
+
+
+def _with_one_blas_thread(job: Callable[[ScanKernels], _Result], backend: ScanKernels) -> _Result:
+    """Only the NumPy kernels use BLAS, and capping it would take as long as a small scan."""
+    if backend.is_compiled:
+        return job(backend)
+    with single_threaded_blas():
+        return job(backend)
 
 
 def _extent(grid: Grid | None, listed: Array | None) -> tuple[float, float]:
@@ -337,7 +413,6 @@ def _listed_frequencies(frequency: ArrayLike | Quantity | None, data: Observatio
     return listed
 
 
-@single_threaded_blas()
 def scan(
     t: Times | Reading | Frame | None,
     y: ArrayLike | None = None,
@@ -362,7 +437,7 @@ def scan(
     Args:
         t: Times as numbers or dates, in any order; None for one sample per unit. Or a
             `Reading`, a frame, a `TimeSeries` or a `LightCurve`, which brings its values, errors
-            and bands.
+            and bands. Or a Series that is indexed by time.
         y: The values. NaN and masked ones are left out.
         dy: Their standard errors, or None for equal weights.
         band: Each sample's instrument or filter, as labels of any type. Each gets an offset.
@@ -395,43 +470,42 @@ def scan(
     nterms = whole_number(nterms, "nterms", most=MAX_TERMS)
     one_of(normalization, "normalization", NORMALIZATIONS)
     one_of(noise, "noise", NOISE_NAMES)
-    setup, limits = Setup.of(t, y, dy, band, given), Limits(fmin, fmax, df, pmin, pmax)
+    setup = Setup.of(t, y, dy, band, given)
+    limits = Limits(fmin, fmax, df, pmin, pmax)
     data = setup.data
     grid: Grid | None
     if frequency is None:
-        grid, listed = setup.grid(limits, SAMPLES_PER_PEAK * nterms), None
+        listed = None
+        grid = setup.grid(limits, SAMPLES_PER_PEAK * nterms)
         bins = grid.bins
-        check_spectrum_fits(bins, 16, _USE_SEARCH)
-        if grid.df * data.span > 1 and bins > 1:
-            setup.note(
-                Note(
-                    "{--df} is wider than a peak ({width:.3g}), so the grid can miss one. Lower "
-                    "{--df}.",
-                    width=1 / data.span,
-                )
-            )
+        check_spectrum_fits(bins, _BYTES_PER_BIN, _USE_SEARCH)
+        top = max(grid.fmax, limits.in_cycles(data.axis.unit)[1] or 0.0)
     elif any(limit is not None for limit in limits.values):
         raise InputError("frequency= replaces the grid; drop the limits and df, or drop frequency.")
     else:
         listed = _listed_frequencies(frequency, data)
-        grid, bins = as_grid(listed.reshape(-1)), listed.size
-        setup.check_precision(_extent(grid, listed)[1])
+        grid = as_grid(listed.reshape(-1))
+        bins = listed.size
+        top = _extent(grid, listed)[1]
+        setup.check_precision(top)
     projection = setup.project(nterms)
     if noise == "fitted":
         low, high = _extent(grid, listed)
         step = 1 / (SAMPLES_PER_PEAK * data.span)
         grids = Grids.single(Grid(max(low, 0), step, 1 + int((high - low) / step)))
-        projection, fitted = with_fitted_noise(projection, setup.columns(), grids)
+        with single_threaded_blas():
+            projection, fitted = with_fitted_noise(projection, setup.columns(), grids)
         setup.note_noise(fitted, with_jitter=True)
-    elif (is_dominant := dominant_points(projection)).any():
+    elif projection.is_dominated[0]:
         setup.note(
             Note(
                 "A few points carry much of the chi-square, and may hide a signal: {points}. "
                 "{--noise=fitted} down-weights them, unless they repeat in phase.",
                 warns=True,
-                points=setup.name_points(is_dominant),
+                points=setup.name_points(projection.far_points()),
             )
         )
+    # A listed frequency is summed directly, where four samples cost as much as one bin of a grid.
     work = bins * nterms * (1 if grid is not None else len(data.time) / 4)
-    job = partial(Scan, setup, projection, grid, listed, nterms, normalization)
-    return run_on_backend(job, request, work, setup.device)
+    job = partial(Scan, setup, projection, _Frequencies(grid, listed, top), nterms, normalization)
+    return run_on_backend(partial(_with_one_blas_thread, job), request, work, setup.device)

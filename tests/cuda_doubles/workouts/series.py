@@ -2,6 +2,11 @@ import numpy as np
 
 from schurcast.data.cleaning import clean
 from schurcast.data.raw_curves import RawCurves
+from schurcast.spectral.core.assessment import Ranges, finish_peaks
+from schurcast.spectral.core.cadence import find_cadence
+from schurcast.spectral.core.projection import project_model
+from schurcast.spectral.core.refinement import Maxima, refine_maxima
+from schurcast.spectral.core.steadiness import envelope_gains
 
 
 def work_out(backend):
@@ -11,4 +16,15 @@ def work_out(backend):
     value = np.where(np.arange(53) == 5, np.nan, np.sin(3 * time))
     error = rng.uniform(0.1, 1, 53)
     raw = RawCurves(np.arange(3), np.array([37, 14, 2]), time, value, error, rng.integers(0, 2, 53))
-    clean(raw, backend)
+    curves = clean(raw, backend).curves
+    cadence = find_cadence(curves, backend=backend)
+    projection = project_model(curves, degree=1, with_bands=True, backend=backend)
+    # One candidate at the last bin of a grid, with the true peak beyond it.
+    around = np.array([0.46, 0.47, 0.47]).reshape(3, 1, 1)
+    width = 1 / curves.span[:, None]
+    maxima = refine_maxima(backend, projection.batch(backend), around, width, width, 1, 1)
+    maxima = Maxima(*np.pad(maxima, ((0, 0), (0, 0), (0, 1))))
+    finish_peaks(
+        backend, projection, maxima, Ranges(*np.array([[0.1], [0.47], [0.49]])), cadence, 1
+    )
+    envelope_gains(backend, time[:37], error[:37], error[:37], 15.0, 0.4)

@@ -57,7 +57,7 @@ class Peaks:
 
     def __post_init__(self) -> None:
         for name, blank in (("frequency_err", np.nan), ("note", "")):
-            if len(column := getattr(self, name)) != len(self):
+            if len(column := getattr(self, name)) != len(self.frequency):
                 object.__setattr__(self, name, np.full(len(self), blank, column.dtype))
 
     @property
@@ -81,7 +81,8 @@ class Peaks:
         if isinstance(key, str):
             return {column.name: getattr(self, column.name) for column in fields(self)}[key]
         peak = Peak(*(float(getattr(self, name)[key]) for name in Peak._fields))
-        peak.frequency_err, peak.note = float(self.frequency_err[key]), self.note[key]
+        peak.frequency_err = float(self.frequency_err[key])
+        peak.note = self.note[key]
         return peak
 
     def to_frame(self) -> pd.DataFrame:

@@ -1,26 +1,30 @@
-"""Series with their model projected out, in the units that the kernels expect."""
+"""Series with their model projected out, in the kernels' units: kernels/projection.cu."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from schurcast.backend import Batch, ScanKernels
-from schurcast.data.curves import Curves
+from schurcast.backend import Batch, ScanKernels, to_host
+from schurcast.backend.selection import cpu_backend
+from schurcast.backend.series_constants import RULES
+from schurcast.data.curves import Curves, take_samples
 from schurcast.data.segments import Segments
 from schurcast.errors import InputError
 from schurcast.notes import Note
 from schurcast.types import Booleans, Floats, Integers
 
 _EPSILON = float(np.finfo(float).eps)
+_SUMMARY_ROWS = 5  # of project_series, before those that tell which columns are independent
 
 
 @dataclass(frozen=True)
 class Projection:
     """weight * (y - model) = scale * residual, with sum(weight^2) = 1 and |residual| = 1 or 0.
 
-    A column that adds no direction to a series is zero there.
+    A column that adds no direction to a series is zero there. `rows` is where the curves' samples
+    are, and what is per series is on the host.
     """
 
     curves: Curves
@@ -41,27 +45,50 @@ class Projection:
     @cached_property
     def effective_span(self) -> Floats:
         """sqrt(4 pi var(t)) under the weights: the independent trials per unit of bandwidth."""
-        segments, weight = self.curves.segments, self.rows[0]
+        segments = self.curves.segments
+        weight = self.rows[0]
         weighted = weight * self.curves.time / segments.expand(self.curves.span)
         variance = segments.sum(weighted**2) - segments.sum(weighted * weight) ** 2
         return self.curves.span * np.sqrt(4 * np.pi * np.maximum(variance, 0.0))
+
+    @cached_property
+    def is_dominated(self) -> Booleans:
+        """Whether the far points carry much of each series' chi-square."""
+        shares = self.curves.segments.sum(self.rows[-1] ** 2 * self.far_points())
+        return shares > RULES.DOMINANT_SHARE
+
+    def far_points(self) -> Booleans:
+        """The samples far out in the tails."""
+        segments = self.curves.segments
+        return self.rows[-1] ** 2 > segments.expand(RULES.FAR_SQUARE / segments.lengths)
 
     def residual(self) -> Floats:
         """In the data's units, without the weights."""
         return self.rows[-1] * self.curves.segments.expand(self.scale) / self.rows[0]
 
     def batch(self, backend: ScanKernels) -> Batch:
-        time, rows = map(backend.to_device, (self.curves.time, self.rows))
-        return Batch(self.curves.segments.offsets, time, rows, self.columns)
+        time = backend.to_device(self.curves.time)
+        return Batch(self.curves.segments.offsets, time, backend.to_device(self.rows), self.columns)
 
     def select(self, chosen: Booleans) -> "Projection":
         if chosen.all():
             return self
-        rows = np.compress(np.repeat(chosen, self.curves.segments.lengths), self.rows, axis=1)
-        per_series = self.scale[chosen], self.unit_error[chosen], self.rounding[chosen]
         return Projection(
-            self.curves.select(chosen), rows, self.is_independent[:, chosen], *per_series
-        )
+            curves=self.curves.select(chosen),
+            rows=take_samples(self.rows, np.repeat(chosen, self.curves.segments.lengths)),
+            is_independent=self.is_independent[:, chosen],
+            scale=self.scale[chosen],
+            unit_error=self.unit_error[chosen],
+            rounding=self.rounding[chosen],
+        ).knowing(is_dominated=self.is_dominated[chosen])
+
+    def knowing(self, **per_series: Floats | Integers | Booleans) -> "Projection":
+        """Itself, with cached properties that a kernel has found."""
+        vars(self).update(per_series)
+        return self
+
+    def on_host(self) -> "Projection":
+        return replace(self, curves=self.curves.on_host(), rows=to_host(self.rows))
 
     def too_short(self, nterms: int) -> dict[int, InputError]:
         samples = self.curves.segments.lengths
@@ -76,8 +103,58 @@ class Projection:
                     columns=int(samples[series] - self.dof[series]) + 2 * nterms,
                 )
             )
-            for series in np.flatnonzero(self.dof <= 2 * nterms).tolist()
+            for series in (self.dof <= 2 * nterms).nonzero()[0].tolist()
         }
+
+
+def project_model(
+    curves: Curves,
+    columns: Sequence[Floats] = (),
+    *,
+    degree: int = 0,
+    with_bands: bool = False,
+    backend: ScanKernels | None = None,
+) -> Projection:
+    """The model is the mean, a trend of that degree, the columns, and the bands' offsets."""
+    backend = backend or cpu_backend()
+    bands = int(curves.bands.max()) if with_bands and curves.band is not None else 0
+    if not backend.is_compiled:
+        reach = curves.segments.expand(curves.span / 2)
+        trend = [(curves.time / reach) ** power for power in range(1, degree + 1)]
+        offsets = [1.0 * (curves.band == band) for band in range(1, bands)]
+        return _project(curves, [*trend, *columns, *offsets])
+
+    move = backend.to_device
+    series = len(curves)
+    samples = len(curves.time)
+    added = degree + len(columns) + max(bands - 1, 0)
+    rows = backend.xp.empty((added + 2, samples))
+    summary = backend.xp.empty((_SUMMARY_ROWS + added, series))
+    # An array that the kernel does not read is stood in for by another of its type.
+    starts = move(curves.segments.offsets)
+    value = move(curves.value)
+    error = value if curves.error is None else move(curves.error)
+    given = move(np.array(columns, dtype=float)) if len(columns) else value
+    band = move(curves.band) if bands else starts  # type: ignore[arg-type]
+    backend.run(
+        "project_series",
+        series,
+        *(series, starts, samples, move(curves.time), value, error, curves.error is not None),
+        *(degree, given, len(columns), band, bands, rows, summary),
+        cost=4 * (added + 2) ** 2 * curves.segments.longest,
+    )
+    summary = to_host(summary)
+    is_independent = summary[_SUMMARY_ROWS:] > 0
+    if added and not (is_used := is_independent.any(axis=1)).all():
+        rows = rows[move(np.flatnonzero([True, *is_used, True]))]
+    return Projection(
+        curves=curves,
+        rows=rows,
+        is_independent=is_independent,
+        scale=summary[0],
+        unit_error=summary[1],
+        rounding=summary[2],
+    ).knowing(dof=summary[3].astype(np.int64), is_dominated=summary[4] > RULES.DOMINANT_SHARE)
 
 
 def project_out(segments: Segments, basis: Iterable[Floats], column: Floats) -> None:
@@ -86,29 +163,36 @@ def project_out(segments: Segments, basis: Iterable[Floats], column: Floats) -> 
         column -= row * segments.expand(segments.sum(row * column))
 
 
-def project_model(curves: Curves, columns: Iterable[Floats] = ()) -> Projection:
-    """The model is the mean and the columns."""
+def _project(curves: Curves, columns: Sequence[Floats]) -> Projection:
     segments = curves.segments
-    if curves.error is None:
-        unit_error = segments.lengths**-0.5
-        weight = np.repeat(unit_error, segments.lengths)
-    else:
+    error = np.ones(len(curves.time))
+    if curves.error is not None:
         error = np.where(curves.error > 0, curves.error, 1.0)
-        least = segments.min(error)
-        weight = segments.expand(least) / error
-        norm = np.sqrt(segments.sum(weight**2))
-        weight /= segments.expand(norm)
-        unit_error = least / norm
+    # Ratios to the least error are at most 1, so their squares cannot overflow.
+    least = segments.min(error)
+    weight = segments.expand(least) / error
+    norm = np.sqrt(segments.sum(weight**2))
+    weight /= segments.expand(norm)
 
-    basis, is_independent = [weight], []
-    for values in columns:
-        column, length, _ = _remainder(segments, basis, values, 1e-12, 4.0)
-        is_independent.append(length > 0)
-        basis += [column] * bool(length.any())
-    residual, scale, rounding = _remainder(segments, basis, curves.value, 50 * _EPSILON, 0.5)
-    independent = np.array(is_independent, dtype=bool).reshape(-1, len(curves))
+    basis = [weight]
+    is_independent = np.empty((len(columns), len(curves)), dtype=bool)
+    for index, values in enumerate(columns):
+        column, length, _ = _remainder(
+            segments, basis, values, RULES.COLUMN_TOLERANCE, RULES.COLUMN_ULPS
+        )
+        is_independent[index] = length > 0
+        if length.any():
+            basis.append(column)
+    residual, scale, rounding = _remainder(
+        segments, basis, curves.value, RULES.VALUE_TOLERANCE, RULES.VALUE_ULPS
+    )
     return Projection(
-        curves, np.stack([*basis, residual]), independent, scale, unit_error, rounding
+        curves=curves,
+        rows=np.stack([*basis, residual]),
+        is_independent=is_independent,
+        scale=scale,
+        unit_error=least / norm,
+        rounding=rounding,
     )
 
 

@@ -1,5 +1,7 @@
 """From the maxima of a grid to the true maxima of the power between its bins."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from schurcast.backend import Batch, GridSlice, ScanKernels, to_host
 from schurcast.backend.arrays import namespace
 from schurcast.backend.constants import COARSE_STEP, ILL_CONDITIONED, LEAST_SHARE, SHARE_MARGIN
+from schurcast.backend.series_constants import RULES
 from schurcast.spectral.core.grids import GridSlices
 from schurcast.spectral.core.projection import Projection
 from schurcast.types import Array, Floats, Integers
@@ -15,7 +18,10 @@ MAX_TOP = 10_000
 _MAX_SCREENED_TOP = 32
 _MAX_SCREENED_TURNS = 1e9  # beyond this, float64 phases are as rough as the screen's
 # Only a spectrum without a real peak, such as one outlier's, has more that could win.
-_MAX_CANDIDATES, _MAX_CANDIDATE_SAMPLES = 2048, 1 << 23
+_MAX_CANDIDATES = 2048
+_MAX_CANDIDATE_SAMPLES = 1 << 23
+_LEAST_CANDIDATES = 16  # and the factor by which a crowded series gets more
+_OPERATIONS_PER_CLIMB = 100  # of one sample and pair of columns, for sizing launches and threads
 
 
 class Maxima(NamedTuple):
@@ -26,20 +32,24 @@ class Maxima(NamedTuple):
     curvature: Floats  # minus the power's second derivative by frequency
 
 
-def least_share(step: Floats, width: Floats) -> Floats:
+def least_share(step: Floats | float, width: Floats | float) -> Floats:
     """How much of its height a maximum keeps at the nearest bin of a grid with this step.
 
     Bernstein's inequality gives cos^2 x >= 1 - x^2 for peaks of this width, 1 / (nterms * span).
-    The margin
-    is for the complement, which is not band-limited.
+    The margin is for the complement, which is not band-limited.
     """
     return SHARE_MARGIN * np.maximum(
         1 - np.minimum(np.pi * step / (2 * width), 1) ** 2, LEAST_SHARE
     )
 
 
+def _usual_candidates(top: int) -> int:
+    """Enough for nearly every series: refining seldom lifts a peak past more than that."""
+    return max(2 * top + 6, _LEAST_CANDIDATES)
+
+
 def max_candidates(top: int, samples: int) -> int:
-    return max(2 * top + 6, 16, min(_MAX_CANDIDATES, _MAX_CANDIDATE_SAMPLES // samples))
+    return max(_usual_candidates(top), min(_MAX_CANDIDATES, _MAX_CANDIDATE_SAMPLES // samples))
 
 
 def refine_maxima(
@@ -51,31 +61,67 @@ def refine_maxima(
     nterms: int,
     top: int,
 ) -> Maxima:
-    """Refines every candidate that could end among the `top` highest. kernels/confirm.cuh follows
-    it.
+    """Refines every candidate that could end among the `top` highest.
 
     around: (3, series, candidates), the bins before, at and after each, within which it stays.
     power: at those bins, best first, with 0 for none. width: (series, 1), a peak's width.
     """
-    low, frequency, high = around
-    step, threshold = np.maximum(frequency - low, high - frequency), power[:, top - 1 : top]
-    may_win = (power > 0) & (power >= least_share(step, width) * threshold)
-    used = max(top, int(np.flatnonzero(may_win.any(axis=0)).max(initial=0)) + 1)
-    low, high, step = low[:, :used], high[:, :used], step[:, :used]
-    frequency = np.where(may_win, frequency, np.nan)[:, :used]
+    if not backend.is_compiled:
 
-    def score(where: Floats) -> Floats:
-        return to_host(backend.exact_scores(batch, backend.to_device(where), nterms, False))
+        def score(where: Floats) -> Floats:
+            return to_host(backend.exact_scores(batch, backend.to_device(where), nterms, False))
+
+        return refine_scored(score, around, power, width, top)
+    move = backend.to_device
+    series, count = power.shape
+    longest = len(batch.time) if series == 1 else int(np.diff(batch.offsets).max())
+    maxima = backend.xp.empty((3, series, count))
+    backend.run(
+        "refine_peaks",
+        power.size,
+        *(move(batch.offsets), batch.time, batch.rows, len(batch.time), batch.columns, nterms, top),
+        *(power.size, count, move(around), move(power), move(width), math.nan, maxima),
+        cost=_OPERATIONS_PER_CLIMB * nterms * (nterms + batch.columns) * longest,
+        scratch=2 * nterms * longest,
+    )
+    maxima = to_host(maxima)
+    # NaN sorts last.
+    order = (-maxima[1]).argsort(axis=1, kind="stable")[:, :top]
+    return Maxima._make(maxima[:, np.arange(series)[:, None], order])
+
+
+def refine_scored(
+    score: Callable[[Floats], Floats],
+    around: Floats,
+    power: Floats,
+    width: Floats,
+    top: int,
+    step: Floats | None = None,
+) -> Maxima:
+    """The NumPy form of `refine_maxima`, for any score(frequency) that is 0 at NaN.
+
+    It drops a candidate as soon as it is hopeless. The first `step` is by default the bins'.
+    """
+    low, frequency, high = around
+    step = np.maximum(frequency - low, high - frequency) if step is None else step
+    may_win = (power > 0) & (power >= least_share(step, width) * power[:, top - 1 : top])
+    used = max(top, int(np.flatnonzero(may_win.any(axis=0)).max(initial=0)) + 1)
+    low = low[:, :used]
+    high = high[:, :used]
+    step = step[:, :used]
+    frequency = np.where(may_win, frequency, np.nan)[:, :used]
 
     def climb(where: Floats) -> None:
         nonlocal frequency, power
         value = score(where)
-        frequency, power = np.where(value > power, where, frequency), np.maximum(value, power)
+        frequency = np.where(value > power, where, frequency)
+        power = np.maximum(value, power)
 
     def drop_hopeless(distance: Floats) -> None:
         nonlocal frequency, power
         may_win = power >= least_share(distance, width) * np.sort(power, axis=1)[:, -top, None]
-        frequency, power = np.where(may_win, frequency, np.nan), np.where(may_win, power, 0.0)
+        frequency = np.where(may_win, frequency, np.nan)
+        power = np.where(may_win, power, 0.0)
 
     power = score(frequency)
     # On a grid too coarse for a parabola, first halve the step until it is fine enough.
@@ -85,14 +131,17 @@ def refine_maxima(
         climb(np.maximum(centre - step, low))
         climb(np.minimum(centre + step, high))
         drop_hopeless(step)
-    for stage in range(3):
-        before, after = score(frequency - step), score(frequency + step)
+    for stage in range(RULES.PARABOLAS):
+        before = score(frequency - step)
+        after = score(frequency + step)
         bend = np.maximum(2 * power - before - after, 1e-300)
+        # The first step is too wide for the curvature, and the last leaves it too few digits.
         if stage == 1:
             curvature = bend / np.maximum(step**2, 1e-290)
+        # The parabola's vertex, in steps, and no further than one.
         shift = np.clip(0.5 * (after - before), -bend, bend) / bend
         climb(np.clip(frequency + step * shift, low, high))
-        step = step / 8
+        step = step / RULES.ZOOM
         drop_hopeless(step)
     order = np.argsort(-power, axis=1, kind="stable")[:, :top]
     is_none = np.isnan(np.take_along_axis(frequency, order, 1))
@@ -103,16 +152,27 @@ def refine_maxima(
 def highest_bins(power: Array, count: int, top: int, share: float) -> tuple[Integers, Floats]:
     """Up to `count` local maxima of a spectrum that reach `share` of the `top`-th, best first."""
     xp = namespace(power)
-    is_peak = power > (share * power.max() if top == 1 and len(power) else 0)
-    is_peak[1:] &= power[1:] > power[:-1]
-    is_peak[:-1] &= power[:-1] >= power[1:]
-    bins = xp.flatnonzero(is_peak)
+    if top == 1 and xp is np and len(power):
+        # Few bins reach a share of the highest, so only they are compared with their neighbours.
+        bins = (power > share * power.max()).nonzero()[0]
+        heights = power[bins]
+        rises = (heights > power.take(bins - 1, mode="clip")) | (bins == 0)
+        bins = bins[rises & (heights >= power.take(bins + 1, mode="clip"))]
+    else:
+        is_peak = power > (share * power.max() if top == 1 and len(power) else 0)
+        is_peak[1:] &= power[1:] > power[:-1]
+        is_peak[:-1] &= power[:-1] >= power[1:]
+        bins = xp.flatnonzero(is_peak)
     heights = power[bins]
     if len(bins) > max(count, top):
         level = xp.partition(heights, len(bins) - top)[len(bins) - top]
         kept = xp.flatnonzero(heights >= share * level)
-        bins, heights = bins[kept], heights[kept]
-    order = xp.argsort(-heights)[:count]
+        bins = bins[kept]
+        heights = heights[kept]
+    order = (-heights).argsort()[:count]
+    if xp is np:
+        return bins[order], heights[order].astype(float, copy=False)
+    # One array, so that the GPU is waited for once.
     found = to_host(xp.stack([bins[order].astype(float), heights[order].astype(float)]))
     return found[0].astype(np.int64), found[1]
 
@@ -127,25 +187,28 @@ def exact_maxima(
     most: int = 0,
 ) -> Maxima:
     """The best maxima within a part of each series' grid, from its float64 spectrum."""
-    grids, keep = parts.grids, keep or max(16, 2 * top + 6)
-    fmin, df, count = grids.fmin[:, None], grids.df[:, None], grids.bins[:, None]
-    batch, width = projection.batch(backend), 1 / (nterms * projection.curves.span[:, None])
+    grids = parts.grids
+    batch = projection.batch(backend)
+    keep = keep or _usual_candidates(top)
+    most = most or max_candidates(top, batch.mean_length)
+    fmin, df, count = (field[:, None] for field in grids)
+    width = 1 / (nterms * projection.curves.span[:, None])
     slices = [
         GridSlice(grids.of(k), int(parts.first[k]), int(parts.stop[k])) for k in range(len(fmin))
     ]
     power, bins = backend.grid_peaks(batch, slices, nterms, keep)
     around = fmin + np.clip(bins + np.array([-1, 0, 1])[:, None, None], 0, count - 1) * df
-    most = most or max_candidates(top, batch.mean_length)
-    has_more = (power[:, -1:] > least_share(df, width) * power[:, top - 1 : top])[:, 0] & (
-        keep < most
-    )
-    power[has_more] = 0.0
+    # Where even the last candidate could win, so could others: such a series is scanned again.
+    could_win = power[:, -1:] > least_share(df, width) * power[:, top - 1 : top]
+    is_crowded = could_win[:, 0] & (keep < most)
+    power[is_crowded] = 0.0
     maxima = refine_maxima(backend, batch, around, power, width, nterms, top)
-    if has_more.any():
-        crowded = projection.select(has_more), parts.select(has_more)
-        again = exact_maxima(backend, *crowded, nterms, top, min(16 * keep, most), most)
+    if is_crowded.any():
+        crowded = projection.select(is_crowded), parts.select(is_crowded)
+        more = min(_LEAST_CANDIDATES * keep, most)
+        again = exact_maxima(backend, *crowded, nterms, top, more, most)
         for whole, part in zip(maxima, again, strict=True):
-            whole[has_more] = part
+            whole[is_crowded] = part
     return maxima
 
 
@@ -153,24 +216,22 @@ def best_maxima(
     backend: ScanKernels, projection: Projection, parts: GridSlices, nterms: int, top: int
 ) -> Maxima:
     """The same as `exact_maxima`, through the float32 screen for the series that it can take."""
-    curves, grids = projection.curves, parts.grids
+    curves = projection.curves
+    grids = parts.grids
+    turns_per_bin = grids.df * curves.span
+    lengths = curves.segments.lengths
+    is_screened = backend.can_screen(lengths, turns_per_bin, projection.columns, nterms)
+    is_screened &= grids.fmax * curves.span < _MAX_SCREENED_TURNS / nterms
     maxima = np.full((len(curves), top, 3), ILL_CONDITIONED)
-    is_screened = backend.can_screen(
-        curves.segments.lengths, grids.df * curves.span, projection.columns, nterms
-    )
-    is_screened &= (top <= _MAX_SCREENED_TOP) & (
-        nterms * grids.fmax * curves.span < _MAX_SCREENED_TURNS
-    )
-    if is_screened.any():
-        slices = np.column_stack([*grids, parts.first, parts.stop])[is_screened]
+    if top <= _MAX_SCREENED_TOP and is_screened.any():
+        slices = np.array([*grids, parts.first, parts.stop, curves.span]).T[is_screened]
+        batch = projection.select(is_screened).batch(backend)
         maxima[is_screened] = backend.screened_maxima(
-            projection.select(is_screened).batch(backend), slices, nterms, top
+            batch, np.ascontiguousarray(slices), nterms, top
         )
     is_left = maxima[:, 0, 1] < 0
     maxima[maxima[..., 1] <= 0] = np.nan
     if is_left.any():
-        maxima[is_left] = np.stack(
-            exact_maxima(backend, projection.select(is_left), parts.select(is_left), nterms, top),
-            axis=2,
-        )
-    return Maxima(*maxima.transpose(2, 0, 1))
+        left = projection.select(is_left), parts.select(is_left)
+        maxima[is_left] = np.stack(exact_maxima(backend, *left, nterms, top), axis=2)
+    return Maxima._make(maxima.transpose(2, 0, 1))

@@ -126,6 +126,11 @@ class Setup:
     def cadence(self) -> Cadence:
         return find_cadence(self.curves)
 
+    @cached_property
+    def rates(self) -> Cadence:
+        """The cadence without its default range, unless that is known, since it costs the most."""
+        return vars(self).get("cadence") or find_cadence(self.curves, with_range=False)
+
     def columns(self) -> list[Floats]:
         return self.regressors.columns(self.data.time, self.data.span / 2, self.data.band)
 
@@ -165,8 +170,8 @@ class Setup:
 
     def lags_beyond(self, fmax: float, projection: Projection) -> Floats:
         """The window's peaks near the rate of nearly even times, if the range stops below that."""
-        rate = float(self.cadence.rate[0])
-        if self.cadence.is_exact[0] or not _NEAR_NYQUIST[0] < fmax / rate < _NEAR_NYQUIST[1]:
+        rate = float(self.rates.rate[0])
+        if not _NEAR_NYQUIST[0] < fmax / rate < _NEAR_NYQUIST[1] or self.rates.is_exact[0]:
             return np.empty(0)
         if _follows_calendar(self.data.time, rate):
             return np.empty(0)
@@ -197,7 +202,7 @@ class Setup:
                 frequency=float(frequency),
                 unit=frequency_unit(self.data.axis.unit),
                 best=best,
-                wanted=1.5 * float(self.cadence.rate[0]),
+                wanted=1.5 * float(self.rates.rate[0]),
             )
         )
         return f"alias of {best:.6g}, above the range"

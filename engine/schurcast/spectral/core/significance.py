@@ -1,10 +1,14 @@
-"""False-alarm probabilities of peaks in uncorrelated noise (Baluev 2008, 2009)."""
+"""False-alarm probabilities of peaks in uncorrelated noise (Baluev 2008, 2009).
+
+kernels/significance.cuh is the compiled form.
+"""
 
 import math
 from functools import cache
 
 import numpy as np
 
+from schurcast.backend.series_constants import RULES
 from schurcast.spectral.core.projection import Projection
 from schurcast.types import Array, Booleans, Floats
 
@@ -14,9 +18,6 @@ NULL_HYPOTHESIS = (
     "residuals contradict dy. The probability is that of a peak this high anywhere in the scanned "
     "range. Correlated noise makes it too small."
 )
-
-_SIGMAS = 1.3  # an inflation below this many of its standard errors is taken as chance
-_FAR_SQUARE, _DOMINANT_SHARE = 12.0, 0.4  # 3.5 sigma; and such points' share of the chi-square
 
 
 def _log_gamma(x: Floats) -> Floats:
@@ -28,7 +29,7 @@ def _log_gamma(x: Floats) -> Floats:
 
 
 @cache
-def _harmonic_factor(n: int) -> float:
+def harmonic_factor(n: int) -> float:
     """How much faster than a single sinusoid a fit of n harmonics varies with frequency."""
     terms = ((-1) ** (n - k) * k ** (2 * n + 1) * math.comb(2 * n, n - k) for k in range(1, n + 1))
     return 2**n * sum(terms) / (math.factorial(2 * n) * math.prod(range(1, 2 * n, 2)))
@@ -48,7 +49,7 @@ def false_alarm(power: Floats, dof: Array | float, trials: Array | float, nterms
     # Rice's expected number of upward crossings of this level.
     log_gammas = _log_gamma(half_left + nterms) - _log_gamma(half_left + 0.5)
     shape = np.exp(log_gammas + (nterms - 0.5) * log_power + (half_left - 0.5) * log_rest)
-    crossings = trials * _harmonic_factor(nterms) * shape
+    crossings = trials * harmonic_factor(nterms) * shape
     return np.clip(single * np.exp(-crossings) - np.expm1(-crossings), 0, 1)
 
 
@@ -72,11 +73,11 @@ def variance_inflation(projection: Projection) -> Floats:
     if projection.curves.error is None:
         return np.ones(len(projection.curves))
     segments, rows = projection.curves.segments, projection.rows
-    leverage = np.minimum((rows[:-1] ** 2).sum(axis=0), 0.9)
+    leverage = np.minimum((rows[:-1] ** 2).sum(axis=0), RULES.MAX_LEVERAGE)
     squares, shares, samples = rows[-1] ** 2 / (1 - leverage), rows[0] ** 2, segments.lengths
     inflation = samples * segments.sum(shares * squares) / (segments.sum(squares) + 1e-300)
     scatter = np.sqrt(2 * np.maximum(segments.sum(shares**2) - 1 / samples, 0) + 1e-12)
-    return np.where(inflation > 1 + _SIGMAS * scatter, inflation, 1.0)
+    return np.where(inflation > 1 + RULES.INFLATION_SIGMAS * scatter, inflation, 1.0)
 
 
 def effective_dof(projection: Projection, inflation: Floats, nterms: int) -> Floats:
@@ -85,6 +86,4 @@ def effective_dof(projection: Projection, inflation: Floats, nterms: int) -> Flo
 
 def dominant_points(projection: Projection) -> Booleans:
     """The samples far out in the tails, in series whose chi-square they carry."""
-    segments, squares = projection.curves.segments, projection.rows[-1] ** 2
-    is_far = squares > segments.expand(_FAR_SQUARE / segments.lengths)
-    return is_far & segments.expand(segments.sum(squares * is_far) > _DOMINANT_SHARE)
+    return projection.far_points() & projection.curves.segments.expand(projection.is_dominated)

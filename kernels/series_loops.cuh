@@ -1,4 +1,4 @@
-// Selecting from and sorting a series, by the warp that works on it.
+// Loops over a series by the warp that works on it: sums, selection and sorting.
 #pragma once
 
 #include "teams.cuh"
@@ -12,6 +12,30 @@ namespace schurcast {
 // A team's share of the indices [first, stop).
 SC_DEVICE Items shared_range(Index first, Index stop) {
   return {first + Warp::rank(), stop, Warp::SIZE};
+}
+
+// The sum of term(i) over the samples, where term loads a lane's worth from i on.
+template <class Term>
+SC_DEVICE double lane_sum(Index length, Term term) {
+  Warp::Lanes::Value total{};
+  for (Index i = Warp::Lanes::first(); i < length; i += Warp::Lanes::step()) total += term(i);
+  return Warp::Lanes::sum(total);
+}
+
+// Likewise the highest, of terms that are not negative.
+template <class Term>
+SC_DEVICE double lane_highest(Index length, Term term) {
+  Warp::Lanes::Value top{};
+  for (Index i = Warp::Lanes::first(); i < length; i += Warp::Lanes::step()) {
+    top = larger(top, term(i));
+  }
+#ifdef SCHURCAST_MODULE
+  double highest = 0;
+  for (int i = 0; i < LANES; ++i) highest = larger(highest, lane(top, i));
+  return highest;
+#else
+  return Warp::highest(top);
+#endif
 }
 
 // Writes item(i) for each i < length that is_kept(i), in order. Returns their number.

@@ -1,0 +1,5 @@
+#include "family.hpp"
+
+#include "../cadence.cu"
+
+SC_EXPORT(find_cadences)

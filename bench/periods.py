@@ -16,7 +16,7 @@ from schurcast.data.cleaning import clean
 from schurcast.spectral.folding.probabilities import find_in_batch
 from schurcast.spectral.folding.tuning import DEFAULTS
 from schurcast.spectral.folding.visits import default_fmax
-from schurcast.surveys.gathering import Batcher
+from schurcast.surveys.gathering import gathered
 
 from . import datasets
 from .measure import CORES, Report, timed, two_digits
@@ -80,7 +80,7 @@ def tune(report):
     whole, thinned, periods = datasets.stripe82_bands()
     curves = [*whole[TRAINING], *thinned[TRAINING], *simulated()[0]]
     truth = np.concatenate([periods[TRAINING], periods[TRAINING], simulated()[1]])
-    batches = [clean(raw).curves for raw in Batcher(1e5).gather(enumerate(curves))]
+    batches = [clean(raw).curves for raw in gathered(enumerate(curves))]
 
     @cache
     def score(tuning):

@@ -4,11 +4,12 @@ import numpy as np
 from scipy.signal import lfilter
 
 from schurcast.data.cleaning import clean
+from schurcast.data.raw_curves import joined_curves
 from schurcast.spectral.core.grids import GridSlices, Limits, make_grids
 from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.refinement import best_maxima, exact_maxima
 from schurcast.spectral.core.regressors import Regressors
-from schurcast.surveys.gathering import Batcher
+from schurcast.surveys.gathering import gathered
 
 
 def sinusoid_columns(t, frequency, nterms=1):
@@ -134,7 +135,7 @@ def noise(rng, kind, t):
 
 def projection(curves, degree=0):
     """A batch of (t, y, dy) with the mean, and perhaps a slope, projected out."""
-    batch = clean(next(Batcher(1.0).gather(enumerate(curves)))).curves
+    batch = clean(joined_curves(list(gathered(enumerate(curves))))).curves
     return project_model(batch, [batch.time] * degree)
 
 
@@ -174,7 +175,7 @@ def hard_series(seed, kind, samples):
 
 def screen_disagreement(kernels, curves, nterms, top, fmax=3.0, bins_per_peak=5):
     """The largest between the screened powers and the float64 spectrum's; and the batch."""
-    batch = clean(next(Batcher(1.0).gather(enumerate(curves)))).curves
+    batch = clean(joined_curves(list(gathered(enumerate(curves))))).curves
     model = project_model(batch, Regressors().columns(batch.time, 1.0, batch.band))
     grids = make_grids(Limits(fmax=fmax), None, batch.span, batch.span, bins_per_peak * nterms)[0]
     parts = GridSlices.whole(grids)

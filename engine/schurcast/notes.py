@@ -38,10 +38,12 @@ class Voice:
     Attributes:
         is_command: Whether options are flags.
         names: The options that it calls otherwise, such as {"time": "time_col"}.
+        counts_samples: Whether a position is within one series of many, and so no table's row.
     """
 
     is_command: bool = False
     names: Mapping[str, str] = field(default_factory=dict)
+    counts_samples: bool = False
 
 
 PYTHON = Voice()
@@ -79,6 +81,8 @@ class Row:
     is_in_table: bool = False
 
     def worded(self, voice: Voice) -> str:
+        if voice.is_command and voice.counts_samples and not self.is_in_table:
+            return f"data row {self.position + 1:,} of the series"
         if self.is_in_table or voice.is_command:
             return f"data row {self.position + 1:,}"
         return f"{self.array}[{self.position}]"
@@ -123,6 +127,9 @@ class Note(str):
     def worded(self, voice: Voice) -> Note:
         return Note(self.kind, warns=self.warns, voice=voice, **self.fields)
 
+    def with_fields(self, **fields: object) -> Note:
+        return Note(self.kind, warns=self.warns, voice=PYTHON, **{**self.fields, **fields})
+
     def in_table(self, rows: Integers | None) -> Note:
         """With each `Row` as that of a table. `rows`: each sample's, if any were left out."""
 
@@ -134,8 +141,7 @@ class Note(str):
             position = value.position if rows is None else int(rows[value.position])
             return Row(position, is_in_table=True)
 
-        fields = {name: moved(value) for name, value in self.fields.items()}
-        return Note(self.kind, warns=self.warns, voice=PYTHON, **fields)
+        return self.with_fields(**{name: moved(value) for name, value in self.fields.items()})
 
 
 class _Wording(Formatter):
@@ -162,6 +168,10 @@ def joined(parts: Iterable[object], separator: str = ", ") -> Note:
     fields = {f"part{k}": part for k, part in enumerate(parts)}
     kind = separator.join(f"{{{name}}}" for name in fields)
     return Note(kind, warns=False, voice=PYTHON, **fields)
+
+
+def about_file(name: str, error: InputError) -> Note:
+    return Note("{name}: {cause}", name=name, cause=message_of(error))
 
 
 def worded(message: object, voice: Voice) -> str:
@@ -202,7 +212,9 @@ def warn(message: str | SchurcastWarning) -> None:
     frame: FrameType | None = sys._getframe()
     level = outermost = 1
     while frame is not None:
-        if frame.f_code.co_filename.startswith(_PACKAGE):
+        # A public function may be wrapped in a context manager.
+        is_wrapper = level == outermost + 1 and frame.f_globals.get("__name__") == "contextlib"
+        if frame.f_code.co_filename.startswith(_PACKAGE) or is_wrapper:
             outermost = level
         frame = frame.f_back
         level += 1

@@ -147,7 +147,7 @@ def test_harmless_quality_flags_are_kept():
 
 def test_a_name_never_outweighs_the_values():
     axes = dict(zip("xyz", NOISE, strict=True))
-    with pytest.raises(sc.InputError, match="--value"):
+    with pytest.raises(sc.InputError, match="value="):
         read({"millis": 10 * ROWS} | axes)
     logged = read({"millis": 10 * ROWS} | axes, value="z")
     assert (logged.t[1], logged.unit) == (10, "ms")

@@ -1,5 +1,7 @@
 """Streams tasks through our own threads, a `concurrent.futures` executor or a Dask client."""
 
+import math
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,13 +15,14 @@ from schurcast.backend.devices import current_device
 from schurcast.backend.machine import available_cores, single_threaded_blas
 from schurcast.backend.selection import BackendRequest, select_backend
 from schurcast.errors import InputError
-from schurcast.types import Executor, Future
+from schurcast.types import Executor
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _TASKS_IN_FLIGHT_PER_WORKER = 3
-_GPU_FEEDERS = 3
+_GPU_FEEDERS = 3  # one prepares, one computes and one fetches
+_SECONDS_BETWEEN_COUNTS = 0.25  # of a Dask cluster's workers
 
 
 def _run(
@@ -45,10 +48,25 @@ class Runner:
         self.executor = executor
         self.request = BackendRequest.parse(backend, threads)
         self._threads_per_task = 1 if executor is None or threads is None else threads
-        if (
-            executor is None and self.request.name != "numpy"
-        ):  # our own threads keep to the caller's GPU
+        self._cluster_threads = 1
+        self._counted_at = -math.inf
+        # Our own threads keep to the caller's GPU.
+        if executor is None and self.request.name != "numpy":
             self.request = replace(self.request, device=current_device())
+
+    @property
+    def workers(self) -> int:
+        """How many tasks can run at once. A Dask cluster is asked again, since it may grow."""
+        executor: Any = self.executor
+        if executor is None:
+            is_gpu = self.request.name == "cupy"
+            return min(self.request.threads, _GPU_FEEDERS) if is_gpu else self.request.threads
+        if not is_instance(executor, "distributed", "Client"):
+            return getattr(executor, "_max_workers", None) or available_cores()
+        if time.monotonic() - self._counted_at > _SECONDS_BETWEEN_COUNTS:
+            self._cluster_threads = max(1, sum(executor.nthreads().values()))
+            self._counted_at = time.monotonic()
+        return self._cluster_threads
 
     @property
     def is_remote(self) -> bool:
@@ -56,7 +74,7 @@ class Runner:
         return self.executor is not None and not isinstance(self.executor, ThreadPoolExecutor)
 
     def uses_gpu(self, work: float) -> bool:
-        if self.request.name == "cupy" or self.is_remote:
+        if self.request.name != "auto" or self.is_remote:
             return self.request.name == "cupy"
         return select_backend(self.request, work).name == "cupy"
 
@@ -72,12 +90,7 @@ class Runner:
             for task in chain(head, tasks):
                 yield _run(function, task, self.request)
             return
-        threads = (
-            min(self.request.threads, _GPU_FEEDERS)
-            if self.request.name == "cupy"
-            else self.request.threads
-        )
-        pool = ThreadPoolExecutor(threads, thread_name_prefix="schurcast")
+        pool = ThreadPoolExecutor(self.workers, thread_name_prefix="schurcast")
         try:
             yield from self._submit_all(pool, function, chain(head, tasks))
         finally:
@@ -90,21 +103,32 @@ class Runner:
         tasks: Iterable[Task],
     ) -> Iterator[Result]:
         request = replace(self.request, threads=self._threads_per_task, on_worker=True)
-        if is_instance(executor, "distributed", "Client"):
-            submit = partial(executor.submit, pure=False)
-            workers = sum(executor.nthreads().values())
-        else:
-            submit = executor.submit
-            workers = getattr(executor, "_max_workers", None)
-        limit = _TASKS_IN_FLIGHT_PER_WORKER * (workers or available_cores())
-        pending: deque[Future[Result]] = deque()
+        is_dask = is_instance(executor, "distributed", "Client")
+        submit = partial(executor.submit, pure=False) if is_dask else executor.submit
+        pending: deque[Any] = deque()
+
+        def is_full() -> bool:
+            return len(pending) >= _TASKS_IN_FLIGHT_PER_WORKER * self.workers
+
         try:
             for task in tasks:
                 pending.append(submit(_run, function, task, request))
-                if len(pending) >= limit:
-                    yield pending.popleft().result()
+                while is_full():
+                    # Workers that join meanwhile get tasks, however long the oldest one takes.
+                    if not is_dask or _finishes_soon(pending[0]):
+                        yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
         finally:
             for future in pending:
                 future.cancel()
+
+
+def _finishes_soon(future: object) -> bool:
+    from distributed import wait
+
+    try:
+        wait(future, timeout=_SECONDS_BETWEEN_COUNTS)
+    except TimeoutError:
+        return False
+    return True

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from contextlib import ExitStack
 from typing import Annotated
 
 import typer
@@ -20,6 +21,7 @@ from schurcast.cli import (
     scan,
     search,
 )
+from schurcast.cli.options import HELD
 from schurcast.cli.terminal import in_command_words, say
 from schurcast.errors import BackendError, FailedSeriesWarning, InputError
 
@@ -57,7 +59,8 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def run(arguments: list[str] | None = None) -> int:
     """The exit status: 1 for bad input, 2 for bad usage, and 130 after Ctrl-C."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ExitStack() as held:
+            HELD.set(held)
             warnings.showwarning = _show_warning
             return int(app(arguments, prog_name="schurcast", standalone_mode=False) or 0)
     except (InputError, BackendError) as error:

@@ -4,7 +4,8 @@ import ast
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
@@ -14,18 +15,20 @@ import typer
 from typer import Option
 from typer.models import OptionInfo
 
-from schurcast.cli.terminal import say
+from schurcast.cli.terminal import say, say_notes
 from schurcast.data.reading import Reading
 from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
 from schurcast.files.extras import optional
-from schurcast.files.output import check_writable, table_format
+from schurcast.files.output import check_writable, in_use, table_format
 from schurcast.forecasting.forecast import METHODS, method_maker
 from schurcast.forecasting.methods.base import Method
 from schurcast.plotting.figures import check_plot_path
 from schurcast.reading.options import Options
 from schurcast.reading.reader import read_files
 from schurcast.types import Executor
+
+HELD: ContextVar[ExitStack] = ContextVar("held")  # what a command holds until it ends
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -132,8 +135,7 @@ class Input:
 
     def read(self, given: list[str] | None = None, unit: str | None = None) -> Reading:
         reading = read_files(self.files, self.options(given, unit))
-        for note in reading.notes:
-            say(note)
+        say_notes(reading.notes)
         return reading
 
     @property
@@ -166,6 +168,7 @@ class Output:
                     "another path."
                 )
             taken.append(path)
+            HELD.get().enter_context(in_use(path))
 
 
 def _is_same_or_data_within(output: Path, other: Path) -> bool:

@@ -1,14 +1,15 @@
 from typing import Annotated
 
+import pandas as pd
 from typer import Option
 
 from schurcast.cli.options import Compute, Input, Output, text, with_groups
-from schurcast.cli.survey_run import RunOptions, run_survey
-from schurcast.cli.terminal import say
+from schurcast.cli.survey import RunOptions, run_survey
+from schurcast.cli.terminal import say, show
 from schurcast.plotting.spectra import plot_search
 from schurcast.spectral.core.grids import Limits
 from schurcast.spectral.core.survey import Settings
-from schurcast.spectral.periods import stream_periods
+from schurcast.spectral.periods import Periods, PeriodsJob
 
 
 @with_groups
@@ -40,13 +41,13 @@ def run(
     limits = Limits(fmin, fmax, None, pmin, pmax)
     recorded = vars(limits) | {"top": top, "command": "periods"}
     done = run_survey(
-        stream_periods, Settings(top, limits), recorded, run_options, target, source, compute
+        PeriodsJob(Settings(top, limits)), recorded, run_options, target, source, compute, _show
     )
     if done is None or target.plot is None:
         return
-    (best, last), title = done, target.title or source.title
+    (first, best), title = done, target.title or source.title
     if len(best) == 1:
-        last.plot(0, target.plot, title=title)
+        first.plot(0, target.plot, title=title)
     else:
         plot_search(
             1 / best["period"].to_numpy(),
@@ -56,3 +57,9 @@ def run(
             title,
         )
     say(f"Drew {target.plot}.")
+
+
+def _show(rows: pd.DataFrame, result: Periods) -> None:
+    show(rows.drop(columns=["pmin", "pmax"]))
+    ends = f"{rows['pmin'].min():.6g} to {rows['pmax'].max():.6g}"
+    say(f"Searched periods from {ends} {result._unit or 'units of time'}.")

@@ -11,8 +11,8 @@ from schurcast.data.checks import real_number
 from schurcast.data.times import TimeAxis
 from schurcast.errors import InputError
 from schurcast.reading.columns.time_column import find_time
+from schurcast.reading.formats.folders import listed_files
 from schurcast.reading.formats.libraries import read_table
-from schurcast.reading.formats.streams import sources
 from schurcast.reading.options import Options
 from schurcast.spectral.extraction.fit import Fit
 from schurcast.storage import load
@@ -58,7 +58,7 @@ def run(
             "Give the times either as --times FILE, or by --stop with any --start and --step."
         )
     if times is not None:
-        table = read_table(next(sources(times)), Options(time=1, value=1))
+        table = read_table(next(listed_files(times, Options())), Options(time=1, value=1))
         columns = [
             table.numbers(table.find(name, "The fit's regressor"))
             for name in model._regressors.covariate_names()

@@ -1,5 +1,6 @@
 from typing import Annotated
 
+import pandas as pd
 from typer import Option
 
 from schurcast.cli.options import (
@@ -11,12 +12,13 @@ from schurcast.cli.options import (
     Terms,
     with_groups,
 )
-from schurcast.cli.survey_run import RunOptions, run_survey
-from schurcast.cli.terminal import say
+from schurcast.cli.survey import RunOptions, run_survey
+from schurcast.cli.terminal import say, show
+from schurcast.data.units import frequency_unit
 from schurcast.plotting.spectra import plot_search
 from schurcast.spectral.core.grids import Limits
 from schurcast.spectral.core.survey import Settings
-from schurcast.spectral.search import stream_search
+from schurcast.spectral.search import Search, SearchJob
 
 
 @with_groups
@@ -52,14 +54,20 @@ def run(
         "given": given,
         "noise": noise,
     }
-    done = run_survey(stream_search, settings, recorded, run_options, target, source, compute)
+    done = run_survey(SearchJob(settings), recorded, run_options, target, source, compute, _show)
     if done is not None and target.plot is not None:
-        best, title = done[0], target.title or source.title
+        best = done.best
         plot_search(
             best["frequency"].to_numpy(),
             best["power"].to_numpy(),
             "standard power",
             target.plot,
-            title,
+            target.title or source.title,
         )
         say(f"Drew {target.plot}.")
+
+
+def _show(rows: pd.DataFrame, result: Search) -> None:
+    show(rows.drop(columns=["fmin", "fmax"]))
+    ends = f"{rows['fmin'].min():.6g} to {rows['fmax'].max():.6g}"
+    say(f"Searched from {ends} {frequency_unit(result._unit)}.")

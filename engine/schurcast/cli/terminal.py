@@ -4,7 +4,7 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -41,6 +41,11 @@ def _printable(text: object) -> str:
 
 def say(note: str) -> None:
     print(_printable(note), file=sys.stderr)
+
+
+def say_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        say("warning: " * getattr(note, "warns", False) + worded(note, COMMAND))
 
 
 def in_command_words(message: object) -> str:
@@ -159,7 +164,10 @@ def deliver(frame: pd.DataFrame, output: Path | None) -> None:
 
 
 @contextmanager
-def progress(doing: str, total: int | None = None) -> Iterator[Callable[[float], None]]:
+def progress(
+    doing: str, total: int | Callable[[], int] | None = None
+) -> Iterator[Callable[[float], None]]:
+    """`total` may be a function, if it becomes known only as the work goes on."""
     counts = [MofNCompleteColumn()] if total is not None else []
     columns: tuple[Any, ...] = "{task.description}", BarColumn(), *counts, TimeElapsedColumn()
     console = Console(stderr=True)
@@ -170,5 +178,6 @@ def progress(doing: str, total: int | None = None) -> Iterator[Callable[[float],
         redirect_stdout=sys.stdout.isatty(),
         disable=not sys.stderr.isatty(),
     ) as bar:
-        task = bar.add_task(doing, total=total or None)
-        yield lambda done: bar.advance(task, done)
+        known = total if callable(total) else lambda: total or 0
+        task = bar.add_task(doing, total=known() or None)
+        yield lambda done: bar.update(task, advance=done, total=known() or None)

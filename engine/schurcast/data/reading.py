@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from schurcast.errors import SchurcastWarning
+from schurcast.notes import warn
 from schurcast.types import Array, Floats, Integers
 
 if TYPE_CHECKING:
@@ -62,7 +61,7 @@ class Reading:
                 "Unpacking a Reading loses its bands, and so their offsets. Pass the Reading "
                 "itself, or its offsets as band=."
             )
-            warnings.warn(message, SchurcastWarning, stacklevel=2)
+            warn(message)
         return iter((self.t, self.y, self.dy))
 
     def __repr__(self) -> str:

@@ -7,10 +7,13 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
+
+import numpy as np
 
 from schurcast.errors import InputError
 from schurcast.files.extras import optional
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
 
 TABLE_FORMATS = (".csv", ".tsv", ".txt", ".json", ".parquet", "")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_ROWS_AT_A_TIME = 1 << 16
 
 
 def check_writable(path: FilePath) -> Path:
@@ -71,6 +75,31 @@ def atomic(path: FilePath) -> Iterator[IO[bytes]]:
             draft.unlink(missing_ok=True)
 
 
+@contextmanager
+def in_use(path: Path) -> Iterator[None]:
+    """Refuses a second run on one output. The system frees the lock of a run that is killed."""
+    from filelock import FileLock, Timeout
+
+    if path.exists() and not path.is_file():  # a pipe or a device
+        yield
+        return
+    target = path.resolve()
+    lock = FileLock(target.with_name(f".{target.name[:100]}.lock"), blocking=False)
+    try:
+        with writing(path), suppress(Timeout):
+            lock.acquire()
+        if not lock.is_locked:
+            raise InputError(
+                f"Another run is writing {path}. Wait until it ends, or choose another path."
+            )
+        yield
+    finally:
+        if lock.is_locked:
+            with suppress(OSError):  # Windows deletes it on release
+                os.unlink(lock.lock_file)
+            lock.release()
+
+
 def table_format(path: FilePath) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in TABLE_FORMATS:
@@ -87,12 +116,21 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
+def unescaped(cells: pd.Series) -> pd.Series:
+    """Text as it was before `to_csv` wrote it."""
+    return cells.astype("string").str.replace(rf"^'(?={_FORMULA.pattern})", "", regex=True)
+
+
 def _text_columns(frame: pd.DataFrame) -> list[str]:
     return [name for name, dtype in frame.dtypes.items() if dtype.kind in "OU"]
 
 
 def to_csv(frame: pd.DataFrame, header: bool = True, delimiter: str = ",") -> bytes:
-    safe = frame.assign(**{name: frame[name].map(_as_text) for name in _text_columns(frame)})
+    # An object column keeps its type, or pandas would make floats of whole numbers beside a None.
+    escape = np.frompyfunc(_as_text, 1, 1)
+    safe = frame.assign(
+        **{name: escape(frame[name].astype(object)) for name in _text_columns(frame)}
+    )
     # With this line end, cells that hold either of its characters are quoted.
     text = safe.rename(columns=_as_text).to_csv(
         index=False, header=header, sep=delimiter, lineterminator="\r\n"
@@ -102,33 +140,49 @@ def to_csv(frame: pd.DataFrame, header: bool = True, delimiter: str = ",") -> by
     return '"'.join(parts).encode(errors="replace")
 
 
-def _to_json(frame: pd.DataFrame) -> bytes:
-    cells = frame.astype(object).where(
-        frame.notna() & ~frame.isin([float("inf"), -float("inf")]), None
-    )
+def _json_records(frame: pd.DataFrame) -> Iterator[str]:
+    is_number = frame.notna() & ~frame.isin([float("inf"), -float("inf")])
 
     def encoded(value: object) -> str:
         return value.isoformat() if hasattr(value, "isoformat") else str(value)
 
-    rows = (json.dumps(row, default=encoded) for row in cells.to_dict("records"))
-    return ("[" + ",\n ".join(rows) + "]\n").encode()
+    for row in frame.astype(object).where(is_number, None).to_dict("records"):
+        yield json.dumps(row, default=encoded)
 
 
-def write_table(frame: pd.DataFrame, path: FilePath) -> None:
+def _write_parquet(frames: Iterator[pd.DataFrame], stream: IO[bytes]) -> None:
+    """The first frame sets the types."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    tables = (
+        pa.Table.from_pandas(
+            frame.astype(dict.fromkeys(_text_columns(frame), "string")), preserve_index=False
+        )
+        for frame in frames
+    )
+    first = next(tables)
+    with pq.ParquetWriter(stream, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(first.schema))
+
+
+def write_tables(frames: Iterable[pd.DataFrame], path: FilePath) -> None:
+    """One table from one or more parts, of which only one is in memory at a time."""
     suffix = table_format(path)
     with atomic(path) as stream:
         if suffix == ".parquet":
-            frame.astype(dict.fromkeys(_text_columns(frame), "string")).to_parquet(
-                stream, index=False
-            )
+            _write_parquet(iter(frames), stream)
         elif suffix == ".json":
-            stream.write(_to_json(frame))
+            stream.write(b"[")
+            for number, record in enumerate(chain.from_iterable(map(_json_records, frames))):
+                stream.write((",\n " * bool(number) + record).encode())
+            stream.write(b"]\n")
         else:
-            for first in range(0, max(1, len(frame)), 1 << 18):
-                stream.write(
-                    to_csv(
-                        frame[first : first + (1 << 18)],
-                        first == 0,
-                        "\t" if suffix == ".tsv" else ",",
-                    )
-                )
+            for number, frame in enumerate(frames):
+                stream.write(to_csv(frame, number == 0, "\t" if suffix == ".tsv" else ","))
+
+
+def write_table(frame: pd.DataFrame, path: FilePath) -> None:
+    firsts = range(0, max(1, len(frame)), _ROWS_AT_A_TIME)
+    write_tables((frame[first : first + _ROWS_AT_A_TIME] for first in firsts), path)

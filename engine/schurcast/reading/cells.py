@@ -12,7 +12,7 @@ import numpy as np
 
 from schurcast.errors import InputError
 from schurcast.notes import Note, Option, Row
-from schurcast.reading.options import NONE, Options
+from schurcast.reading.options import Options
 from schurcast.types import Booleans, Floats, Integers
 
 if TYPE_CHECKING:
@@ -57,9 +57,6 @@ _DATE = re.compile(
 )
 CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?(Z|[+-]\d\d:?\d\d)?", re.I)
 DURATION = re.compile(r"-?\d+ days? \+?\d\d:\d\d:[\d.]+")  # as pandas writes them
-_SENTINEL = re.compile(
-    r"-?9{2,}(\.9*|\.0*)?|-?9\.9+|-32768\.0|-32767\.0|-?1e\+(20|3[0-8])|-?9\.9\d*e\+\d\d"
-)
 
 
 def bare(cell: str) -> str:
@@ -257,59 +254,3 @@ def _without_qualified(
                 )
             )
     return numbers[codes]
-
-
-def may_hold_codes(values: Floats) -> bool:
-    """A quick test: if it fails, `without_sentinels` has nothing to do."""
-    return any(
-        _SENTINEL.fullmatch(repr(float(f"{extreme:.7g}")))
-        or np.count_nonzero(values == extreme) >= 3
-        for extreme in (values.min(), values.max())
-    )
-
-
-def without_sentinels(values: Floats, label: str, options: Options, ask: bool = True) -> Floats:
-    """With NaN for the caller's --missing numbers, and for a far-off code such as -99.99.
-
-    With `ask`, any other far-off value that repeats is an error.
-    """
-    for text in options.missing:
-        if kind(text) == "number":
-            values = np.where(values == float(bare(text).replace(",", ".")), np.nan, values)
-    if NONE in options.missing or len(values) < 4:
-        return values
-    for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
-        is_code = bool(_SENTINEL.fullmatch(repr(float(f"{extreme:.7g}"))))
-        hits = values == extreme
-        count = int(np.count_nonzero(hits))
-        if extreme == 0 or not np.isfinite(extreme) or not (is_code or (ask and count >= 3)):
-            continue
-        low = np.fmin.reduce(values, where=~hits, initial=np.inf)
-        high = np.fmax.reduce(values, where=~hits, initial=-np.inf)
-        if not low < high:
-            continue
-        distance = max(low - extreme, extreme - high) / (high - low)
-        is_only_negative = extreme < 0 <= low
-        is_plain_code = is_code and (extreme <= -99 or extreme > 999)
-        if (is_code and distance > 2) or (
-            is_plain_code and (is_only_negative or (count > 1 and distance > 0.25))
-        ):
-            options.note(
-                f"{label}: {extreme:g} was taken as missing, {count} time(s) (--missing none "
-                "keeps it).",
-                topic=f"{label} has codes",
-                warns=True,
-            )
-            values = np.where(hits, np.nan, values)
-        elif (
-            ask
-            and count >= 3
-            and (distance > 5 or (is_only_negative and extreme == -1))
-            and len(np.unique(values[:10_000])) > 5
-        ):
-            raise InputError(
-                f"{label} holds {extreme:g} in {count} rows, apart from all its other values. Give "
-                f"--missing={extreme:g} if it marks missing values, or --missing none if it is "
-                "data."
-            )
-    return values

@@ -1,10 +1,11 @@
 """What the caller may say about a file, where the file cannot say it itself."""
 
 import codecs
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, TypedDict
 
-from schurcast.data.checks import one_of, real_number, whole_number
+from schurcast.data.checks import bad_option, one_of, real_number, whole_number
 from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
 from schurcast.notes import Note
@@ -16,6 +17,25 @@ NONE = "none"
 
 def _several(value: Column | None) -> tuple[Any, ...]:
     return () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+class ReadOptions(TypedDict, total=False):
+    """The arguments of `read` that every job on many series takes too, besides its columns."""
+
+    missing: str | float | Sequence[str | float]
+    keep_flagged: bool
+    unit: str
+    rate: float
+    dayfirst: bool
+    date_format: str
+    first_year: int
+    timezone: str
+    decimal: Literal[".", ","]
+    delimiter: str
+    encoding: str
+    skip_rows: int
+    sheet: Column
+    layout: Literal["long", "rows", "columns", "wrapped"]
 
 
 @dataclass
@@ -30,6 +50,7 @@ class Options:
     given: Any = None
     without_values: bool = False  # for a file that holds only regressors
     is_strict: bool = True  # else a bad sample is left in, to fail only its own series
+    is_survey: bool = False  # the table is all that a job on many series was given
     missing: Any = None
     dayfirst: bool | None = None
     date_format: str | None = None
@@ -53,10 +74,10 @@ class Options:
         if self.rate is not None:
             real_number(self.rate, "rate", 0, above=True)
             if self.time and self.time != (NONE,):
-                raise InputError("--rate and --time both tell the times; give one of them.")
+                raise InputError(Note("{--rate} and {--time} both tell the times; give only one."))
             self.time = ()
         if self.unit is not None:
-            one_of(self.unit, "--unit", DAYS_PER_UNIT)
+            one_of(self.unit, "unit", DAYS_PER_UNIT)
         if self.decimal is not None:
             one_of(self.decimal, "decimal", (".", ","))
         if self.layout is not None:
@@ -66,9 +87,7 @@ class Options:
                 self.delimiter, self.delimiter
             )
             if len(self.delimiter) != 1 or not self.delimiter.isascii():
-                raise InputError(
-                    f"delimiter is {self.delimiter!r}; give one character, tab or space."
-                )
+                raise bad_option("delimiter", self.delimiter, "give one character, tab or space")
         try:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, cast
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Unpack, cast
 
 import numpy as np
 
@@ -14,29 +13,21 @@ from schurcast.backend.executors import Runner
 from schurcast.backend.interface import ScanKernels
 from schurcast.backend.selection import BackendRequest, run_on_backend
 from schurcast.data.checks import whole_number
-from schurcast.data.raw_curves import CurveSource, RawCurves
+from schurcast.data.raw_curves import RawCurves
 from schurcast.errors import InputError
+from schurcast.notes import Note
 from schurcast.plotting.periods import plot_periods
 from schurcast.plotting.spectra import Samples
+from schurcast.reading.options import ReadOptions
 from schurcast.spectral.core.grids import Limits
-from schurcast.spectral.core.survey import (
-    OK,
-    Settings,
-    Stack,
-    Survey,
-    new_batcher,
-    prepare,
-    sources_of,
-    warn_of_doubts,
-    warn_of_failures,
-)
+from schurcast.spectral.core.survey import Settings, prepare
 from schurcast.spectral.folding.judging import shape_values
 from schurcast.spectral.folding.probabilities import RELATIONS, Found, find_in_batch
 from schurcast.spectral.folding.proposals import BINS_PER_PEAK
 from schurcast.spectral.folding.visits import default_fmax
-from schurcast.surveys.columnar import ColumnNames
-from schurcast.surveys.gathering import Batcher
-from schurcast.surveys.parquet import ParquetPart
+from schurcast.surveys.driver import ColumnNames, collect
+from schurcast.surveys.jobs import OK, Column, Job, Outcome, SurveyResult
+from schurcast.surveys.sources import SurveyInput
 from schurcast.types import (
     Array,
     BackendName,
@@ -71,14 +62,11 @@ class _Folding(NamedTuple):
     is_magnitude: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Periods:
+class Periods(SurveyResult):
     """The result of `find_periods`. Arrays of shape (series, top) have the likeliest first, and NaN
     for none.
 
     Attributes:
-        ids: The names of the series.
-        status: For each series, "ok" or the reason why it failed.
         period: In the unit of the times, which is days for dates.
         period_err: Its standard error, if this period is the right one.
         probability: That this period is the right one, against the others and against no period.
@@ -86,25 +74,17 @@ class Periods:
         pmin: The shortest period that was tried for each series.
         pmax: The longest.
         left_out: The number of each series' missing samples.
-        backend: "numpy" for the CPU, or "cupy" for a GPU.
     """
 
-    ids: Objects = field(repr=False)
-    status: Objects = field(repr=False)
     period: Floats
-    period_err: Floats = field(repr=False)
+    period_err: Floats
     probability: Floats
-    no_period: Floats = field(repr=False)
-    pmin: Floats = field(repr=False)
-    pmax: Floats = field(repr=False)
-    left_out: Integers = field(repr=False)
-    _relation: Array = field(repr=False)
-    _foldings: Objects = field(repr=False)
-    _unit: str | None = field(repr=False)
-    backend: str
-
-    def __len__(self) -> int:
-        return len(self.ids)
+    no_period: Floats
+    pmin: Floats
+    pmax: Floats
+    left_out: Integers
+    _relation: Array
+    _foldings: Objects
 
     @property
     def frequency(self) -> Floats:
@@ -123,22 +103,21 @@ class Periods:
 
         A series without any has one row, which carries its status.
         """
-        import pandas as pd
-
         shown = ~np.isnan(self.period)
         shown[:, 0] = True
         series, rank = np.nonzero(shown)
-        columns = {"unique_id": self.ids[series].tolist(), "rank": rank + 1}
+        columns = {"rank": rank + 1}
         columns |= {
             name: getattr(self, name)[shown]
             for name in ("period", "period_err", "probability", "relation")
         }
-        return pd.DataFrame(
+        return self._frame(
+            series,
             columns
             | {
                 name: getattr(self, name)[series]
                 for name in ("no_period", "pmin", "pmax", "status")
-            }
+            },
         )
 
     def plot(
@@ -189,108 +168,84 @@ class Periods:
         )
 
 
-def _blank(raw: RawCurves, status: Objects, left_out: Integers, top: int) -> Periods:
-    count = len(raw)
-    hidden = np.zeros((count, top), np.int8), np.full(count, None), raw.unit
-    return Periods(
-        raw.ids.astype(object),
-        status,
-        *np.full((3, count, top), np.nan),
-        *np.full((3, count), np.nan),
-        left_out,
-        *hidden,
-        "numpy",
-    )  # type: ignore[call-arg]
+@dataclass(frozen=True)
+class PeriodsJob(Job[Periods]):
+    settings: Settings
 
+    def __post_init__(self) -> None:
+        whole_number(self.settings.top, "top", most=MAX_TOP)
 
-def _find_in_raw(
-    settings: Settings, raw: RawCurves, request: BackendRequest, work: float, keeps: bool
-) -> tuple[Periods, Counter[str]]:
-    prepared, status, left_out, doubts = prepare(raw, settings, BINS_PER_PEAK)
-    result = _blank(raw, status, left_out, settings.top)
-    if (
-        prepared is not None
-        and (is_huge := prepared.grids.fmax / prepared.grids.df > _MAX_BINS).any()
-    ):
-        status[prepared.rows[is_huge]] = (
-            f"Its shortest period makes more than {_MAX_BINS // BINS_PER_PEAK:,} cycles. Raise "
-            "pmin, or use search."
+    @property
+    def bins_per_series(self) -> float:
+        return WORK_PER_SERIES
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        per_period = (self.settings.top,)
+        return {
+            **dict.fromkeys(("period", "period_err", "probability"), Column(per_period)),
+            **dict.fromkeys(("no_period", "pmin", "pmax"), Column()),
+            "left_out": Column(dtype=np.int64),
+            "_relation": Column(per_period, np.int8),
+            "_foldings": Column(dtype=object),
+        }
+
+    def result(self, outcome: Outcome) -> Periods:
+        return Periods(outcome)
+
+    def fill(self, outcome: Outcome, raw: RawCurves, request: BackendRequest, work: float) -> None:
+        settings = self.settings
+        if (prepared := prepare(raw, settings, BINS_PER_PEAK, outcome)) is None:
+            return
+        if (is_huge := prepared.grids.fmax / prepared.grids.df > _MAX_BINS).any():
+            why = Note(
+                "Its shortest period makes more than {cycles:,} cycles. Raise {--pmin}, or use "
+                "search.",
+                cycles=_MAX_BINS // BINS_PER_PEAK,
+            )
+            outcome.failures |= dict.fromkeys(prepared.rows[is_huge].tolist(), why)
+            if is_huge.all():
+                return
+            prepared = prepared.select(~is_huge)
+        rows, curves = prepared.rows, prepared.projection.curves
+        given_fmin, given_fmax, _ = settings.limits.in_cycles(raw.unit)
+        fmax = np.full(len(rows), given_fmax) if given_fmax else default_fmax(curves)
+        fmin = np.minimum(
+            np.maximum(given_fmin, 0.5 / curves.span) if given_fmin else _MIN_CYCLES / curves.span,
+            fmax / (1 if given_fmin else 2),
         )
-        prepared = None if is_huge.all() else prepared.select(~is_huge)
-    if prepared is None:
-        return result, doubts
-    rows, curves, limits = prepared.rows, prepared.projection.curves, settings.limits
-    given_fmin, given_fmax, _ = limits.in_cycles(raw.unit)
-    fmax = np.full(len(rows), given_fmax) if given_fmax else default_fmax(curves)
-    fmin = np.minimum(
-        np.maximum(given_fmin, 0.5 / curves.span) if given_fmin else _MIN_CYCLES / curves.span,
-        fmax / (1 if given_fmin else 2),
-    )
 
-    def run(backend: ScanKernels) -> tuple[Found, str]:
-        return find_in_batch(backend, curves, fmin, fmax, settings.top, raw.unit), backend.name
+        def run(backend: ScanKernels) -> tuple[Found, str]:
+            return find_in_batch(backend, curves, fmin, fmax, settings.top, raw.unit), backend.name
 
-    found, backend = run_on_backend(run, request, work, raw.device)
-    status[rows[~found.has_enough]] = (
-        "The series has too few separate visits to show a period; give at least 7."
-    )
-    result.period[rows], result.period_err[rows] = (
-        1 / found.frequency,
-        found.frequency_err / found.frequency**2,
-    )
-    result.probability[rows], result.no_period[rows], result._relation[rows] = (
-        found.probability,
-        found.no_period,
-        found.relation,
-    )
-    result.pmin[rows], result.pmax[rows] = 1 / fmax, 1 / fmin
-    for series, row in enumerate(rows.tolist() if keeps else ()):
-        own = slice(*curves.segments.offsets[series : series + 2])
-        band = None if curves.band is None else curves.band[own]
-        result._foldings[row] = _Folding(
-            curves.time[own],
-            found.scaled[own],
-            band,
-            raw.band_names(row),
-            found.shapes[series],
-            "mag" in raw.value_name.lower(),
+        found, outcome.backend = run_on_backend(run, request, work, raw.device)
+        few = "The series has too few separate visits to show a period; give at least 7."
+        outcome.failures |= dict.fromkeys(rows[~found.has_enough].tolist(), few)
+        outcome.put(
+            rows,
+            period=1 / found.frequency,
+            period_err=found.frequency_err / found.frequency**2,
+            probability=found.probability,
+            no_period=found.no_period,
+            pmin=1 / fmax,
+            pmax=1 / fmin,
+            _relation=found.relation,
         )
-    return replace(result, backend=backend), doubts
-
-
-def _find_in_source(
-    settings: Settings, task: tuple[CurveSource, float], request: BackendRequest
-) -> list[tuple[Periods, Counter[str]]]:
-    source, work = task
-    keeps = work <= _SERIES_KEPT * WORK_PER_SERIES and not isinstance(source, ParquetPart)
-    batches = (
-        piece for raw in source.batches() for piece in Batcher(1e5, taken=1 << 20).split(raw)
-    )
-    return [_find_in_raw(settings, raw, request, work, keeps) for raw in batches]
-
-
-def stream_periods(
-    sources: Iterable[CurveSource],
-    batcher: Batcher,
-    settings: Settings,
-    runner: Runner,
-    doubts: Counter[str],
-    progress: Progress | None = None,
-) -> Iterator[list[Periods]]:
-    """As `stream_search`."""
-    whole_number(settings.top, "top", most=MAX_TOP)
-    batcher.bins_per_series = WORK_PER_SERIES
-    tasks = ((source, batcher.taken * WORK_PER_SERIES) for source in sources)
-    for outcomes in runner.map(partial(_find_in_source, settings), tasks):
-        for result, own in outcomes:
-            doubts.update(own)
-            if progress is not None:
-                progress(len(result))
-        yield [result for result, _ in outcomes]
+        keeps = work <= _SERIES_KEPT * WORK_PER_SERIES
+        for series, row in enumerate(rows.tolist() if keeps else ()):
+            own = slice(*curves.segments.offsets[series : series + 2])
+            outcome.columns["_foldings"][row] = _Folding(
+                curves.time[own],
+                found.scaled[own],
+                None if curves.band is None else curves.band[own],
+                raw.band_names(row),
+                found.shapes[series],
+                "mag" in raw.value_name.lower(),
+            )
 
 
 def find_periods(
-    curves: Survey,
+    curves: SurveyInput,
     *,
     top: int = 5,
     pmin: float | Quantity | None = None,
@@ -306,6 +261,7 @@ def find_periods(
     executor: Executor | None = None,
     backend: BackendName = "auto",
     threads: int | None = None,
+    **read_options: Unpack[ReadOptions],
 ) -> Periods:
     """Finds the likeliest periods of each series, for any shape from a sinusoid to narrow eclipses.
 
@@ -328,6 +284,7 @@ def find_periods(
         executor: A `concurrent.futures` executor or a Dask `Client` to run the work on.
         backend: "cpu", "cuda", or "auto" to choose.
         threads: The number of CPU threads; by default all, or one per task on an executor.
+        **read_options: As in `search`.
 
     Returns:
         The periods of each series, with their probabilities.
@@ -344,28 +301,7 @@ def find_periods(
         print(sc.find_periods([(t, sawtooth)], top=3).to_frame())
         ```
     """
-    settings, runner = (
-        Settings(top, Limits(fmin, fmax, None, pmin, pmax)),
-        Runner(executor, backend, threads),
-    )
-    batcher, doubts, stack = new_batcher(settings, runner), Counter[str](), Stack()
-    sources = sources_of(
-        curves,
-        ColumnNames(id_col, time_col, value_col, error_col, band_col),
-        batcher,
-        runner.is_remote,
-    )
-    nothing = np.empty(0, np.int64)
-    result = _blank(
-        RawCurves(nothing, nothing, np.empty(0), np.empty(0)),
-        np.empty(0, dtype=object),
-        nothing,
-        top,
-    )
-    for parts in stream_periods(sources, batcher, settings, runner, doubts, progress):
-        for result in parts:
-            stack.append(result)
-    result = replace(result, **stack.arrays)  # type: ignore[arg-type]
-    warn_of_doubts(doubts, len(result))
-    warn_of_failures(result.ids, result.status)
-    return result
+    job = PeriodsJob(Settings(top, Limits(fmin, fmax, None, pmin, pmax)))
+    columns = ColumnNames(id_col, time_col, value_col, error_col, band_col)
+    runner = Runner(executor, backend, threads)
+    return collect(job, curves, runner, progress, columns, read_options)

@@ -10,7 +10,8 @@ import numpy as np
 
 from schurcast.errors import InputError
 from schurcast.notes import Note
-from schurcast.reading.cells import MONTHS, MOST_LONG_COLUMNS, kind, without_sentinels
+from schurcast.reading.cells import MONTHS, MOST_LONG_COLUMNS, kind
+from schurcast.reading.codes import without_codes
 from schurcast.reading.columns.dates import from_parts, to_dates
 from schurcast.reading.columns.header_times import HeaderTimes, header_times
 from schurcast.reading.columns.time_column import (
@@ -144,7 +145,7 @@ def _block(table: Table, columns: Iterable[int]) -> Floats:
 
 
 def _without_codes(table: Table, block: Floats) -> Floats:
-    values = without_sentinels(block.ravel(), "The values", table.options, ask=False)
+    values = without_codes(block.ravel(), "The values", table.options, ask=False)
     return values.reshape(block.shape)
 
 

@@ -1,9 +1,33 @@
-"""The layouts of well-known surveys and services, as data. Names are in lower case."""
+"""The usual names of ids, values, errors and bands, and the layouts of well-known surveys.
 
+A name is a `Table.keys` entry: its words in lower case, joined by underscores.
+"""
+
+import re
 from functools import lru_cache
 from typing import NamedTuple
 
 from schurcast.reading.table import Table
+
+# Where a table has several of these, the earlier one counts.
+_THINGS = ("diaobject", "source", "star", "series", "item", "target", "obj", "tic", "kep")
+IDS = (
+    *("unique_id", "id", "objectid", "object_id", "oid"),
+    *(f"{thing}{joint}id" for thing in _THINGS for joint in ("", "_")),
+    *("series", "star", "object", "target", "ticker", "tic", "kic", "epic", "name"),
+    *("star_name", "object_name", "target_name", "healpix_29"),
+)
+VALUES = ("y", "value", "values", "obs_value", "flux", "mag", "magnitude", "magpsf", "rv")
+BANDS = (
+    *("band", "filter", "filtercode", "filterid", "filter_id", "fid", "passband", "bandpass"),
+    *("flt", "filt", "instrument", "inst", "telescope", "tel", "observatory"),
+)
+SAMPLE_TIMES = ("ds", "t", "time", "hmjd", "mjd", "hjd", "bjd", "jd", "midpointmjdtai")
+ERROR = re.compile(r"dy|sig|sd|std|se|e_[^_]+|.*(err|error|errors|unc|uncertainty|sigma)(_.+)?")
+FLAG_WORDS = {"flag", "flags", "quality", "qc"}
+DATE_WORDS = {"decimal", "date", "time", "year"}
+# The cells of a column of photometric filters, whatever its name: g, zr, Ks, BP, W1.
+FILTER = re.compile(r"(z|ztf_?|sdss_?|lsst_?)?[ugrizy]'?|[UBVRIJHKYG][cs]?|[BR]P|W[1-4]|[NF]UV")
 
 
 class KnownSource(NamedTuple):
@@ -20,7 +44,7 @@ class KnownSource(NamedTuple):
     position: tuple[str, ...] = ()  # in degrees: ids at one place are one star
 
 
-ZTF_BAD_BITS = 1 << 15  # clouds or the moon
+_ZTF_BAD_BITS = 1 << 15  # clouds or the moon
 _MISSION_FLUXES = {"flux": "flux_err", "pdcsap_flux": "pdcsap_flux_err", "sap_flux": "sap_flux_err"}
 _QUALITY = ("quality", "sap_quality")
 _KEPLER_BAD_BITS, _TESS_BAD_BITS = 1130799, 17087  # lightkurve's default masks
@@ -36,7 +60,7 @@ KNOWN_SOURCES = (
         {"mag": "magerr"},
         ("filtercode", "filterid", "filter", "band"),
         ("catflags",),
-        ZTF_BAD_BITS,
+        _ZTF_BAD_BITS,
         position=("ra", "dec"),
     ),
     KnownSource(
@@ -52,6 +76,9 @@ KNOWN_SOURCES = (
         ("jd",),
         {"forcediffimflux": "forcediffimfluxunc"},
         ("filter",),
+    ),
+    KnownSource(
+        "Rubin", ("midpointmjdtai", "psfflux"), ("midpointmjdtai",), {"psfflux": "psffluxerr"}
     ),
     KnownSource("ATLAS", ("ujy", "dujy"), ("mjd",), {"ujy": "dujy", "m": "dm"}, ("f",), ("err",)),
     KnownSource(

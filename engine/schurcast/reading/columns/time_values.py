@@ -10,7 +10,8 @@ import numpy as np
 from schurcast.data.units import DAYS_PER_UNIT, converted
 from schurcast.errors import InputError
 from schurcast.notes import Note
-from schurcast.reading.cells import CLOCK, DURATION, MONTHS, first_cell, without_sentinels
+from schurcast.reading.cells import CLOCK, DURATION, MONTHS, first_cell
+from schurcast.reading.codes import without_codes
 from schurcast.reading.columns.dates import from_parts, from_weeks, to_dates, with_clock
 from schurcast.reading.columns.vocabulary import (
     DATE_PARTS,
@@ -250,7 +251,7 @@ def _numbers(table: Table, columns: list[int]) -> Time:
         values = cells.to_numpy(np.int64)  # nanoseconds have more digits than a float
     else:
         each = [
-            without_sentinels(table.numbers(c), table.label(c), table.options, ask=False)
+            without_codes(table.numbers(c), table.label(c), table.options, ask=False)
             for c in columns
         ]
         values = each[0] if len(each) == 1 else sum(each) / len(each)

@@ -1,28 +1,25 @@
-"""Files, folders, archives and standard input as seekable streams of unpacked bytes."""
+"""Files and the members of archives as seekable streams of unpacked bytes."""
 
 import bz2
 import gzip
 import lzma
 import os
-import sys
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any, NamedTuple
 
 from schurcast.data.checks import check_size
 from schurcast.errors import InputError
-from schurcast.types import Files
 
 _IN_MEMORY = 32 << 20
 _CHUNK = 1 << 20
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
-_ARCHIVE_ENDINGS = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 _DOCUMENT_PARTS = {"[Content_Types].xml", "mimetype"}  # a zip file with these is no archive
 _DAMAGE = (
     EOFError,
@@ -39,8 +36,10 @@ class Source(NamedTuple):
     open: Callable[[], IO[bytes]]
     is_member: bool = False
     size: int = 0
-    path: Path | None = None  # if it is a file of its own
-    changed: int = 0  # when it, or its archive, was last changed
+    path: str | None = None  # or URL, if it can be opened at any time and from any process
+    changed: object = 0  # when it, or its archive, was last changed
+    keys: tuple[tuple[str, object], ...] = ()  # of its partition, such as (("band", "g"),)
+    is_streamed: bool = False  # it must be read before the next file is asked for
 
 
 def spool() -> IO[bytes]:
@@ -60,7 +59,7 @@ def starts(stream: IO[bytes], size: int = 512) -> bytes:
     return head
 
 
-def _copied(stream: IO[Any], share_read: Callable[[], float] = lambda: 1.0) -> IO[bytes]:
+def copied(stream: IO[Any], share_read: Callable[[], float] = lambda: 1.0) -> IO[bytes]:
     """The size of the whole is projected from the share read, so that a refusal comes early."""
     copy = spool()
     while chunk := stream.read(_CHUNK):
@@ -88,7 +87,7 @@ def readable() -> Iterator[None]:
 def unpacked(source: Source, stack: ExitStack, *, is_archive: bool = False) -> IO[bytes]:
     stream = stack.enter_context(source.open())
     if not stream.seekable():
-        stream = stack.enter_context(_copied(stream))
+        stream = stack.enter_context(copied(stream))
     packed, size = stream, size_of(stream)
     head = starts(stream, 10)
     for magic, unpack in _UNPACKERS.items():
@@ -96,19 +95,20 @@ def unpacked(source: Source, stack: ExitStack, *, is_archive: bool = False) -> I
             stream = unpack(packed)
             if is_archive:
                 return stack.enter_context(stream)
-            return stack.enter_context(_copied(stream, lambda: max(packed.tell(), 1) / size))
+            return stack.enter_context(copied(stream, lambda: max(packed.tell(), 1) / size))
     if not is_archive:
         check_size(size)
     return stream
 
 
-def _is_data(name: str) -> bool:
+def is_data(name: str) -> bool:
+    """Whether a file within a folder or an archive is neither hidden nor a readme."""
     path = PurePath(name)
     is_hidden = any(part.startswith((".", "__MACOSX")) and part != ".." for part in path.parts)
     return not is_hidden and not any(word in path.name.lower() for word in ("readme", "license"))
 
 
-def _members(source: Source) -> Iterator[Source]:
+def members(source: Source) -> Iterator[Source]:
     """Of a tar or zip archive; of any other file, the file itself."""
     with ExitStack() as stack:
         try:
@@ -122,12 +122,12 @@ def _members(source: Source) -> Iterator[Source]:
             for entry in sorted(archive.infolist(), key=lambda entry: entry.filename):
                 if entry.flag_bits & 1:
                     raise InputError("It needs a password; unpack it first.")
-                if not entry.is_dir() and _is_data(entry.filename):
+                if not entry.is_dir() and is_data(entry.filename):
                     yield _member(entry.filename, entry.file_size, partial(archive.open, entry))
         elif head[257:262] == b"ustar":
             tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r|"))
             for member in tar:
-                if member.isfile() and _is_data(member.name):
+                if member.isfile() and is_data(member.name):
                     yield _member(member.name, member.size, partial(tar.extractfile, member))
         else:
             yield source
@@ -135,51 +135,4 @@ def _members(source: Source) -> Iterator[Source]:
 
 def _member(name: str, size: int, opened: Callable[[], Any]) -> Source:
     check_size(size, name)
-    return Source(name, lambda: _copied(opened()), True, size)
-
-
-def _file(name: str, path: Path, is_member: bool) -> Source:
-    if not path.is_file():
-        return Source(name, lambda: path.open("rb"), is_member)
-    facts = path.stat()
-    return Source(name, lambda: path.open("rb"), is_member, facts.st_size, path, facts.st_mtime_ns)
-
-
-def _folder(path: Path) -> Iterator[Source]:
-    for root, folders, files in os.walk(path):
-        folders.sort()
-        for file in sorted(files):
-            if _is_data(name := (Path(root) / file).relative_to(path).as_posix()):
-                source = _file(name, path / name, True)
-                if not name.lower().endswith(_ARCHIVE_ENDINGS):
-                    yield source
-                    continue
-                with readable():
-                    for member in _members(source):
-                        yield member._replace(
-                            name=f"{name}/{member.name}" if member is not source else name,
-                            changed=source.changed,
-                        )
-
-
-def sources(paths: Files) -> Iterator[Source]:
-    """Each must be read before the next is asked for, because an archive is streamed."""
-    for path in paths if isinstance(paths, list | tuple) else [paths]:
-        if hasattr(path, "read") or str(path) == "-":
-            stream: Any = path if hasattr(path, "read") else getattr(sys.stdin, "buffer", sys.stdin)
-            name = (
-                "standard input" if stream is not path else str(getattr(path, "name", "the stream"))
-            )
-            yield Source(name, partial(_copied, stream))
-        elif not isinstance(path, str | os.PathLike):
-            raise InputError(f"{path!r} is no file; give a path, an open file, or a list of them.")
-        elif (path := Path(path).expanduser()).is_dir():
-            yield from _folder(path)
-        else:
-            source = _file(str(path), path, False)
-            try:
-                with readable():
-                    for member in _members(source) if path.is_file() else [source]:
-                        yield member._replace(changed=source.changed)
-            except InputError as error:
-                raise type(error)(f"{path}: {error}") from None
+    return Source(name, lambda: copied(opened()), is_member=True, size=size, is_streamed=True)

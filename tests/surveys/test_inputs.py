@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 
 import reference
 import schurcast as sc
-from schurcast.cli import survey
-from schurcast.surveys import parquet
+from schurcast.reading import joining
+from schurcast.surveys import parquet, tables
 
 GRID = {"fmin": 0.1, "fmax": 2, "df": 0.004, "top": 2}
 OPTIONS = [f"--{name}={value}" for name, value in GRID.items()]
@@ -60,6 +60,13 @@ TABLES = NESTED | {
 }
 
 
+def small_chunks(monkeypatch):
+    for module in (parquet, tables):
+        monkeypatch.setattr(module, "CHUNK_ROWS", 50)
+    monkeypatch.setattr(parquet, "SAMPLE_ROWS", 200)
+    monkeypatch.setattr(tables, "_BUCKET_ROWS", 90)
+
+
 def assert_same_peaks(ids, frequency):
     order = np.argsort(np.asarray(ids, int), kind="stable")
     assert_allclose(
@@ -83,8 +90,7 @@ def test_tables(form, convert):
 
 @pytest.mark.parametrize("form", TABLES)
 def test_parquet_files_are_streamed(form, tmp_path, monkeypatch, cli):
-    monkeypatch.setattr(parquet, "_SAMPLES_AT_A_TIME", 50)
-    monkeypatch.setattr(survey, "_SAMPLE_ROWS", 100)
+    small_chunks(monkeypatch)
     pq.write_table(TABLES[form], tmp_path / "a.parquet", row_group_size=4 if form in NESTED else 70)
     found = sc.search(tmp_path / "a.parquet", **GRID)
     assert_same_peaks(found.ids, found.frequency)
@@ -100,7 +106,7 @@ def test_workers_read_their_own_row_groups(form, tmp_path, monkeypatch):
             part, tmp_path / f"{name}.parquet", row_group_size=2 if form == "lists" else 70
         )
     (tmp_path / "_SUCCESS").touch()
-    monkeypatch.delattr(parquet.ParquetPart, "batches")  # in this process only
+    monkeypatch.delattr(parquet.ParquetSlice, "batches")  # in this process only
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         found = sc.search(tmp_path, executor=pool, **GRID)
     assert_same_peaks(found.ids, found.frequency)
@@ -110,10 +116,11 @@ def test_bad_rows_of_a_nested_table_get_a_status():
     rows = NESTED["lists"].to_pylist()
     rows[1]["mag"], rows[3]["magerr"][4] = rows[1]["mag"][:-1], 0.0
     rows[5] |= dict.fromkeys(("mjd", "mag", "magerr", "band"))
-    with pytest.warns(sc.SchurcastWarning, match="3 of 9"):
+    with pytest.warns(sc.SchurcastWarning, match="2 of 9"):
         found = sc.search(pa.Table.from_pylist(rows), **GRID)
-    for row, cause in ((1, "different lengths"), (3, "dy[4] is 0"), (5, "0 usable samples")):
+    for row, cause in ((1, "different lengths"), (5, "0 usable samples")):
         assert cause in found.status[row]
+    assert found.left_out[3] == 1
     assert_allclose(found.frequency[::2], sc.search(CURVES[::2], **GRID).frequency, atol=1e-7)
 
 
@@ -131,7 +138,7 @@ def test_python_does_no_work_per_series():
         return pstats.Stats(profile).total_calls
 
     calls(10)  # the imports
-    assert calls(4000) < 4000 * 2
+    assert calls(8000) - calls(4000) < 4000 * 1.5
 
 
 def test_small_files_of_one_layout_are_checked_one_by_one(cli, tmp_path, monkeypatch):
@@ -139,13 +146,13 @@ def test_small_files_of_one_layout_are_checked_one_by_one(cli, tmp_path, monkeyp
         own = own[own.columns[::-1]] if name == 106 else own
         extra = own[:1].assign(mag=-99.99) if name == 107 else None
         pd.concat([own, extra]).to_csv(tmp_path / f"{name}.csv", index=False)
-    read, reader = [], survey.read_table
+    read, reader = [], joining.read_table
     monkeypatch.setattr(
-        survey, "read_table", lambda file, options: read.append(file.name) or reader(file, options)
+        joining, "read_table", lambda file, options: read.append(file.name) or reader(file, options)
     )
     _, table, _ = cli("search", tmp_path, *OPTIONS)
     assert_same_peaks(table["unique_id"], table["frequency"])
-    assert read == ["100.csv", "106.csv", "107.csv"]
+    assert read == ["100.csv", "106.csv"]
 
 
 def test_a_real_nested_file_whose_only_star_has_no_light_curve(data):

@@ -1,0 +1,269 @@
+"""Lists the data files behind paths, URLs, folders, archives and HATS catalogs."""
+
+import glob
+import os
+import re
+import sys
+from collections.abc import Collection, Iterator, Sequence
+from configparser import ConfigParser
+from functools import partial
+from itertools import islice
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryFile
+from typing import IO, Any
+
+from schurcast.errors import InputError
+from schurcast.files.extras import optional
+from schurcast.notes import Note, about_file
+from schurcast.reading.formats.streams import Source, copied, is_data, members, readable
+from schurcast.reading.options import Options
+from schurcast.types import Files
+
+_ARCHIVE_ENDINGS = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+_PARQUET_ENDINGS = (".parquet", ".parq", ".pq")
+_TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".gz")
+_URL = re.compile(r"[a-z][\w+.-]+(://|::)", re.I)
+# What Spark, Hive and Dask leave beside the parts.
+_MARKER = re.compile(r"(^|/)_(SUCCESS|temporary/|(common_)?metadata$|delta_log/|started|committed)")
+# How Spark, Dask, pyarrow, DuckDB and polars name the parts of one table.
+_PART = re.compile(r"part[-._]?\d|\d+\.part|[0-9a-f]{32}-\d|data_\d+\.parquet|0{7}\d\.", re.I)
+_MEMBERS_TESTED = 100  # of an archive, for whether it holds a dataset
+
+
+def listed_files(
+    paths: Files, options: Options, is_verbatim: bool = False, outputs: Collection[Path] = ()
+) -> Iterator[Source]:
+    """Each must be read before the next is asked for, because an archive is streamed.
+
+    With `is_verbatim`, folders and archives are no datasets: all their visible files are listed.
+    `outputs` are the resolved paths of files that the caller writes, and so are no input.
+    """
+    for path in paths if isinstance(paths, list | tuple) else [paths]:
+        if hasattr(path, "read"):
+            yield Source(str(getattr(path, "name", "the stream")), partial(copied, path))
+        elif str(path) == "-":
+            yield Source("standard input", partial(copied, getattr(sys.stdin, "buffer", sys.stdin)))
+        elif not isinstance(path, str | os.PathLike):
+            raise InputError(f"{path!r} is no file; give a path, an open file, or a list of them.")
+        else:
+            try:
+                with readable():
+                    yield from _behind(os.fspath(path), options, is_verbatim, outputs)
+            except InputError as error:
+                raise type(error)(about_file(str(path), error)) from None
+
+
+def _behind(
+    path: str, options: Options, is_verbatim: bool, outputs: Collection[Path]
+) -> Iterator[Source]:
+    files = _at_url(path) if _URL.match(path) else _on_disk(path, not is_verbatim)
+    names = tuple(output.name for output in outputs)
+    files = [
+        file
+        for file in files
+        if not (file.name.endswith(names) and file.path and Path(file.path).resolve() in outputs)
+    ]
+    if len(files) == 1 and not files[0].is_member:
+        (file,) = files
+        if is_verbatim or not _packs_dataset(file):
+            yield from _unpacked(file, "")
+            return
+        files = _spooled_members(file)
+    for file in files if is_verbatim else _data_among(files, options):
+        if file.name.lower().endswith(_ARCHIVE_ENDINGS):
+            yield from _unpacked(file, f"{file.name}/")
+        else:
+            yield file
+
+
+def _unpacked(file: Source, prefix: str) -> Iterator[Source]:
+    """A pipe can be read only once, and Parquet is no archive, so neither is looked into."""
+    if file.size == 0 or file.name.lower().endswith(_PARQUET_ENDINGS):
+        yield file
+        return
+    for member in members(file):
+        name = file.name if member is file else prefix + member.name
+        yield member._replace(name=name, changed=file.changed)
+
+
+def _on_disk(path: str, follows_links: bool) -> list[Source]:
+    top = Path(path).expanduser()
+    if not top.is_dir():
+        matches = [] if top.exists() else sorted(glob.glob(str(top), recursive=True))
+        return [_local(name, name, False) for name in matches or [str(top)]]
+    files = []
+    seen = set()
+    for root, folders, names in os.walk(top, followlinks=follows_links):
+        # A link may lead to a folder that is listed already.
+        if (real := os.path.realpath(root)) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders.sort()
+        within = Path(root).relative_to(top).as_posix()
+        for name in sorted(names):
+            if is_data(relative := name if within == "." else f"{within}/{name}"):
+                files.append(_local(relative, os.path.join(root, name), True))
+    return files
+
+
+def _local(name: str, path: str, is_member: bool) -> Source:
+    path = os.path.abspath(path)
+    file = Source(name, partial(open, path, "rb"), is_member)
+    if not os.path.isfile(path):
+        return file
+    facts = os.stat(path)
+    return file._replace(size=facts.st_size, path=path, changed=facts.st_mtime_ns)
+
+
+def _at_url(url: str) -> list[Source]:
+    fsspec = optional("fsspec", "A URL", "io")
+    try:
+        system, root = fsspec.core.url_to_fs(url)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"fsspec cannot open this kind of URL ({error}).") from None
+    if "file" in system.protocol:
+        return _on_disk(root, True)
+
+    def remote(name: str, path: str, facts: dict[str, Any], is_member: bool) -> Source:
+        # Another process has its own memory file system.
+        address = None if "memory" in system.protocol else system.unstrip_protocol(path)
+        changed = next((facts[k] for k in ("mtime", "LastModified", "ETag") if k in facts), 0)
+        opener = partial(system.open, path, "rb")
+        return Source(name, opener, is_member, facts.get("size") or 0, address, changed)
+
+    if "*" in root:
+        matches = sorted(system.glob(root, detail=True).items())
+        return [remote(path, path, facts, False) for path, facts in matches]
+    facts = system.info(root)
+    # A web server calls the page that lists a folder a file.
+    if facts["type"] == "file" and facts.get("mimetype") != "text/html":
+        return [remote(url, root, facts, False)]
+    files = []
+    for path, facts in sorted(system.find(root.rstrip("/") + "/", detail=True).items()):
+        if is_data(name := path.removeprefix(root.rstrip("/")).lstrip("/")):
+            files.append(
+                remote(name, path, facts if facts.get("size") else system.info(path), True)
+            )
+    return files
+
+
+def is_parquet(file: Source) -> bool:
+    """By its ending, so that a damaged part is still known for one, or else by its first bytes."""
+    name = file.name.lower()
+    if name.endswith(_PARQUET_ENDINGS) or name.endswith(_TEXT_ENDINGS) or file.path is None:
+        return name.endswith(_PARQUET_ENDINGS)
+    try:
+        with file.open() as stream:
+            return stream.read(4) == b"PAR1"
+    except OSError:
+        return False
+
+
+def are_parts(files: Sequence[Source]) -> bool:
+    """Whether the files are named as a library names the parts of one table."""
+    return len(files) > 1 and all(_PART.match(PurePosixPath(file.name).name) for file in files)
+
+
+def _packs_dataset(file: Source) -> bool:
+    if not file.name.lower().endswith(_ARCHIVE_ENDINGS):
+        return False
+    names = (member.name.lower() for member in islice(members(file), _MEMBERS_TESTED))
+    return any(name.endswith(_PARQUET_ENDINGS) for name in names)
+
+
+def _spooled_members(archive: Source) -> list[Source]:
+    """Parquet is read from its end, and more than once, so the members go to a temporary file."""
+    store = _Store()
+    files = [
+        member._replace(open=store.add(member), changed=archive.changed, is_streamed=False)
+        for member in members(archive)
+    ]
+    return sorted(files, key=lambda file: file.name)
+
+
+class _Store:
+    """Files end to end in one temporary file, which goes when nothing refers to it."""
+
+    def __init__(self) -> None:
+        self._file = TemporaryFile()  # noqa: SIM115
+
+    def __del__(self) -> None:
+        self._file.close()
+
+    def add(self, member: Source) -> "partial[IO[bytes]]":
+        start = self._file.tell()
+        with member.open() as stream:
+            self._file.writelines(iter(partial(stream.read, 1 << 20), b""))
+        self._file.flush()
+        return partial(self._open, start, self._file.tell())
+
+    def _open(self, start: int, stop: int) -> IO[bytes]:
+        import mmap
+
+        pa = optional("pyarrow", "A Parquet file", "io")
+        mapped = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
+        return pa.BufferReader(memoryview(mapped)[start:stop])
+
+
+def _data_among(files: list[Source], options: Options) -> list[Source]:
+    """Of a folder: without markers and metadata, and with the keys of their partitions."""
+    files = [file for file in files if not _MARKER.search(file.name)]
+    if any("Norder=" in file.name for file in files):
+        return _hats_partitions(files)
+    is_part = [is_parquet(file) for file in files]
+    if 2 * sum(is_part) > len(files):
+        # As for pyarrow.dataset, a leading underscore hides a file.
+        pairs = zip(files, is_part, strict=True)
+        visible = [(f, is_it) for f, is_it in pairs if not re.search(r"(^|/)_[^=/]*(/|$)", f.name)]
+        files = [file for file, is_it in visible if is_it]
+        if others := [file.name for file, is_it in visible if not is_it]:
+            template = (
+                "The folder holds a Parquet dataset, so {count:,} other file(s) such as {name} "
+                "were passed over."
+            )
+            options.note(Note(template, warns=True, count=len(others), name=others[0]))
+    elif not are_parts(files):
+        return files
+    return _with_partition_keys(files)
+
+
+def _with_partition_keys(files: list[Source]) -> list[Source]:
+    """From folders such as band=g. A key is a number only if all its labels survive as one."""
+    keys = dict.fromkeys(k for file in files for k in re.findall(r"([^/=]+)=[^/]*/", file.name))
+    if not keys:
+        return files
+    pa = optional("pyarrow", "A partitioned folder", "io")
+    dataset = optional("pyarrow.dataset", "A partitioned folder", "io")
+    hive = dataset.HivePartitioning(pa.schema([(key, pa.string()) for key in keys]))
+    found = [dataset.get_partition_keys(hive.parse(file.name)) for file in files]
+    labels = {key: [own.get(key) for own in found] for key in keys}
+    for key, texts in labels.items():
+        if all(text is None or re.fullmatch(r"0|-?[1-9]\d{0,18}", text) for text in texts):
+            labels[key] = [None if text is None else int(text) for text in texts]
+    return [
+        file._replace(keys=tuple((key, labels[key][k]) for key in keys))
+        for k, file in enumerate(files)
+    ]
+
+
+def _hats_partitions(files: list[Source]) -> list[Source]:
+    """Those of a collection's primary catalog. A margin repeats objects of its neighbours."""
+    partitions = [file for file in files if "Norder=" in file.name]
+    for file in files:
+        path = PurePosixPath(file.name)
+        if not path.name.endswith("properties"):
+            continue
+        with file.open() as stream:
+            parser = ConfigParser(interpolation=None, strict=False, allow_no_value=True)
+            parser.read_string("[DEFAULT]\n" + stream.read().decode(errors="replace"))
+        properties = parser.defaults()
+        if path.name == "collection.properties":
+            primary = path.parent / PurePosixPath(properties.get("hats_primary_table_url", "")).name
+            kept = [f for f in partitions if primary in PurePosixPath(f.name).parents]
+        elif properties.get("dataproduct_type") in ("margin", "index", "association"):
+            kept = [f for f in partitions if path.parent not in PurePosixPath(f.name).parents]
+        else:
+            continue
+        partitions = kept or partitions
+    return partitions

@@ -1,0 +1,210 @@
+"""`run`: the one driver of every job on many series."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from schurcast.backend.executors import Runner
+from schurcast.backend.selection import BackendRequest
+from schurcast.data.raw_curves import RawCurves, joined_ids
+from schurcast.errors import FailedSeriesWarning
+from schurcast.notes import Note, Voice, spoken_as, warn, warn_of, worded
+from schurcast.reading.options import Options, ReadOptions
+from schurcast.surveys.batches import Batcher, CurveSource, Survey, read_ahead
+from schurcast.surveys.jobs import Job, Outcome, Result
+from schurcast.surveys.sources import SurveyInput, sources
+from schurcast.types import Array, Progress
+
+
+class ColumnNames(NamedTuple):
+    """A Python caller's `id_col`, `time_col` and so on."""
+
+    id: str | None = None
+    time: str | None = None
+    value: str | None = None
+    error: str | None = None
+    band: str | None = None
+
+
+_PYTHON = Voice(names={role: f"{role}_col" for role in ColumnNames._fields})
+_MOST_NOTES = 12  # of the reader's that are kept, besides its warnings
+_MOST_WARNINGS = 12
+
+
+def run(
+    job: Job[Result], survey: Survey, runner: Runner, progress: Progress | None = None
+) -> Iterator[Outcome]:
+    """The outcome of each batch, in the order of the series, as it finishes."""
+    advance = progress or (lambda _: None)
+    batcher = Batcher(job.bins_per_series, runner, lambda: survey.expected)
+    tasks = ((source, batcher.work) for source in _scheduled(survey, batcher, runner))
+    for outcomes in runner.map(partial(_work_on, job), tasks):
+        for outcome in outcomes:
+            advance(len(outcome) - len(outcome.postponed))
+            job.finish(outcome, runner, advance)
+            yield outcome
+
+
+def _scheduled(survey: Survey, batcher: Batcher, runner: Runner) -> Iterator[CurveSource]:
+    """A worker in another process reads its own files, unless that would leave others idle."""
+
+    def is_sent(source: CurveSource) -> bool:
+        is_fair = source.series * runner.workers <= max(survey.expected, batcher.taken)
+        return runner.is_remote and source.is_portable and is_fair
+
+    for sent, consecutive in groupby(survey, is_sent):
+        if not sent:
+            yield from batcher.batches(read_ahead(consecutive, runner))
+            continue
+        for source in consecutive:
+            batcher.taken += source.series
+            yield source
+
+
+def _work_on(
+    job: Job[Result], task: tuple[CurveSource, float], request: BackendRequest
+) -> list[Outcome]:
+    source, work = task
+    batches = source.batches()
+    if not isinstance(source, RawCurves):
+        alone = Runner(None, request.name, 1)
+        batches = Batcher(job.bins_per_series, alone, lambda: source.series).batches(batches)
+    outcomes = []
+    for raw in batches:
+        outcome = job.blank(raw)
+        outcome.backend = "cupy" if request.name == "cupy" else "numpy"
+        job.fill(outcome, raw, request, work)
+        outcomes.append(outcome)
+    return outcomes
+
+
+class Account:
+    """All that there is to say of a run, in memory that does not grow with it.
+
+    Notes of one kind are one note, whose `count` is their sum, and which names the first file.
+    """
+
+    def __init__(self, survey: Survey, verb: str, voice: Voice) -> None:
+        self.series = 0
+        self.failed = 0
+        self.first_failure: tuple[object, str] = None, ""
+        self._survey = survey
+        self._verb = verb
+        self._voice = replace(voice, counts_samples=True)
+        self._notes: dict[object, Note] = {}
+        self._doubts: Counter[Note] = Counter()
+        self._units: dict[str, None] = {}
+
+    def add(self, outcome: Outcome) -> list[Note]:
+        """Words the outcome's statuses. Returns the new notes that no later batch will change."""
+        failures = sorted(outcome.failures.items())
+        outcome.failures = {row: worded(why, self._voice) for row, why in failures}
+        if failures and not self.failed:
+            row = failures[0][0]
+            self.first_failure = outcome.ids[row : row + 1].tolist()[0], outcome.failures[row]
+        self.series += len(outcome)
+        self.failed += len(failures)
+        self._doubts.update(outcome.doubts)
+        self._units |= {outcome.unit: None} if outcome.unit else {}
+        return self._take(outcome.notes)
+
+    def _take(self, notes: Iterable[str] = ()) -> list[Note]:
+        pending = [*self._survey.notes, *notes]
+        self._survey.notes.clear()
+        new = []
+        for note in (note for note in pending if isinstance(note, Note)):
+            inner = note.fields.get("note", note)
+            assert isinstance(inner, Note)
+            fields = (str(v) for k, v in inner.fields.items() if k not in ("count", "row", "first"))
+            key = inner.kind, *fields
+            if key in self._notes:
+                if "count" in note.fields:
+                    count = self._notes[key].fields["count"] + note.fields["count"]  # type: ignore[operator]
+                    self._notes[key] = self._notes[key].with_fields(count=count)
+                continue
+            kept = sum(known.warns == note.warns for known in self._notes.values())
+            if kept < (_MOST_WARNINGS if note.warns else _MOST_NOTES):
+                self._notes[key] = note
+                new += [] if "count" in note.fields else [note.worded(self._voice)]
+        return new
+
+    def close(self) -> tuple[list[Note], list[Note]]:
+        """All the notes, and those of them that `add` has not returned."""
+        late = self._take()
+        template = "In {count:,} of {total:,} series, {doubt}"
+        totals = [
+            Note(template, warns=True, count=count, total=self.series, doubt=doubt)
+            for doubt, count in (+self._doubts).items()
+        ]
+        if len(self._units) > 1:
+            template = "The series tell time in different units ({units}), and so do the results."
+            totals.append(Note(template, warns=True, units=", ".join(self._units)))
+        counted = [note for note in self._notes.values() if "count" in note.fields]
+        everything = [note.worded(self._voice) for note in (*self._notes.values(), *totals)]
+        return everything, [*late, *(note.worded(self._voice) for note in (*counted, *totals))]
+
+    def warn_of_failures(self) -> None:
+        if self.failed:
+            warn(FailedSeriesWarning(self.failed, self.series, self._verb, *self.first_failure))
+
+
+@dataclass
+class Stack(Generic[Result]):
+    """Outcomes end to end. The arrays grow in place, so that no result is ever held twice."""
+
+    job: Job[Result]
+
+    def __post_init__(self) -> None:
+        self.whole = self.job.blank(RawCurves.failed([], []))
+        self.whole.ids = np.empty(0, np.int64)
+
+    def append(self, outcome: Outcome) -> None:
+        whole = self.whole
+        first = len(whole)
+        whole.failures |= {first + row: why for row, why in outcome.failures.items()}
+        if whole.ids.dtype != outcome.ids.dtype:
+            whole.ids = joined_ids([whole.ids, outcome.ids]) if first else outcome.ids.copy()
+        else:
+            _extend(whole.ids, outcome.ids)
+        for name, column in whole.columns.items():
+            _extend(column, outcome.columns[name])
+        whole.unit = outcome.unit or whole.unit
+        whole.backend = outcome.backend if whole.backend == "numpy" else whole.backend
+
+
+def _extend(array: Array, more: Array) -> None:
+    size = len(array)
+    array.resize((size + len(more), *more.shape[1:]), refcheck=False)
+    array[size:] = more
+
+
+def collect(
+    job: Job[Result],
+    curves: SurveyInput,
+    runner: Runner,
+    progress: Progress | None,
+    columns: ColumnNames,
+    read_options: ReadOptions,
+) -> Result:
+    """A job's whole result, for a Python caller."""
+    if unknown := sorted(read_options.keys() - ReadOptions.__optional_keys__):
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+    stack = Stack(job)
+    # A frame's labels may be numbers, which the reader would take for positions.
+    named = {role: name if name is None else str(name) for role, name in columns._asdict().items()}
+    with spoken_as(_PYTHON):
+        survey = sources(curves, Options(**named, **read_options))  # type: ignore[arg-type]
+        account = Account(survey, job.verb, _PYTHON)
+        for outcome in run(job, survey, runner, progress):
+            account.add(outcome)
+            stack.append(outcome)
+    notes = account.close()[0]
+    stack.whole.notes = tuple(notes)
+    warn_of(notes, _PYTHON)
+    account.warn_of_failures()
+    return job.result(stack.whole)

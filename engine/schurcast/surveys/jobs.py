@@ -1,0 +1,159 @@
+"""What a job on many series is: a map from a batch to named columns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from schurcast.backend.executors import Runner
+from schurcast.backend.selection import BackendRequest
+from schurcast.data.raw_curves import RawCurves
+from schurcast.notes import Note
+from schurcast.types import Array, Integers, Objects, Progress
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+OK = "ok"
+
+
+class Column(NamedTuple):
+    """One series' entry. It starts as NaN, None or zero."""
+
+    shape: tuple[int, ...] = ()
+    dtype: DTypeLike = float
+
+    def blank(self, series: int) -> Array:
+        start = {"f": np.nan, "c": np.nan, "O": None}.get(np.dtype(self.dtype).kind, 0)
+        return np.full((series, *self.shape), start, self.dtype)
+
+
+@dataclass
+class Outcome:
+    """What a job made of some series.
+
+    Attributes:
+        columns: By name, with the series along the first axis.
+        failures: The status of each series, by its place, that is not "ok".
+        doubts: For each warning, which follows "In 3 of 9 series, ", the series that it is about.
+        notes: The reader's.
+        file: As in `RawCurves`.
+        postponed: Work that the job shares among all workers afterwards, in `finish`.
+    """
+
+    ids: Array
+    columns: dict[str, Array]
+    unit: str | None = None
+    backend: str = "numpy"
+    failures: dict[int, str] = field(default_factory=dict)
+    doubts: Counter[Note] = field(default_factory=Counter)
+    notes: tuple[str, ...] = ()
+    file: Integers | None = None
+    postponed: list[object] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def put(self, rows: Integers, **columns: Array) -> None:
+        for name, values in columns.items():
+            self.columns[name][rows] = values
+
+
+class SurveyResult(ABC):
+    """What the results of all jobs have. The job's columns are its attributes."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+        self._unit = outcome.unit
+        vars(self).update(outcome.columns)
+
+    def __len__(self) -> int:
+        return len(self._outcome)
+
+    def __repr__(self) -> str:
+        failed = len(self._outcome.failures)
+        counts = f"{len(self):,} series, {failed:,} failed"
+        return f"{type(self).__name__}({counts}, backend={self.backend!r})"
+
+    @cached_property
+    def ids(self) -> Objects:
+        """The names of the series. A damaged part of a dataset has a row with None."""
+        return self._outcome.ids.astype(object)
+
+    @cached_property
+    def status(self) -> Objects:
+        """For each series, "ok" or the reason why it failed."""
+        status = np.full(len(self), OK, dtype=object)
+        failures = self._outcome.failures
+        status[list(failures)] = list(map(str, failures.values()))
+        return status
+
+    @property
+    def backend(self) -> str:
+        """The back end that did the work: "numpy" for the CPU, or "cupy" for a GPU."""
+        return self._outcome.backend
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Which column was taken as what, what was left out, and what is doubtful."""
+        return self._outcome.notes
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame: ...
+
+    def _frame(self, series: Integers, columns: Mapping[str, Array]) -> pd.DataFrame:
+        """With the id of each row's series first. Whole numbers stay so beside a missing id."""
+        import pandas as pd
+
+        ids = self._outcome.ids[series]
+        if ids.dtype == object:
+            is_whole = pd.api.types.infer_dtype(ids) == "integer"
+            ids = pd.array(ids.tolist()) if is_whole and pd.isna(ids).any() else ids.tolist()
+        return pd.DataFrame({"unique_id": ids, **columns})
+
+
+Result = TypeVar("Result", bound=SurveyResult)
+
+
+class Job(ABC, Generic[Result]):
+    """A new job gets every input, executor, output and resume by filling these in.
+
+    It is sent to other processes, so it holds settings only.
+    """
+
+    verb = "searched"  # as in "3 of 9 series could not be searched"
+
+    @property
+    @abstractmethod
+    def bins_per_series(self) -> float:
+        """A series' work, in the time that `search` takes for a bin."""
+
+    @property
+    @abstractmethod
+    def columns(self) -> dict[str, Column]: ...
+
+    @abstractmethod
+    def fill(self, outcome: Outcome, raw: RawCurves, request: BackendRequest, work: float) -> None:
+        """Does a batch, on a worker. `work` is the whole job's, which decides on a GPU."""
+
+    @abstractmethod
+    def result(self, outcome: Outcome) -> Result: ...
+
+    def finish(self, outcome: Outcome, runner: Runner, advance: Progress) -> None:
+        """Does what `fill` postponed, one item per series, in the caller's process."""
+
+    def blank(self, raw: RawCurves) -> Outcome:
+        return Outcome(
+            ids=raw.ids,
+            columns={name: column.blank(len(raw)) for name, column in self.columns.items()},
+            unit=raw.unit,
+            notes=raw.notes,
+            file=raw.file,
+        )

@@ -37,9 +37,8 @@ def run(
         raise InputError("Modes come from one channel; give its rows alone, or --band none.")
     model = Esprit(order).fit(reading.y, t=reading.t)
     modes = cast(pd.DataFrame, model.modes)
-    if (
-        reading.t is not None and reading.t.dtype.kind not in "fiu"
-    ):  # the model counts dates in days
+    if reading.t is not None and reading.t.dtype.kind not in "fiu":
+        # The model counts dates in days.
         rates = ["frequency", "frequency_err", "damping", "damping_err"]
         modes[rates] *= DAYS_PER_UNIT[reading.unit or "d"]
     say(f"Found {len(modes)} mode(s). Frequencies are in {frequency_unit(reading.unit)}.")

@@ -1,30 +1,30 @@
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
-import pandas as pd
 import typer
 
 from schurcast.cli.options import Input, Output, text
-from schurcast.cli.terminal import deliver
-from schurcast.data.checks import real_number
-from schurcast.data.times import TimeAxis
+from schurcast.cli.terminal import deliver, say_notes
 from schurcast.errors import InputError
-from schurcast.reading.columns.time_column import find_time
-from schurcast.reading.formats.folders import listed_files
-from schurcast.reading.formats.libraries import read_table
+from schurcast.reading.idle_options import note_idle_options
 from schurcast.reading.options import Options
 from schurcast.spectral.extraction.fit import Fit
+from schurcast.spectral.extraction.prediction import (
+    predictions,
+    predictions_for_file,
+    steps_ahead,
+    times_between,
+)
 from schurcast.storage import load
-from schurcast.types import Floats, Times
 
-_MAX_TIMES = 10_000_000
+__all__ = ["predictions", "run", "steps_ahead"]
 
 
 def run(
     fit: Annotated[Path, typer.Argument(metavar="FIT", help="A file that extract --save wrote.")],
     times: Annotated[
-        Path | None, text("FILE", "The times, in its first column, and any --given columns.")
+        Path | None,
+        text("FILE", "A table of times, with any column of bands and any --given columns."),
     ] = None,
     start: Annotated[
         str | None, text("TIME", "The first time; by default one step after the data.")
@@ -34,8 +34,20 @@ def run(
         float | None, text("STEP", "In the fit's unit of time; by default the data's median step.")
     ] = None,
     band: Annotated[
-        str | None, text("LABEL", "The band whose offset applies; by default the first.")
+        str | None,
+        text("LABEL", "The band whose offset applies; by default each row's, or the first."),
     ] = None,
+    time: Annotated[list[str] | None, text("COLUMN", "The column of times in that file.")] = None,
+    dayfirst: Annotated[
+        bool | None, typer.Option("--dayfirst/--monthfirst", help="What 01/02/2024 starts with.")
+    ] = None,
+    date_format: Annotated[str | None, text("FORMAT", "A strptime format for the file.")] = None,
+    timezone: Annotated[
+        str | None, text("ZONE", "That of the file's local times; by default the fit's.")
+    ] = None,
+    decimal: Annotated[str | None, text("MARK", "The file's decimal mark: . or ,")] = None,
+    delimiter: Annotated[str | None, text("CHAR", "What parts the file's columns.")] = None,
+    sheet: Annotated[str | None, text("NAME", "The sheet of an xlsx file.")] = None,
     output: Annotated[
         Path | None,
         text("FILE", "Write the table as .csv, .tsv, .json or .parquet.", "--output", "-o"),
@@ -57,70 +69,19 @@ def run(
         raise InputError(
             "Give the times either as --times FILE, or by --stop with any --start and --step."
         )
-    if times is not None:
-        table = read_table(next(listed_files(times, Options())), Options(time=1, value=1))
-        columns = [
-            table.numbers(table.find(name, "The fit's regressor"))
-            for name in model._regressors.covariate_names()
-        ]
-        deliver(predictions(model, find_time(table, set()).values, band, columns), output)
-        return
-    axis, own = model._data.axis, model._data.time
-    spacing = real_number(_usual_step(model) if step is None else step, "--step", 0, above=True)
-    first, last = (
-        own[-1] + spacing if start is None else _offset(start, axis, "--start"),
-        _offset(str(stop), axis, "--stop"),
+    options = Options(
+        time=time,
+        dayfirst=dayfirst,
+        date_format=date_format,
+        timezone=timezone,
+        decimal=decimal,
+        delimiter=delimiter,
+        sheet=sheet,
     )
-    if not 0 <= (last - first) / spacing < _MAX_TIMES:
-        raise InputError(f"--start, --stop and --step must give from 1 to {_MAX_TIMES:,} times.")
-    deliver(
-        predictions(
-            model,
-            _stamps(axis, first + spacing * np.arange(int((last - first) / spacing + 1e-6) + 1)),
-            band,
-        ),
-        output,
-    )
-
-
-def _usual_step(fit: Fit) -> float:
-    gaps = np.diff(fit._data.time)
-    return float(np.median(gaps[gaps > 0]))
-
-
-def _offset(time: str, axis: TimeAxis, option: str) -> float:
-    try:
-        if axis.kind != "date":
-            return float(time) - axis.origin
-        stamp = pd.Timestamp(time)
-        return float(
-            axis.offsets(pd.DatetimeIndex([stamp if stamp.tz else stamp.tz_localize(axis.zone)]))[0]
-        )
-    except ValueError:
-        raise InputError(
-            f"{option} is {time!r}; give "
-            f"{'a date such as 2024-01-31' if axis.kind == 'date' else 'a number'}, as the data "
-            "had."
-        ) from None
-
-
-def _stamps(axis: TimeAxis, offsets: Floats) -> Times:
-    if axis.kind != "date":
-        return axis.stamps(offsets)
-    dates = pd.DatetimeIndex(axis.stamps(offsets)).round("ms" if axis.unit == "d" else "us")
-    return dates if axis.zone is None else dates.tz_localize("UTC").tz_convert(axis.zone)
-
-
-def steps_ahead(fit: Fit, count: int) -> Times:
-    return _stamps(fit._data.axis, fit._data.time[-1] + _usual_step(fit) * np.arange(1, count + 1))
-
-
-def predictions(
-    fit: Fit, t: Times, band: str | None, columns: list[Floats] | None = None
-) -> pd.DataFrame:
-    if (names := fit._regressors.covariate_names()) and not columns:
-        raise InputError(
-            f"The fit was given {', '.join(names)}. Use schurcast predict with --times, and a "
-            "file that has those columns."
-        )
-    return pd.DataFrame({"t": t, "prediction": fit.predict(t, given=columns or None, band=band)})
+    if times is None:
+        note_idle_options(options, "--start and --stop")
+        frame = predictions(model, times_between(model, start, str(stop), step), band)
+    else:
+        frame = predictions_for_file(model, times, band, options)
+    say_notes(options.notes)
+    deliver(frame, output)

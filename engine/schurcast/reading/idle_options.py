@@ -11,16 +11,19 @@ _DEFAULTS = Options()
 
 
 def note_idle_format_options(options: Options, what: str, used: Collection[str]) -> None:
-    """`what`: such as "a Parquet file". `used`: the options that its reader heeds."""
-    _note_idle(options, [name for name in FORMAT_OPTIONS if name not in used], what)
+    """`what`: such as "Parquet files". `used`: the options that its reader heeds."""
+    note_idle_options(options, what, [name for name in FORMAT_OPTIONS if name not in used])
 
 
 def note_idle_date_options(options: Options, times: object) -> None:
     if not hasattr(times, "tz"):
-        _note_idle(options, DATE_OPTIONS, "a table whose times are no dates")
+        note_idle_options(options, "a table whose times are no dates", DATE_OPTIONS)
 
 
-def _note_idle(options: Options, names: Collection[str], what: str) -> None:
+def note_idle_options(
+    options: Options, what: str, names: Collection[str] = ("time", *FORMAT_OPTIONS, *DATE_OPTIONS)
+) -> None:
+    """Warns of each of these options that was given."""
     for name in names:
         if (value := getattr(options, name)) != getattr(_DEFAULTS, name):
             is_monthfirst = name == "dayfirst" and not value

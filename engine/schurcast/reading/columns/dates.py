@@ -225,8 +225,7 @@ def _spelt_weeks(parts: pd.Series, label: str, options: Options) -> pd.DatetimeI
         return None
     years = found[0].to_numpy(float)
     weeks = found[2].to_numpy(float)
-    # One mistyped month among months is an error, and makes no weeks of them.
-    if (found[1] == " ").any() and np.sum(weeks > 12) < 2:
+    if (found[1] == " ").any() and not exceed_months(weeks):
         return None
     weekdays = pd.to_timedelta(found[3].astype(float).fillna(1).to_numpy() - 1, unit="D")
     return from_weeks(years, weeks, label, options) + weekdays
@@ -305,14 +304,14 @@ def _is_regular(dates: pd.DatetimeIndex) -> bool:
     return places is not None and places[-1] < _MOST_STEPS_PER_STAMP * len(ticks)
 
 
-def from_parts(parts: Mapping[str, Array | None], label: str) -> pd.DatetimeIndex:
+def from_parts(parts: Mapping[str, Array], label: str) -> pd.DatetimeIndex:
     """From year and month, and perhaps day, hour, minute and second."""
     import pandas as pd
 
+    frame = pd.DataFrame({"day": 1} | {name: np.asarray(part) for name, part in parts.items()})
     try:
-        return pd.DatetimeIndex(
-            pd.to_datetime(pd.DataFrame({"day": 1} | {k: np.asarray(v) for k, v in parts.items()}))
-        )
+        # A row that lacks a part has no date.
+        return pd.DatetimeIndex(pd.to_datetime(frame.dropna()).reindex(frame.index))
     except (ValueError, OverflowError) as error:
         raise InputError(
             Note(
@@ -323,11 +322,16 @@ def from_parts(parts: Mapping[str, Array | None], label: str) -> pd.DatetimeInde
         ) from None
 
 
+def exceed_months(numbers: Array) -> bool:
+    """Whether several are above 12. One alone is a mistyped month, or a year's total."""
+    return len(np.unique(numbers[numbers > 12])) > 1
+
+
 def from_weeks(years: Array, weeks: Array, label: str, options: Options) -> pd.DatetimeIndex:
     """Each week's first day, by the numbering in which all weeks exist and fewest are skipped."""
     import pandas as pd
 
-    is_known = ~np.isnan(years + weeks)
+    is_known = np.isfinite(years + weeks)
     years = years[is_known].astype(np.int64)
     weeks = weeks[is_known].astype(np.int64)
     fitting = {}

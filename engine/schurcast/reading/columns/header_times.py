@@ -42,14 +42,14 @@ class HeaderTimes(NamedTuple):
 def header_times(names: Sequence[str], columns: Sequence[int]) -> HeaderTimes | None:
     """Of these columns, the largest set whose names tell a time in one way."""
     families: dict[str, dict[int, re.Match[str]]] = defaultdict(dict)
-    for column in columns:
-        name = names[column].lower()
+    spelt = _without_copy_numbers([names[column].lower() for column in columns])
+    for column, name in zip(columns, spelt, strict=True):
         if match := next(filter(None, (form.search(name) for form in _FORMS)), None):
             families[match["prefix"]][column] = match
     if not families:
         return None
     prefix, matches = max(families.items(), key=lambda family: len(family[1]))
-    values = _numbers([match["number"].replace(",", ".") for match in matches.values()])
+    values = np.array([float(match["number"].replace(",", ".")) for match in matches.values()])
 
     # D7 and H3 may be wells or labels, so a prefix of one letter tells no unit.
     prefix_unit = UNIT_OF_WORD.get(prefix) if len(prefix) > 1 else None
@@ -58,7 +58,7 @@ def header_times(names: Sequence[str], columns: Sequence[int]) -> HeaderTimes | 
     unit = max(told, key=told.__getitem__, default=None)
     if len(told) > 1:  # such as 30min, 1h, 2h
         pairs = zip(values, units, strict=True)
-        values = np.array([converted(value, spelt, unit) for value, spelt in pairs])
+        values = np.array([converted(value, given, unit) for value, given in pairs])
     if (values % 1 == 0).all():
         values = values.astype(np.int64)
 
@@ -77,16 +77,18 @@ def _group(match: re.Match[str]) -> str:
     return " ".join(word for word in rest if not REPLICATE.fullmatch(word))
 
 
-def _numbers(texts: list[str]) -> Array:
+def _without_copy_numbers(names: list[str]) -> list[str]:
     """pandas and R tell repeated names apart as 4, 4.1, 4.2. Those are replicates, not tenths."""
-    values = np.array(texts, dtype=float)
-    suffixes = defaultdict(list)
-    for text in texts:
-        whole, _, suffix = text.partition(".")
-        suffixes[whole].append(int(suffix or 0))
-    counts_up = all(
-        run[0] <= 1 and run == list(range(run[0], run[0] + len(run))) for run in suffixes.values()
-    )
-    is_repeated = sum(len(run) > 1 for run in suffixes.values()) > 1
-    are_tenths = np.allclose(np.diff(values), 0.1)
-    return np.trunc(values) if counts_up and is_repeated and not are_tenths else values
+    present = set(names)
+    bases = {}
+    for name in names:
+        base, _, copy = name.rpartition(".")
+        if base and copy.isdecimal():
+            # Copies count up from the name itself, or from 1.
+            neighbours = [base, f"{base}.2"] if copy == "1" else [f"{base}.{int(copy) - 1}"]
+            if present.intersection(neighbours):
+                bases[name] = base
+    # Tenths run through .9 on their way from one whole number to the next.
+    if len(set(bases.values())) < 2 or any(name.endswith(".9") for name in names):
+        return names
+    return [bases.get(name, name) for name in names]

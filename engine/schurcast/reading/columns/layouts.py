@@ -22,7 +22,7 @@ from schurcast.reading.columns.time_column import (
     settled,
 )
 from schurcast.reading.columns.time_values import Time
-from schurcast.reading.columns.vocabulary import unit_among
+from schurcast.reading.columns.vocabulary import CORNER_WORDS, SERIES_WORDS, TOTAL_NAMES, unit_among
 from schurcast.reading.table import Table
 from schurcast.types import Array, Booleans, Floats
 
@@ -71,13 +71,10 @@ def _numeric_columns(table: Table) -> list[int]:
 
 
 def _dated_columns(table: Table) -> list[int]:
-    """Those whose names are dates, if most columns of numbers are. T0-1 and day 10 are no dates."""
+    """Those whose names are dates, if most columns of numbers are."""
     numeric = _numeric_columns(table)
     dated = [column for column in numeric if kind(table.names[column]) == "date"]
-    times = header_times(table.names, dated)
-    is_worded = times is not None and not table.names[times.columns[0]][0].isdigit()
-    is_most = 2 * len(dated) > len(numeric)
-    return dated if is_most and not (is_worded and times and times.unit) else []
+    return dated if 2 * len(dated) > len(numeric) else []
 
 
 def _told_times(table: Table) -> HeaderTimes | None:
@@ -95,28 +92,25 @@ def _has_series_in_rows(table: Table) -> bool:
         return False
     dated = _dated_columns(table)
     times = None if dated else _told_times(table)
-    if dated or times is not None:
-        timed = set(dated if times is None else times.columns)
-        others = [column for column in range(len(kinds)) if column not in timed]
-        # Beside a time, numbered columns are sensors or wavelengths.
-        if any(
-            kinds[c] == "date" or (kinds[c] == "number" and is_named_as_time(table, c))
-            for c in others
-        ):
-            return False
-        has_names = any(kinds[c] == "text" and table.frame[c].is_unique for c in others)
-        if times is None or times.is_count:
-            return has_names and len(timed) >= _FEWEST_TIMES
-        # A first column of ascending fractions is a time, whatever it is called.
-        has_fractions = any(
-            kinds[c] == "number" and (table.numbers(c) % 1).any() for c in others[:1]
-        )
-        return has_names or not has_fractions
-    if kinds[0] != "text" or len(_numeric_columns(table)) < len(kinds) - 1:
+    if times is None and len(dated) < _FEWEST_TIMES:
+        # The header tells no times: a name, and then only numbers.
+        is_numbered = all(map(_NUMBERED.fullmatch, table.names[1:]))
+        is_bare = len(kinds) > MOST_LONG_COLUMNS and not any(table.names)
+        has_form = kinds[0] == "text" and len(_numeric_columns(table)) == len(kinds) - 1
+        return has_form and (is_numbered or is_bare) and bool(table.frame[0].is_unique)
+    others = sorted(set(range(len(kinds))) - set(dated if times is None else times.columns))
+    numeric = [column for column in others if kinds[column] == "number"]
+    # Beside a time, numbered columns are sensors or wavelengths.
+    if "date" in kinds or any(is_named_as_time(table, column) for column in numeric):
         return False
-    is_numbered = all(map(_NUMBERED.fullmatch, table.names[1:]))
-    is_bare = len(kinds) > MOST_LONG_COLUMNS and not any(table.names)
-    return (is_numbered or is_bare) and bool(table.frame[0].is_unique)
+    if any(kinds[column] == "text" and table.frame[column].is_unique for column in others):
+        return True
+    if times is None or times.is_count:
+        return False
+    # Without names, only the header's unit or a first column of ids shows that rows are series.
+    if 0 in numeric:
+        return bool(times.unit or {*table.words[0]} & (CORNER_WORDS | SERIES_WORDS))
+    return bool(times.unit or kinds[0] == "text" or table.frame.shape[1] > MOST_LONG_COLUMNS)
 
 
 def _refuse_bare_block(table: Table) -> None:
@@ -255,6 +249,9 @@ def _row_names(table: Table, id: int | None) -> Array:
     if id is None:
         return np.arange(1, len(table.frame) + 1)
     names = table.frame[id]
+    if str(names.iloc[-1]).strip().lower() in TOTAL_NAMES:
+        note = "The last row, {name!r}, was taken as one more series."
+        table.options.note(Note(note, warns=True, name=str(names.iloc[-1])))
     if (is_repeated := names.duplicated()).any():
         table.options.note(
             Note(

@@ -176,7 +176,9 @@ def _date_parts(table: Table, free: list[int]) -> list[int]:
             # An unnamed column is the next part only while the times so far still repeat.
             is_needed = found[-1] + 1 in free[:-1] and table.frame[found].duplicated().any()
             candidates = [found[-1] + 1] if is_needed else []
-        return next((c for c in candidates if _is_within(date_part(table, c), part)), None)
+        return next(
+            (c for c in candidates if _is_within(date_part(table, c), part, has_header)), None
+        )
 
     found: list[int] = []
     for part in DATE_PARTS.values():
@@ -184,7 +186,7 @@ def _date_parts(table: Table, free: list[int]) -> list[int]:
             break
         found.append(column)
     if len(found) in (1, 2) and (week := next_part(WEEK, found[:1])) is not None:
-        last = np.max(table.numbers(week)) if table.kinds[week] == "number" else 0
+        last = np.nanmax(table.numbers(week)) if table.kinds[week] == "number" else 0
         # Beside a month it may count that month's weeks. Without a name it must fill a year.
         if last > (_WEEKS_IN_MONTH * (len(found) - 1) if has_header else WEEK.most - 2):
             return [found[0], week]
@@ -199,10 +201,13 @@ def _is_called(table: Table, column: int, part: DatePart) -> bool:
     return "".join(words) in part.names
 
 
-def _is_within(values: Floats | None, part: DatePart) -> bool:
-    return values is not None and bool(
-        np.all((values >= part.least) & (values <= part.most) & (values % 1 == 0))
-    )
+def _is_within(values: Floats | None, part: DatePart, is_named: bool) -> bool:
+    """A named part may have gaps, and one bad value, which then gets its own error."""
+    if values is None:
+        return False
+    distinct = np.unique(values[~np.isnan(values)] if is_named else values)
+    is_good = (distinct >= part.least) & (distinct <= part.most) & (np.floor(distinct) == distinct)
+    return bool(np.sum(~is_good) <= is_named and np.sum(is_good) > np.sum(~is_good))
 
 
 def _by_name(table: Table, free: list[int]) -> list[int]:

@@ -12,7 +12,13 @@ from schurcast.errors import InputError
 from schurcast.notes import Note
 from schurcast.reading.cells import CLOCK, DURATION, MONTHS, first_cell
 from schurcast.reading.codes import without_codes
-from schurcast.reading.columns.dates import from_parts, from_weeks, to_dates, with_clock
+from schurcast.reading.columns.dates import (
+    exceed_months,
+    from_parts,
+    from_weeks,
+    to_dates,
+    with_clock,
+)
 from schurcast.reading.columns.vocabulary import (
     DATE_PARTS,
     QUARTER_NAMES,
@@ -182,8 +188,7 @@ def _from_part_columns(table: Table, columns: list[int]) -> pd.DatetimeIndex:
 def _are_weeks(table: Table, column: int, numbers: Floats) -> bool:
     """What follows a year is its month, unless its name or its size says otherwise."""
     is_named = bool({*table.words[column]} & WEEK.names)
-    largest = np.nanmax(numbers)
-    return bool(largest <= WEEK.most and (is_named or largest > DATE_PARTS["month"].most))
+    return is_named or bool(exceed_months(numbers) and np.nanmax(numbers) <= WEEK.most)
 
 
 def _holds_months_with_points(cells: pd.Series) -> bool:

@@ -85,6 +85,7 @@ REPLICATE = re.compile(r"(r|rep|repl|replicate|s|n)? ?\d*|[a-z]")
 HEADER_WORDS = {"date", "time", "month", "year", "t", "ds", "y", "value", "id", "flux", "mag"}
 # A first column with these words holds the names of series.
 SERIES_WORDS = {"id", "name", "series", "store", "shop", "item", "sku"}
+TOTAL_NAMES = {"total", "totals", "grand total", "sum"}  # of a spreadsheet's last row
 # A cell of these words alone, before a row of numbers, is the corner of a header.
 CORNER_WORDS = {
     *("id", "ids", "unique", "name", "series", "ref", "feature", "time", "timepoint"),

@@ -50,10 +50,15 @@ class Body:
         """Each ends with a line."""
         header = self.header.strip().encode()
         self.commented_rows = 0
-        self.file.seek(self.start)
-        while (left := self.stop - self.file.tell()) > 0:
-            piece = self.file.read(min(left, CHUNK))
-            piece += self.file.readline(left - len(piece))
+        start = self.start
+        while start < self.stop:
+            # The line's end is found first, so that a piece is read once and never copied.
+            self.file.seek(start + CHUNK)
+            self.file.readline()
+            stop = min(self.file.tell(), self.stop)
+            self.file.seek(start)
+            piece = self.file.read(stop - start)
+            start = stop
             if b"#" in piece:
                 comments = _COMMENT.findall(piece)
                 self.commented_rows += sum(
@@ -144,6 +149,8 @@ def parse(
         frame = _by_arrow(body, delimiter, decimal, columns, missing)
     if frame is None:
         frame = _by_pandas(body, delimiter, decimal, columns, missing)
+    for column in columns.texts:
+        frame[column] = frame[column].astype("category")
     for column in columns.labels:
         frame[column] = _as_numbers_if_faithful(frame[column])
     return frame
@@ -153,8 +160,9 @@ def _as_numbers_if_faithful(column: pd.Series) -> Any:
     """Numbers if each gives its text back. Else the texts, from which `Table.numbers` reads."""
     import pandas as pd
 
-    codes, spellings = pd.factorize(column)
-    cells = [cell.strip() for cell in spellings.tolist()]
+    labels = column.astype("category").array
+    codes = labels.codes
+    cells = [cell.strip() for cell in labels.categories.tolist()]
     is_missing = codes < 0
     if cells and all_match(cells, _INTEGER):
         integers = np.array([*map(int, cells)], dtype=object)
@@ -164,7 +172,7 @@ def _as_numbers_if_faithful(column: pd.Series) -> Any:
                 return pd.arrays.IntegerArray(values, is_missing) if is_missing.any() else values
     elif all_match(cells, _FRACTION) and len(set(map(float, cells))) == len(cells):
         return np.array([*map(float, cells), np.nan])[codes]
-    return pd.Categorical.from_codes(codes, pd.Index(spellings.tolist()), validate=False)
+    return labels
 
 
 def _by_pandas(
@@ -221,7 +229,8 @@ def _by_arrow(
     types = (
         dict.fromkeys(range(columns.width), pa.float64())
         | dict.fromkeys(columns.integers, pa.int64())
-        | dict.fromkeys([*columns.texts, *columns.labels, *columns.dates], pa.string())
+        | dict.fromkeys(columns.dates, pa.string())
+        | dict.fromkeys([*columns.texts, *columns.labels], pa.dictionary(pa.int32(), pa.string()))
     )
     names = [str(column) for column in types]
     conversion = csv.ConvertOptions(
@@ -243,47 +252,37 @@ def _by_arrow(
             tables.append(csv.read_csv(pa.BufferReader(piece), reading, parsing, conversion))
         except pa.ArrowInvalid:
             return None
-    if not tables:
+    if not any(tables):
         return None
-    table = pa.concat_tables(tables)
     arrays = {}
-    for column, cells in enumerate(table.columns):
-        array = (
-            cells.to_numpy()
-            if cells.type != pa.string()
-            else _strings(cells, column, columns, missing)
-        )
-        if array is None:
-            return None
-        arrays[column] = array
+    for column, cells in enumerate(pa.concat_tables(tables).columns):
+        if cells.type == pa.string():
+            arrays[column] = _arrow_dates(cells, missing)
+        elif pa.types.is_dictionary(cells.type):
+            arrays[column] = _arrow_labels(cells, ("",) if column in columns.texts else missing)
+        else:
+            arrays[column] = cells.to_numpy()
+    # None stands for a column with a leading blank, which pandas passes over and Arrow keeps.
+    if any(array is None for array in arrays.values()):
+        return None
     return pd.DataFrame(arrays, copy=False)
 
 
-def _strings(
-    cells: pa.ChunkedArray, column: int, columns: Columns, missing: tuple[str, ...]
-) -> Any:
-    """As pandas gives them; None if any starts with a blank, which pandas passes over."""
-    import pandas as pd
+def _arrow_dates(cells: pa.ChunkedArray, missing: tuple[str, ...]) -> pd.Series | None:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if column in columns.dates:
-        if pc.any(pc.starts_with(cells, " ")).as_py():
-            return None
-        is_missing = pc.is_in(cells, pa.array(missing))
-        return (
-            pc.if_else(is_missing, None, cells) if pc.any(is_missing).as_py() else cells
-        ).to_pandas()
-    # Names repeat, so each becomes an object only once.
-    encoded = cells.dictionary_encode().combine_chunks()
-    distinct = encoded.dictionary.to_pylist()
-    if any(cell.startswith(" ") for cell in distinct):
+    if pc.any(pc.starts_with(cells, " ")).as_py():
         return None
-    absent = {""} if column in columns.texts else set(missing)
-    labels = pd.Categorical.from_codes(encoded.indices.to_numpy(), distinct, validate=False)
-    labels = labels.remove_categories(absent & set(distinct)) if absent & set(distinct) else labels
-    return (
-        pd.Series(np.asarray(labels, dtype=object), dtype=object)
-        if column in columns.texts
-        else labels
-    )
+    # Most stamps are longer than any word for a missing one, which spares the search.
+    if pc.min(pc.binary_length(cells)).as_py() <= max(len(word.encode()) for word in missing):
+        cells = pc.if_else(pc.is_in(cells, pa.array(missing)), None, cells)
+    return cells.to_pandas()
+
+
+def _arrow_labels(cells: pa.ChunkedArray, missing: tuple[str, ...]) -> pd.Categorical | None:
+    labels = cells.to_pandas().array
+    if labels.categories.str.startswith(" ").any():
+        return None
+    absent = labels.categories.intersection(missing)
+    return labels.remove_categories(absent) if len(absent) else labels

@@ -187,7 +187,7 @@ def find_shape(rows: Sequence[Cells], commented: Sequence[bool], options: Option
     header = _find_header(rows[:start], commented, kinds)
     # A header of numbers passes for the first row of data, or for a title above numeric names.
     below = [row for row in rows[start + 1 :] if row][:_SAMPLE]
-    if below and _is_numeric_header(rows[start], below, kinds, is_alone=header is None):
+    if _is_numeric_header(rows[start], below, kinds, is_alone=header is None):
         return Shape(kinds=kinds, start=start + 1, header=start)
     if header is None and start and _is_numeric_header(rows[start - 1], [rows[start]], kinds):
         return Shape(kinds=kinds, start=start, header=start - 1)
@@ -210,7 +210,7 @@ def _is_numeric_header(
     `is_alone`: whether no line above it could be the header.
     """
     cells = [cell.strip() for cell in row]
-    if len(cells) < 2:
+    if len(cells) < 2 or (not below and kind(cells[0]) != "text"):
         return False
     counted = [str(k) for k in range(len(cells))]
     if cells == ["", *counted[:-1]] or (cells == counted and len(cells) > 2):
@@ -231,7 +231,7 @@ def _is_numeric_header(
     times = _numbers(cells)
     is_balanced = len(set(Counter(times).values())) == 1 and len(set(times)) >= _FEWEST_HEADER_TIMES
     is_design = is_balanced and (order == 2 or times[0] == 0)
-    return is_alone and is_design and order > median(map(_order, below))
+    return is_alone and is_design and bool(below) and order > median(map(_order, below))
 
 
 def _numbers(row: Cells) -> list[float]:

@@ -108,7 +108,7 @@ def _footer_start(
         if any(cell.strip() for cell in row) and not is_comment(text):
             footer.append(text.strip())
         stop -= len(lines.pop())
-    if stop == size and not lines[-1].endswith(b"\n") and len(lines) > 4:
+    if len(lines) > 4 and stop == size and not lines[-1].endswith(b"\n"):
         _refuse_cut_row([_text(line) for line in lines[1:]], delimiter)
     if footer:
         options.note(
@@ -246,6 +246,8 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
     stop = _footer_start(stream, start, shape, delimiter, options)
     body = Body(stream, start, stop, "" if shape.header is None else lines[shape.header])
     sample = [rows[i] for i in filled if start <= offsets[i] < stop]
+    if not sample:
+        raise InputError("It has no rows of data. Check that it is the right file, and whole.")
     header = None if shape.header is None else rows[shape.header]
 
     width = _width(body, shape, sample, header, delimiter)

@@ -12,11 +12,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
+from stars import small_chunks
 
 import reference
 import schurcast as sc
 from schurcast.reading import joining
-from schurcast.surveys import parquet, tables
+from schurcast.surveys import parquet
 
 GRID = {"fmin": 0.1, "fmax": 2, "df": 0.004, "top": 2}
 OPTIONS = [f"--{name}={value}" for name, value in GRID.items()]
@@ -58,13 +59,6 @@ TABLES = NESTED | {
     "long": pa.table(LONG),
     "scattered": pa.table(LONG.sort_values("mjd").reset_index(drop=True)),
 }
-
-
-def small_chunks(monkeypatch):
-    for module in (parquet, tables):
-        monkeypatch.setattr(module, "CHUNK_ROWS", 50)
-    monkeypatch.setattr(parquet, "SAMPLE_ROWS", 200)
-    monkeypatch.setattr(tables, "_BUCKET_ROWS", 90)
 
 
 def assert_same_peaks(ids, frequency):

@@ -154,7 +154,7 @@ def test_a_damaged_row_group_fails_only_its_series(
         with path.open("r+b") as stream:
             stream.seek(column.data_page_offset)
             stream.write(b"\xff" * 20)
-    status, table, notes = cli("search", path, *FLAGS, "-o", tmp_path / "out.csv")
+    status, _, notes = cli("search", path, *FLAGS, "-o", tmp_path / "out.csv")
     with pytest.warns(sc.SchurcastWarning, match="1 of 4"):
         found = sc.search(path, **GRID)
     assert status == 0

@@ -179,7 +179,7 @@ def test_labels_that_part_nothing_raise_no_warning():
         stars().assign(observer=rng.choice(["x", "yy"], 240), nobs=rng.integers(1, 5, 240)), **GRID
     )
     days = pd.date_range("2024", periods=200)
-    sales = 100 + 30 * (days.weekday < 5) + rng.normal(size=200)
+    sales = 100 + 30 * (days.day_of_week < 5) + rng.normal(size=200)
     sc.read(pd.DataFrame({"date": days, "day": days.day_name(), "sales": sales}))
 
 

@@ -92,7 +92,12 @@ def _thread_of_worker(seconds, _):
 def test_a_growing_cluster_gets_work():
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
     with (
         LocalCluster(1, threads_per_worker=1, processes=False, **options) as local,
         Client(local) as client,

@@ -53,8 +53,11 @@ def interpretation(table: Table, roles: Roles | None = None) -> Interpretation:
             unit = options.unit or wide.unit
             ids = None if wide.ids is None else labels_of(pd.Series(wide.ids))
             return Interpretation(LongColumns(time=wide.t, value=wide.y, ids=ids, unit=unit), None)
-        roles = find_roles(table.sample())
+        roles = find_roles(sample := table.sample())
         options.notes[:0] = roles.notes
+        for note in sample.options.notes:  # counts are taken again, over all the rows
+            if note.warns and "count" not in note.fields:
+                options.note(note)
     samples, is_flagged = samples_of(table, roles)
     note_infinite(table, roles, samples.value)
     samples = replace(samples, failures=table.failures)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class LongColumns:
     band: Labels | None = None
     unit: str | None = None
     names: tuple[str, str] = ("", "")
-    failures: dict[Hashable, str] = field(default_factory=dict)
+    failures: Mapping[Hashable, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.value)
@@ -99,16 +99,18 @@ def concatenated(parts: Sequence[LongColumns]) -> LongColumns:
         dates = [c if c.tz is None else c.tz_convert(columns[0].tz) for c in columns]  # type: ignore[union-attr]
         return dates[0].append(dates[1:])  # type: ignore[union-attr]
 
-    joiners = {"time": times, "value": numbers, "error": numbers, "ids": labels, "band": labels}
-    columns = {name: [getattr(part, name) for part in parts] for name in _COLUMNS}
+    def joined(name: str, join: Callable[[list[Any]], Any]) -> Any:
+        columns = [getattr(part, name) for part in parts]
+        return None if all(column is None for column in columns) else join(columns)
+
     return replace(
         max(parts, key=lambda part: part.time is not None),
+        time=joined("time", times),
+        value=joined("value", numbers),
+        error=joined("error", numbers),
+        ids=joined("ids", labels),
+        band=joined("band", labels),
         failures={name: why for part in parts for name, why in part.failures.items()},
-        **{
-            name: joiners[name](own)  # type: ignore[operator]
-            for name, own in columns.items()
-            if any(column is not None for column in own)
-        },
     )
 
 

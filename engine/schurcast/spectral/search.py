@@ -101,7 +101,7 @@ class Search(SurveyResult):
         shown[:, 0] = True
         series, rank = np.nonzero(shown)
         peaks = ("frequency", "period", "power", "false_alarm", "alias")
-        columns = {"rank": rank + 1}
+        columns: dict[str, Array] = {"rank": rank + 1}
         columns |= {name: getattr(self, name)[shown] for name in peaks}
         columns |= {name: getattr(self, name)[series] for name in ("fmin", "fmax", "status")}
         columns |= {"frequency_err": self.frequency_err[shown], "note": self.note[shown]}

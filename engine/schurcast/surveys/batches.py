@@ -1,13 +1,12 @@
 """Sources of series, and the batches that they are cut into so that every worker is kept busy."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import islice
 from typing import Protocol
-
-import numpy as np
 
 from schurcast.backend.executors import Runner
 from schurcast.data.raw_curves import RawCurves, joined_curves
@@ -69,7 +68,7 @@ def growing_size(taken: int) -> int:
 
 
 class Batcher:
-    """Guided self-scheduling: a batch is half a worker's share of the work that remains.
+    """Schedules by factoring: each round of batches shares out half of the work that remains.
 
     No result depends on the batches, so they may depend on the workers.
     """
@@ -97,13 +96,14 @@ class Batcher:
         most = min(_MOST_SERIES, _MOST_SAMPLES / max(samples_per_series, 1))
         if self._runner.uses_gpu(self.work):
             return max(1, int(min(_GPU_BINS / cost, _GPU_FACTOR * most)))
-        remaining = self._expected() - self.taken
-        if remaining < self._waiting:  # of a stream, which likely goes on
-            remaining = self._waiting + self.taken // 4
-        shares = 2 * self._runner.workers
-        least = np.clip(cost * (self.taken + remaining) / shares, _LEAST_BINS, _LAST_BINS)
-        bins = min(max(cost * remaining / shares, least), _MOST_BINS)
-        return max(1, min(int(np.ceil(bins / cost - 1e-9)), int(most)))
+        total = self._expected()
+        remaining = total - self.taken
+        if remaining < max(self._waiting, 1):  # of a stream, which likely goes on
+            total = remaining = max(1, self._waiting + self.taken // 4)
+        first_bins = cost * total / (2 * self._runner.workers)
+        halvings = int(math.log2(max(1, min(total / remaining, first_bins / _LAST_BINS))))
+        bins = min(max(first_bins / 2**halvings, _LEAST_BINS), _MOST_BINS)
+        return max(1, min(math.ceil(bins / cost - 1e-9), int(most)))
 
     def batches(self, chunks: Iterable[RawCurves]) -> Iterator[RawCurves]:
         """Joins small chunks, and cuts large ones."""

@@ -175,15 +175,15 @@ class FileSurvey(Survey):
         for file in (file for some in (listed, files) for file in some):
             is_short = has_unique_stems and not file.is_member
             stem = _stem(PurePath(file.name).name if is_short else file.name)
-            dataset = Dataset([file], options) if is_verbatim and is_parquet(file) else None
+            single = Dataset([file], options) if is_verbatim and is_parquet(file) else None
             name = file.name if stem == last_stem else stem
-            yield name, [file], dataset if dataset and dataset.files else None
+            yield name, [file], single if single and single.files else None
             last_stem = stem
 
 
 def _listed_ahead(files: Iterator[Source]) -> tuple[Iterator[Source], list[Source]]:
     """The files up to the first that must be read in its turn, as an archive's members must."""
-    listed = []
+    listed: list[Source] = []
     for file in files:
         if file.is_streamed:
             return (file for some in ([file], files) for file in some), listed

@@ -101,7 +101,8 @@ def _decode(name: Hashable, content: Any) -> _Decoded:
                 "A curve is (t, y), (t, y, dy) or (t, y, dy, band), and this "
                 f"{type(content).__name__} is none of them. For a single series, pass [(t, y)]."
             )
-        t, y, dy, band = (*content, None, None)[:4]
+        t, y = content[0], content[1]
+        dy, band = (*content[2:], None, None)[:2]
         axis = _PLAIN_NUMBERS
         rounding = 0.0
         if not _are_plain((t, y) if dy is None else (t, y, dy)):

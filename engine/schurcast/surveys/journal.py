@@ -204,13 +204,15 @@ class Journal:
 
         # Whole numbers are read as text, since pandas takes them through floats beside a gap.
         types = {name: kind if kind == "float64" else object for name, kind in self._types.items()}
+        # Before pandas 3.1 the default parser can miss the last digit.
+        is_inexact = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
         with pd.read_csv(
             self.rows_path,
             dtype=types,
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
             chunksize=_ROWS_AT_A_TIME,
+            **({"float_precision": "round_trip"} if is_inexact else {}),
         ) as chunks:
             for rows in chunks:
                 known = rows.columns.intersection(list(self._types))

@@ -63,7 +63,7 @@ def sources(data: SurveyInput, options: Options) -> Survey:
 
 
 def _paths(data: object) -> list[FilePath]:
-    listed = data if isinstance(data, list | tuple) else [data]
+    listed: Sequence[Any] = data if isinstance(data, list | tuple) else [data]
     return list(listed) if all(isinstance(path, str | os.PathLike) for path in listed) else []
 
 

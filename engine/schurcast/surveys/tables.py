@@ -286,7 +286,7 @@ def regrouped(chunks: Iterable[LongColumns]) -> Iterator[LongColumns]:
     with SpooledTemporaryFile(_SPOOL_BYTES) as spool:
         places = []
         for chunk in whole_series(chunks):
-            census.add(chunk.ids)  # type: ignore[arg-type]
+            census.add(chunk.ids)
             places.append(_stored(chunk, spool))
         stored = (_loaded(place, spool) for place in places)
         yield from in_buckets(stored, census) if census.is_scattered else stored
@@ -300,7 +300,7 @@ def in_buckets(chunks: Iterable[LongColumns], census: Census) -> Iterator[LongCo
     places = defaultdict[int, list[int]](list)
     with SpooledTemporaryFile(_SPOOL_BYTES) as spool:
         for chunk in chunks:
-            found = np.searchsorted(hashes, _hashes(chunk.ids), sorter=by_hash)  # type: ignore[arg-type]
+            found = np.searchsorted(hashes, _hashes(chunk.ids), sorter=by_hash)
             bucket = by_hash[np.minimum(found, len(hashes) - 1)] // series_per_bucket
             order = np.argsort(bucket, kind="stable")
             for rows in np.split(order, np.flatnonzero(np.diff(bucket[order])) + 1):

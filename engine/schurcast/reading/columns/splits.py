@@ -50,7 +50,8 @@ def find_split(cells: pd.Series, series: Integers, time: Floats, value: Floats) 
     time = time[is_used]
     value = value[is_used]
     series = pd.factorize(series[is_used])[0]
-    group = pd.factorize(series * len(labels) + codes[is_used])[0]
+    codes = codes[is_used]
+    group = pd.factorize(series * len(labels) + codes)[0]
     added = int(group.max() - series.max())
     if added == 0 or group.max() + 1 > len(group) / _LEAST_ROWS:
         return None
@@ -68,7 +69,7 @@ def find_split(cells: pd.Series, series: Integers, time: Floats, value: Floats) 
         labels=len(labels),
         overlaps=_spans(group, time) > _OVERLAP * _spans(series, time),
         repeats_times=repeats > _REPEATED * len(time),
-        is_in_blocks=np.count_nonzero(np.diff(group)) == group.max(),
+        is_in_blocks=bool(np.count_nonzero(np.diff(codes)) <= group.max()),
         shifts_level=bool(shifts_level),
         are_filters=all(FILTER.fullmatch(str(label).strip()) for label in labels),
     )

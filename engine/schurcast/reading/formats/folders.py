@@ -1,16 +1,19 @@
 """Lists the data files behind paths, URLs, folders, archives and HATS catalogs."""
 
 import glob
+import io
 import os
 import re
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from configparser import ConfigParser
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryFile
-from typing import IO, Any
+from typing import IO, Any, cast
+from urllib.parse import unquote
 
 from schurcast.errors import InputError
 from schurcast.files.extras import optional
@@ -40,7 +43,9 @@ def listed_files(
     """
     for path in paths if isinstance(paths, list | tuple) else [paths]:
         if hasattr(path, "read"):
-            yield Source(str(getattr(path, "name", "the stream")), partial(copied, path))
+            yield Source(
+                str(getattr(path, "name", "the stream")), partial(copied, cast(IO[Any], path))
+            )
         elif str(path) == "-":
             yield Source("standard input", partial(copied, getattr(sys.stdin, "buffer", sys.stdin)))
         elif not isinstance(path, str | os.PathLike):
@@ -109,11 +114,30 @@ def _on_disk(path: str, follows_links: bool) -> list[Source]:
 
 def _local(name: str, path: str, is_member: bool) -> Source:
     path = os.path.abspath(path)
-    file = Source(name, partial(open, path, "rb"), is_member)
+    file = Source(name, partial(_opened, path), is_member)
     if not os.path.isfile(path):
         return file
     facts = os.stat(path)
     return file._replace(size=facts.st_size, path=path, changed=facts.st_mtime_ns)
+
+
+def _opened(path: str) -> IO[bytes]:
+    return open(path, "rb")
+
+
+def _opened_remote(system: Any, path: str) -> IO[bytes]:
+    """Parquet is read in ranges where the server can do that. Anything else is fetched whole."""
+    if "memory" in system.protocol:  # its open files share one position
+        return io.BytesIO(system.cat_file(path))
+    if path.lower().endswith(_PARQUET_ENDINGS):
+        stream = system.open(path, "rb", cache_type="none")
+        with suppress(ValueError):
+            stream.seek(-1, os.SEEK_END)
+            stream.read(1)
+            stream.seek(0)
+            return stream
+    with system.open(path, "rb", block_size=0 if "://" in path else None) as stream:
+        return copied(stream)
 
 
 def _at_url(url: str) -> list[Source]:
@@ -129,7 +153,7 @@ def _at_url(url: str) -> list[Source]:
         # Another process has its own memory file system.
         address = None if "memory" in system.protocol else system.unstrip_protocol(path)
         changed = next((facts[k] for k in ("mtime", "LastModified", "ETag") if k in facts), 0)
-        opener = partial(system.open, path, "rb")
+        opener = partial(_opened_remote, system, path)
         return Source(name, opener, is_member, facts.get("size") or 0, address, changed)
 
     if "*" in root:
@@ -141,7 +165,8 @@ def _at_url(url: str) -> list[Source]:
         return [remote(url, root, facts, False)]
     files = []
     for path, facts in sorted(system.find(root.rstrip("/") + "/", detail=True).items()):
-        if is_data(name := path.removeprefix(root.rstrip("/")).lstrip("/")):
+        name = path.removeprefix(root.rstrip("/")).lstrip("/")
+        if is_data(name := unquote(name) if "://" in path else name):
             files.append(
                 remote(name, path, facts if facts.get("size") else system.info(path), True)
             )

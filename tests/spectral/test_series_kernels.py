@@ -8,7 +8,7 @@ import schurcast as sc
 from schurcast.backend.fallback import FallbackBackend
 from schurcast.data.cleaning import clean
 from schurcast.data.raw_curves import RawCurves
-from schurcast.spectral.core.assessment import Ranges, finish_peaks
+from schurcast.spectral.core.assessment import Ranges, assess
 from schurcast.spectral.core.cadence import find_cadence
 from schurcast.spectral.core.grids import GridSlices, Limits, make_grids
 from schurcast.spectral.core.projection import project_model
@@ -143,8 +143,7 @@ def test_finished_peaks(kernels, nterms, top, bins_per_peak):
     ranges = Ranges(grids.fmin, grids.fmax, fmax)
     cadence = find_cadence(curves, backend=NUMPY)
     found, expected = (
-        finish_peaks(backend, projection, maxima, ranges, cadence, nterms)
-        for backend in (kernels, NUMPY)
+        assess(backend, projection, maxima, ranges, cadence, nterms) for backend in (kernels, NUMPY)
     )
     assert (expected.frequency > grids.fmax[:, None]).any()
     assert (expected.dof < projection.dof).any()

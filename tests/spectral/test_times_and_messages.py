@@ -1,5 +1,8 @@
 """Times, regressors and ranges as people give them, and the rows that messages name."""
 
+import pickle
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,3 +132,94 @@ def test_a_fit_of_a_table_predicts_at_its_times(format):
     assert_allclose(fit.predict(time), y - fit.residual, atol=1e-6)
     with pytest.raises(sc.InputError, match="were numbers"):
         sc.extract(t, y, fmax=1).predict(time)
+
+
+def best_peaks(t, y, **options):
+    """The peaks of `scan`, once they are known to be those of `search`."""
+    peaks = sc.scan(t, y, **options).peaks(3)
+    found = sc.search([(t, y)], top=3, **options)
+    assert_allclose(found.frequency[0, : len(peaks)], peaks.frequency, rtol=1e-6)
+    assert_allclose(found.false_alarm[0, : len(peaks)], peaks.false_alarm, rtol=1e-4)
+    assert ("cycle" in found.note[0, 0]) == ("cycle" in peaks.note[0])
+    return peaks
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_times_on_a_lattice_finer_than_any_gap(seed):
+    rng = np.random.default_rng(seed)
+    step = rng.choice([1, 0.1, 1 / 24, 3600])
+    gaps = [
+        np.repeat([2, 5], 100),
+        np.tile([2, 2, 3], 60),
+        np.repeat([2, 4, 5, 10], [600, 450, 60, 50]),
+        rng.choice([6, 10, 15], 150),
+    ][seed % 4]
+    t = 58000 + step * np.cumsum(gaps)
+    frequency = 1 / (step * rng.uniform(31, 50))
+    y = wave(frequency, t) + rng.normal(0, 0.3, len(t))
+    assert sc.scan(t, y).fmax <= 0.5000001 / step
+    assert best_peaks(t, y).frequency[0] == pytest.approx(frequency, rel=0.01)
+    # Beyond the Nyquist frequency the aliases tie, and come from the slowest on.
+    aliases = np.array([frequency, 1 / step - frequency, 1 / step + frequency])
+    for fmin, lag in ((0.001 / step, 0), (1.999 / step + frequency / 2, 2 / step)):
+        found = best_peaks(t, y, fmin=fmin, fmax=rng.uniform(4, 9) / step).frequency
+        assert_allclose(found - lag, aliases, atol=0.01 * frequency)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_one_whole_cycle_is_no_trend(seed):
+    rng = np.random.default_rng(seed)
+    t = np.repeat(np.arange(0, 24, rng.choice([2, 3, 4])), rng.integers(3, 6))
+    noise = rng.normal(0, rng.uniform(0.01, 0.2), len(t))
+    with warnings.catch_warnings(action="error"):
+        peaks = best_peaks(t, wave(1 / 24, t + rng.uniform(0, 24)) + noise)
+    assert peaks.period[0] == pytest.approx(24, rel=0.2)
+    with pytest.warns(sc.SchurcastWarning, match="trend"):
+        assert "less than one cycle" in best_peaks(t, wave(1 / 70, t + 5) + noise / 4).note[0]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_whole_range_is_searched(seed):
+    rng = np.random.default_rng(seed)
+    t = np.repeat(np.arange(0, 49, 4), 3)
+    y = wave(1 / 24, t + rng.uniform(0, 24)) + rng.normal(0, 0.05, len(t))
+    expected = sc.scan(t, y).peaks(1).period[0]
+    limits = {"pmin": expected - rng.uniform(0.01, 1), "pmax": rng.uniform(25, 40 if seed else 25)}
+    with warnings.catch_warnings(action="error"):
+        assert best_peaks(t, y, **limits).period[0] == pytest.approx(expected, rel=1e-5)
+    with pytest.warns(sc.SchurcastWarning, match="edge"):
+        assert best_peaks(t, y, pmin=26, pmax=limits["pmax"] + 2).period[0] == pytest.approx(26)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_coarse_grid_warns_of_its_peaks(seed):
+    rng = np.random.default_rng(seed)
+    t = np.sort(rng.uniform(0, 1000, 200))
+    y = wave(1 / 0.6123, t)
+    for listed in (1 / np.geomspace(0.1, 500, 1000), np.linspace(0.1, 3, 500)):
+        with pytest.warns(sc.SchurcastWarning, match="steps of frequency are wider than a peak"):
+            sc.scan(t, y, frequency=rng.permutation(listed) if seed else listed).peaks(1)
+    with pytest.warns(sc.SchurcastWarning, match="df is wider than a peak"):
+        sc.scan(t, y, fmax=3, df=0.004).peaks(1)
+    with pytest.warns(sc.SchurcastWarning, match="df is wider than a peak"):
+        sc.search([(t, y)], fmax=3, df=0.004)
+    two_stretches = np.add.outer([0.8, 1.6], np.arange(0, 0.05, 2e-4))
+    with warnings.catch_warnings(action="error"):
+        assert sc.scan(t, y, frequency=two_stretches).peaks(1).period == pytest.approx(0.6123)
+
+
+@pytest.mark.parametrize("options", [{}, {"fmin": 0.312, "fmax": 0.4}, {"df": 0.03}], ids=str)
+def test_notes_are_the_same_before_and_after_peaks(options):
+    _, t, y = noisy_wave(0)
+    y = y if options else y + t
+    with warnings.catch_warnings(action="error"):
+        early = sc.scan(t, y, **options)
+        before = early.notes
+    late = pickle.loads(pickle.dumps(sc.scan(t, y, **options)))
+    for spectrum in (early, late):
+        with pytest.warns(sc.SchurcastWarning) as caught:
+            spectrum.peaks(4)
+        with warnings.catch_warnings(action="error"):
+            spectrum.peaks(1)
+        assert spectrum.notes == before
+        assert [str(warning.message) for warning in caught] == [n for n in before if n.warns]

@@ -219,12 +219,13 @@ def why_not(
 def clean(raw: RawCurves, backend: ScanKernels | None = None) -> CleanBatch:
     """The valid series of a batch, with their samples on the back end's device."""
     backend = backend or cpu_backend()
-    offsets = Segments(raw.lengths).offsets
+    raw_segments = Segments(raw.lengths)
+    offsets = raw_segments.offsets
     has_error = raw.has_error
     if has_error is None or raw.error is None:
         has_error = np.full(len(raw), raw.error is not None)
     samples = Samples.of(offsets, raw.time, raw.value, raw.error, has_error, raw.band, backend)
-    table, order = inspect(samples, int(raw.lengths.max(initial=0)), backend)
+    table, order = inspect(samples, raw_segments.longest, backend)
     fault, stray_row, bands, length, is_reordered, _, _ = table
 
     is_valid = fault == 0

@@ -13,7 +13,7 @@ from schurcast.types import Array, Booleans, Floats, Integers
 MIN_SAMPLES: int = RULES.MIN_SAMPLES
 
 
-@dataclass(frozen=True)
+@dataclass
 class Curves:
     """Finite samples, end to end. Within a series, times ascend and are centred on zero.
 
@@ -46,7 +46,7 @@ class Curves:
         return self
 
     def select(self, chosen: Booleans) -> "Curves":
-        if chosen.all():
+        if np.count_nonzero(chosen) == len(chosen):
             return self
         segments, is_kept = self.segments.select(chosen)
         return Curves(

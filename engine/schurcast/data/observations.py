@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from schurcast.backend.arrays import on_device, to_host
+from schurcast.backend.interface import ScanKernels
 from schurcast.backend.selection import cpu_backend
 from schurcast.backend.series_constants import RULES
 from schurcast.data.checks import as_floats, as_vector, has_unit, mask_of
@@ -42,7 +43,7 @@ class Observations:
 
     @property
     def span(self) -> float:
-        return float(self.time[-1] - self.time[0])
+        return self.time.item(-1) - self.time.item(0)
 
     @property
     def left_out(self) -> int:
@@ -50,7 +51,7 @@ class Observations:
 
     @property
     def curves(self) -> Curves:
-        return Curves(Segments([len(self.time)]), self.time, self.value, self.error, self.band)
+        return Curves(Segments.single(len(self.time)), self.time, self.value, self.error, self.band)
 
     def positions(self, samples: Integers) -> Integers:
         """Where some of our samples are in the caller's arrays."""
@@ -89,6 +90,7 @@ def as_observations(
     unit: str | None = None,
     name: str = "",
     doubt: Callable[[Note], None] = warn,
+    backend: ScanKernels | None = None,
 ) -> Observations:
     """Checks one series as a batch of one, and brings it to the host.
 
@@ -98,9 +100,11 @@ def as_observations(
     time, axis = axis.counted_in(unit, time)
     length = len(value)
     codes, labels = (None, None) if band is None else _band_codes(band, length)
-    backend = cpu_backend()
+    backend = backend or cpu_backend()
     has_error = np.array([error is not None])
-    samples = Samples.of(np.array([0, length]), time, value, error, has_error, codes, backend)
+    samples = Samples.of(
+        Segments.single(length).offsets, time, value, error, has_error, codes, backend
+    )
     table, order = inspect(samples, length, backend)
     found = Findings(*table.ravel().tolist())
     if found.fault or found.row >= 0:

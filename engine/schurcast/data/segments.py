@@ -1,11 +1,13 @@
 """Arithmetic on many series that lie end to end in flat arrays, without a loop over them."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from schurcast.types import Array, Booleans, Floats, Integers
+
+_LONGEST_SHARED = 4096  # samples; a longer series' `owner` should not outlive it
 
 
 class Segments:
@@ -20,12 +22,16 @@ class Segments:
         np.add.accumulate(self.lengths, out=self.offsets[1:])
         self.starts = self.offsets[:-1]
 
+    @staticmethod
+    def single(length: int) -> "Segments":
+        return _short_single(length) if length <= _LONGEST_SHARED else Segments([length])
+
     def __len__(self) -> int:
         return len(self.lengths)
 
     @cached_property
     def longest(self) -> int:
-        return int(self.lengths[0] if len(self.lengths) == 1 else self.lengths.max(initial=0))
+        return self.lengths.item(self.lengths.argmax()) if len(self.lengths) else 0
 
     @cached_property
     def owner(self) -> Integers:
@@ -75,3 +81,8 @@ class Segments:
 
     def quantile(self, values: Floats, share: float) -> Floats:
         return self.sort(values)[self.starts + (share * self.lengths).astype(np.int64)]
+
+
+@lru_cache(maxsize=64)
+def _short_single(length: int) -> Segments:
+    return Segments([length])

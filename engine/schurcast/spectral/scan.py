@@ -29,7 +29,7 @@ from schurcast.errors import InputError
 from schurcast.notes import Either, Note, warn_of
 from schurcast.plotting.spectra import Samples, Spectrum, plot_scan
 from schurcast.spectral.core.aliases import relation_note
-from schurcast.spectral.core.assessment import Assessment, Ranges, finish_peaks
+from schurcast.spectral.core.assessment import Assessment, Ranges, assess
 from schurcast.spectral.core.cadence import nyquist_alias
 from schurcast.spectral.core.grids import (
     SAMPLES_PER_PEAK,
@@ -38,6 +38,7 @@ from schurcast.spectral.core.grids import (
     as_grid,
     check_phases,
     check_spectrum_fits,
+    misses_peaks,
 )
 from schurcast.spectral.core.noise_model import NOISE_NAMES, with_fitted_noise
 from schurcast.spectral.core.peaks import Peaks, add_note, periods
@@ -296,19 +297,18 @@ class Scan:
 
     def _assess(self, top: int, backend: ScanKernels) -> Assessment:
         maxima = self._maxima(top, backend)
-        ranges = Ranges._make(np.array([[self.fmin], [self.fmax], [self._top]]))
+        ranges = Ranges(fmin=[self.fmin], last_bin=[self.fmax], fmax=[self._top])
         cadence = self._setup.rates
         if self._grid is None:
             # A list may leave out the stretch where a slower alias lies.
             cadence = cadence._replace(lattice=np.array([np.nan]))
         # A few peaks of one series are no work for a GPU.
-        host = backend if backend.xp is np else cpu_backend()
-        return finish_peaks(host, self._projection, maxima, ranges, cadence, self.nterms)
+        return assess(self._setup.host, self._projection, maxima, ranges, cadence, self.nterms)
 
     def _doubt_grid(self) -> None:
         width = 1 / self._setup.data.span
         if self._grid is not None:
-            is_coarse = self._grid.df > width and self._grid.bins > 1
+            is_coarse = misses_peaks(self._grid.df, self._grid.bins, self._setup.data.span)
         else:
             # One wide step may part two stretches that were asked for. Two in a row are a grid.
             is_wide = np.diff(np.unique(to_host(self.frequency))) > width
@@ -331,7 +331,7 @@ class Scan:
             setup.note(_AT_EDGE)
         remarks = []
         signal = projection.rows[-1]
-        if is_unsteady(setup.data.time, projection.rows[0], signal, frequency):
+        if is_unsteady(setup.data.time, projection.rows[0], signal, frequency, setup.host):
             remarks.append("not steady")
         lags = setup.lags_beyond(self.fmax, projection)
         if len(lags) and (better := setup.better_alias(lags, projection, signal, frequency)):

@@ -10,18 +10,18 @@ import numpy as np
 
 from schurcast.backend.executors import Runner
 from schurcast.backend.interface import ScanKernels
-from schurcast.backend.selection import BackendRequest, run_on_backend
+from schurcast.backend.selection import BackendRequest, cpu_backend, run_on_backend
 from schurcast.data.raw_curves import RawCurves
 from schurcast.notes import Note
 from schurcast.reading.options import ReadOptions
 from schurcast.spectral.core.aliases import RELATION, relation_notes
-from schurcast.spectral.core.assessment import assess
+from schurcast.spectral.core.assessment import Ranges, assess
 from schurcast.spectral.core.cadence import nyquist_alias
 from schurcast.spectral.core.grids import SAMPLES_PER_PEAK, GridSlices, Limits
 from schurcast.spectral.core.peaks import add_note, periods
 from schurcast.spectral.core.refinement import Maxima, best_maxima
-from schurcast.spectral.core.significance import NULL_HYPOTHESIS, dominant_points
-from schurcast.spectral.core.survey import Prepared, Settings, prepare
+from schurcast.spectral.core.significance import NULL_HYPOTHESIS
+from schurcast.spectral.core.survey import BatchSetup, Settings, prepare
 from schurcast.surveys.driver import ColumnNames, collect
 from schurcast.surveys.jobs import Column, Job, Outcome, SurveyResult
 from schurcast.surveys.sources import SurveyInput
@@ -44,6 +44,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BINS_PER_SLICE = 1 << 23  # a larger grid is shared among the workers
+_BINS_PER_SAMPLE = 64  # of a slice at least, since each slice spreads all the samples again
+# Samples times peaks. A GPU prepares and assesses each series with one warp, which a longer series
+# would keep busy for longer than the CPU needs.
+_MOST_WAVES_PER_WARP = 200_000
 _DOMINATED = "a few points carry much of the chi-square"
 _DOMINATED_DOUBT = Note(
     _DOMINATED + ", and may hide a signal; see the notes. {--noise=fitted} down-weights them."
@@ -132,79 +136,107 @@ class SearchJob(Job[Search]):
         return Search(outcome)
 
     def fill(self, outcome: Outcome, raw: RawCurves, request: BackendRequest, work: float) -> None:
+        search = partial(self._search, outcome, raw, request, work)
+        run_on_backend(search, request, work, raw.device)
+
+    def _search(
+        self,
+        outcome: Outcome,
+        raw: RawCurves,
+        request: BackendRequest,
+        work: float,
+        backend: ScanKernels,
+    ) -> None:
         settings = self.settings
-        prepared = prepare(raw, settings, SAMPLES_PER_PEAK * settings.nterms, outcome)
-        if prepared is None:
+        # What a GPU prepares stays there, and only a few numbers of each series come back.
+        is_on_gpu = backend.name == "cupy"
+        preparer = backend if not is_on_gpu or self._suits_warps(raw) else cpu_backend()
+        setup = prepare(raw, settings, SAMPLES_PER_PEAK * settings.nterms, outcome, preparer)
+        if setup is None:
             return
         if settings.noise == "stated":
-            projection = prepared.projection
-            is_dominated = projection.curves.segments.sum(dominant_points(projection)) > 0
-            outcome.put(prepared.rows, _is_dominated=is_dominated)
-            outcome.doubts[_DOMINATED_DOUBT] = int(is_dominated.sum())
-        is_huge = prepared.grids.bins > _slice_bins(prepared)
-        for series in np.flatnonzero(is_huge):
-            outcome.postponed.append(prepared.select(np.arange(len(is_huge)) == series))
-        if not is_huge.all():
-            prepared = prepared.select(~is_huge)
-            work = max(work, settings.nterms * float(prepared.grids.bins.sum()))
-            task = prepared, GridSlices.whole(prepared.grids), work, raw.device
-            maxima, outcome.backend = _maxima(settings, task, request)
-            self._put_peaks(outcome, prepared, maxima)
+            is_dominated = setup.projection.is_dominated
+            outcome.put(setup.rows, _is_dominated=is_dominated)
+            outcome.doubts[_DOMINATED_DOUBT] = int(np.count_nonzero(is_dominated))
+        is_huge = setup.grids.bins > _slice_bins(setup)
+        if huge := is_huge.nonzero()[0].tolist():
+            on_host = setup._replace(projection=setup.projection.on_host())
+            outcome.postponed[:] = [on_host.select(np.arange(len(is_huge)) == k) for k in huge]
+            if len(huge) == len(is_huge):
+                return
+            setup = setup.select(~is_huge)
+        parts = GridSlices.whole(setup.grids)
+        if is_on_gpu:
+            maxima = best_maxima(backend, setup.projection, parts, settings.nterms, settings.top)
+            outcome.backend = backend.name
+        else:
+            # The grids may turn out large enough for a GPU after all.
+            work = max(work, settings.nterms * sum(setup.grids.bins.tolist()))
+            maxima, outcome.backend = _maxima(settings, (setup, parts, work), request)
+        self._put_peaks(outcome, setup, maxima, preparer)
+
+    def _suits_warps(self, raw: RawCurves) -> bool:
+        settings = self.settings
+        waves = (settings.top + settings.nterms**2) * int(raw.lengths.max(initial=0))
+        return settings.noise == "stated" and waves <= _MOST_WAVES_PER_WARP
 
     def finish(self, outcome: Outcome, runner: Runner, advance: Progress) -> None:
         """Shares each huge grid among the workers in slices, and keeps the best of their peaks."""
         settings = self.settings
-        for prepared in cast(list[Prepared], outcome.postponed):
-            total = int(prepared.grids.bins[0])
-            step = int(_slice_bins(prepared)[0])
+        for setup in cast(list[BatchSetup], outcome.postponed):
+            total = int(setup.grids.bins[0])
+            step = int(_slice_bins(setup)[0])
             firsts = range(0, total, step)
             parts = (
-                GridSlices(prepared.grids, np.array([first]), np.array([min(first + step, total)]))
+                GridSlices(setup.grids, np.array([first]), np.array([min(first + step, total)]))
                 for first in firsts
             )
-            tasks = ((prepared, part, float(settings.nterms * total), None) for part in parts)
+            tasks = ((setup, part, float(settings.nterms * total)) for part in parts)
             best = Maxima(*np.empty((3, 1, 0)))
             for more, outcome.backend in runner.map(partial(_maxima, settings), tasks):
                 joined = np.concatenate([best, more], axis=2)
                 order = np.argsort(-joined[1, 0], kind="stable")
                 best = Maxima(*joined[:, :, order[: settings.top]])
                 advance(1 / len(firsts))
-            self._put_peaks(outcome, prepared, best)
+            self._put_peaks(outcome, setup, best, cpu_backend())
 
-    def _put_peaks(self, outcome: Outcome, prepared: Prepared, maxima: Maxima) -> None:
-        rows, projection, grids, rate = prepared
-        assessment = assess(projection, maxima, grids.fmin, grids.fmax, self.settings.nterms)
+    def _put_peaks(
+        self, outcome: Outcome, setup: BatchSetup, maxima: Maxima, backend: ScanKernels
+    ) -> None:
+        rows, projection, grids, cadence = setup
+        last_bin = grids.fmax
+        asked = self.settings.limits.in_cycles(outcome.unit)[1] or 0.0
+        ranges = Ranges(fmin=grids.fmin, last_bin=last_bin, fmax=np.maximum(last_bin, asked))
+        peaks = assess(backend, projection, maxima, ranges, cadence, self.settings.nterms)
         outcome.put(
             rows,
-            frequency=maxima.frequency,
-            power=maxima.power,
-            false_alarm=assessment.false_alarm,
-            frequency_err=assessment.frequency_err,
+            frequency=peaks.frequency,
+            power=peaks.power,
+            false_alarm=peaks.false_alarm,
+            frequency_err=peaks.frequency_err,
             fmin=grids.fmin,
-            fmax=grids.fmax,
+            fmax=last_bin,
             df=grids.df,
-            _rate=rate,
-            _relation=assessment.relation,
+            _rate=cadence.rate,
+            _relation=peaks.relation,
         )
 
 
-def _slice_bins(prepared: Prepared) -> Integers:
-    """Each slice spreads all the samples again, so it must have many more bins than those."""
-    return np.maximum(_BINS_PER_SLICE, 64 * prepared.projection.curves.segments.lengths)
+def _slice_bins(setup: BatchSetup) -> Integers:
+    lengths = setup.projection.curves.segments.lengths
+    return np.maximum(_BINS_PER_SLICE, _BINS_PER_SAMPLE * lengths)
 
 
 def _maxima(
-    settings: Settings,
-    task: tuple[Prepared, GridSlices, float, int | None],
-    request: BackendRequest,
+    settings: Settings, task: tuple[BatchSetup, GridSlices, float], request: BackendRequest
 ) -> tuple[Maxima, str]:
-    prepared, parts, work, device = task
+    setup, parts, work = task
 
     def run(backend: ScanKernels) -> tuple[Maxima, str]:
-        maxima = best_maxima(backend, prepared.projection, parts, settings.nterms, settings.top)
+        maxima = best_maxima(backend, setup.projection, parts, settings.nterms, settings.top)
         return maxima, backend.name
 
-    return run_on_backend(run, request, work, device)
+    return run_on_backend(run, request, work)
 
 
 def search(

@@ -2,7 +2,7 @@ import numpy as np
 
 from schurcast.data.cleaning import clean
 from schurcast.data.raw_curves import RawCurves
-from schurcast.spectral.core.assessment import Ranges, finish_peaks
+from schurcast.spectral.core.assessment import Ranges, assess
 from schurcast.spectral.core.cadence import find_cadence
 from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.refinement import Maxima, refine_maxima
@@ -24,7 +24,5 @@ def work_out(backend):
     width = 1 / curves.span[:, None]
     maxima = refine_maxima(backend, projection.batch(backend), around, width, width, 1, 1)
     maxima = Maxima(*np.pad(maxima, ((0, 0), (0, 0), (0, 1))))
-    finish_peaks(
-        backend, projection, maxima, Ranges(*np.array([[0.1], [0.47], [0.49]])), cadence, 1
-    )
+    assess(backend, projection, maxima, Ranges(*np.array([[0.1], [0.47], [0.49]])), cadence, 1)
     envelope_gains(backend, time[:37], error[:37], error[:37], 15.0, 0.4)

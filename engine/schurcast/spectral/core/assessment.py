@@ -6,12 +6,12 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from schurcast.backend import ScanKernels, to_host
-from schurcast.backend.selection import cpu_backend
 from schurcast.backend.series_constants import RULES
 from schurcast.spectral.core.aliases import RELATION, relate_peaks
-from schurcast.spectral.core.cadence import Cadence, find_cadence
+from schurcast.spectral.core.cadence import Cadence
 from schurcast.spectral.core.projection import Projection, project_model
 from schurcast.spectral.core.refinement import Maxima, refine_scored
 from schurcast.spectral.core.significance import (
@@ -23,15 +23,16 @@ from schurcast.spectral.core.significance import (
 from schurcast.types import Array, Booleans, Floats
 
 _TABLE_ROWS = 11  # of assess_peaks: the maxima's three, dof, error, false alarm, and RELATION's
+_RELATION_FIELDS = RELATION.names or ()
 _OPERATIONS_PER_WAVE = 100  # of one sample, for sizing launches and threads
 
 
 class Ranges(NamedTuple):
     """What was searched in each series."""
 
-    fmin: Floats
-    last_bin: Floats
-    fmax: Floats  # what the caller asked for, which may lie up to a step beyond the last bin
+    fmin: ArrayLike
+    last_bin: ArrayLike
+    fmax: ArrayLike  # what the caller asked for, which may lie up to a step beyond the last bin
 
 
 class Assessment(NamedTuple):
@@ -45,7 +46,7 @@ class Assessment(NamedTuple):
     dof: Floats  # (series,): those that the false alarms assume
 
 
-def finish_peaks(
+def assess(
     backend: ScanKernels,
     projection: Projection,
     maxima: Maxima,
@@ -81,7 +82,7 @@ def finish_peaks(
     )
     table = to_host(table)
     relation = np.empty((series, top), RELATION)
-    for row, name in enumerate(RELATION.names or (), start=6):
+    for row, name in enumerate(_RELATION_FIELDS, start=_TABLE_ROWS - len(_RELATION_FIELDS)):
         relation[name] = table[row]
     return Assessment(
         frequency=table[0],
@@ -90,17 +91,6 @@ def finish_peaks(
         false_alarm=table[5],
         relation=relation,
         dof=table[3, :, 0],
-    )
-
-
-def assess(
-    projection: Projection, maxima: Maxima, fmin: Floats, fmax: Floats, nterms: int
-) -> Assessment:
-    """On the CPU, and of these maxima as they stand."""
-    cadence = find_cadence(projection.curves, with_range=False)
-    cadence = cadence._replace(lattice=cadence.lattice * np.nan)
-    return finish_peaks(
-        cpu_backend(), projection, maxima, Ranges(fmin, fmax, fmax), cadence, nterms
     )
 
 
@@ -124,14 +114,14 @@ def _assess(
         return backend.exact_scores(batch, frequency, nterms, False)
 
     width = 1 / (nterms * projection.curves.span[:, None])
-    fmin, last_bin, fmax = (field[:, None] for field in ranges)
+    fmin, last_bin, fmax = np.array(ranges)[:, :, None]
     frequency, power, curvature = _with_the_end(score, np.array(maxima), last_bin, fmax, width)
 
     def is_at_edge(frequency: Floats) -> Booleans:
         margin = RULES.EDGE_MARGIN * fmax
         return (frequency <= fmin + margin) | (frequency >= fmax - margin)
 
-    is_aliased = (ranges.fmax > cadence.lattice / 2) & (ranges.fmin >= 0)
+    is_aliased = (fmax[:, 0] > cadence.lattice / 2) & (fmin[:, 0] >= 0)
     for rank in range(frequency.shape[1] if is_aliased.any() else 0):
         peak = frequency[:, rank, None]
         alias = np.full(peak.shape, np.nan)
@@ -143,7 +133,7 @@ def _assess(
         # A peak that the edge cut short is no maximum, and nor are its aliases.
         np.copyto(peak, alias, where=is_tied & is_other & (alias <= fmax) & ~is_at_edge(peak))
 
-    bandwidth = ranges.fmax - ranges.fmin
+    bandwidth = (fmax - fmin)[:, 0]
     trials = bandwidth * projection.effective_span
     inflation = variance_inflation(projection)
     # A signal looks like understated errors until it has been fitted.

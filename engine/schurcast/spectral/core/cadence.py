@@ -78,7 +78,8 @@ def find_cadence(
     else:
         for series, time in enumerate(np.split(curves.time, segments.starts[1:])):
             table[:, series] = _cadence(time, with_range)
-    return Cadence._make(to_host(table))
+    # Indexing makes the rows sooner than iterating does.
+    return Cadence._make(map(to_host(table).__getitem__, range(len(table))))
 
 
 def _cadence(time: Floats, with_range: bool) -> tuple[float, ...]:

@@ -205,6 +205,11 @@ def _too_many_bins(steps: float) -> TooLargeError:
     )
 
 
+def misses_peaks(df: _Number, bins: int | Integers, span: _Number) -> Any:
+    """Whether a grid's bins are further apart than a peak is wide."""
+    return (df * span > 1) & (bins > 1)
+
+
 def as_grid(frequency: Array) -> Grid | None:
     """The grid that an array lists, if it is one to within rounding."""
     count = len(frequency)

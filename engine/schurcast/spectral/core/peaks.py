@@ -93,6 +93,8 @@ class Peaks:
 
 
 def periods(frequency: Floats) -> Floats:
+    if np.count_nonzero(frequency) == frequency.size:  # errstate costs more than a few divisions
+        return 1 / frequency
     with np.errstate(divide="ignore"):
         return 1 / frequency
 

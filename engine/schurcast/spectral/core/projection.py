@@ -19,7 +19,7 @@ _EPSILON = float(np.finfo(float).eps)
 _SUMMARY_ROWS = 5  # of project_series, before those that tell which columns are independent
 
 
-@dataclass(frozen=True)
+@dataclass
 class Projection:
     """weight * (y - model) = scale * residual, with sum(weight^2) = 1 and |residual| = 1 or 0.
 
@@ -71,7 +71,7 @@ class Projection:
         return Batch(self.curves.segments.offsets, time, backend.to_device(self.rows), self.columns)
 
     def select(self, chosen: Booleans) -> "Projection":
-        if chosen.all():
+        if np.count_nonzero(chosen) == len(chosen):
             return self
         return Projection(
             curves=self.curves.select(chosen),
@@ -91,6 +91,8 @@ class Projection:
         return replace(self, curves=self.curves.on_host(), rows=to_host(self.rows))
 
     def too_short(self, nterms: int) -> dict[int, InputError]:
+        if self.dof.item(self.dof.argmin()) > 2 * nterms:
+            return {}
         samples = self.curves.segments.lengths
         return {
             series: InputError(
@@ -144,7 +146,7 @@ def project_model(
         cost=4 * (added + 2) ** 2 * curves.segments.longest,
     )
     summary = to_host(summary)
-    is_independent = summary[_SUMMARY_ROWS:] > 0
+    is_independent = summary[_SUMMARY_ROWS:].astype(bool)
     if added and not (is_used := is_independent.any(axis=1)).all():
         rows = rows[move(np.flatnonzero([True, *is_used, True]))]
     return Projection(

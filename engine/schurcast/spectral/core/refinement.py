@@ -38,9 +38,8 @@ def least_share(step: Floats | float, width: Floats | float) -> Floats:
     Bernstein's inequality gives cos^2 x >= 1 - x^2 for peaks of this width, 1 / (nterms * span).
     The margin is for the complement, which is not band-limited.
     """
-    return SHARE_MARGIN * np.maximum(
-        1 - np.minimum(np.pi * step / (2 * width), 1) ** 2, LEAST_SHARE
-    )
+    angle = math.pi * step / (2 * width)
+    return SHARE_MARGIN * np.maximum(1 - angle * angle, LEAST_SHARE)
 
 
 def _usual_candidates(top: int) -> int:
@@ -85,9 +84,12 @@ def refine_maxima(
         scratch=2 * nterms * longest,
     )
     maxima = to_host(maxima)
+    if count == 1:
+        return Maxima(frequency=maxima[0], power=maxima[1], curvature=maxima[2])
     # NaN sorts last.
     order = (-maxima[1]).argsort(axis=1, kind="stable")[:, :top]
-    return Maxima._make(maxima[:, np.arange(series)[:, None], order])
+    best = maxima[:, np.arange(series)[:, None], order]
+    return Maxima(frequency=best[0], power=best[1], curvature=best[2])
 
 
 def refine_scored(
@@ -154,7 +156,7 @@ def highest_bins(power: Array, count: int, top: int, share: float) -> tuple[Inte
     xp = namespace(power)
     if top == 1 and xp is np and len(power):
         # Few bins reach a share of the highest, so only they are compared with their neighbours.
-        bins = (power > share * power.max()).nonzero()[0]
+        bins = (power > share * power[power.argmax()]).nonzero()[0]
         heights = power[bins]
         rises = (heights > power.take(bins - 1, mode="clip")) | (bins == 0)
         bins = bins[rises & (heights >= power.take(bins + 1, mode="clip"))]

@@ -51,6 +51,8 @@ class Regressors:
 
     def columns(self, time: Floats, reach: Floats | float, band: Integers | None) -> list[Floats]:
         """`reach` is half the span. Each band but the first has a column for its offset."""
+        if self is _MEAN_ALONE and band is None:
+            return []
         columns = [(time / reach) ** power for power in range(1, self.degree + 1)]
         for frequency in self.frequencies:
             turns = frequency * time

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from schurcast.backend import Grid
+from schurcast.backend import Grid, ScanKernels
 from schurcast.backend.arrays import device_of, is_instance
 from schurcast.backend.selection import cpu_backend
 from schurcast.data.curves import Curves
@@ -71,6 +71,9 @@ def _follows_calendar(time: Floats, rate: float) -> bool:
 class Setup:
     data: Observations
     regressors: Regressors
+    host: (
+        ScanKernels  # the CPU's kernels, which prepare and assess one series wherever it is scanned
+    )
     notes: list[Note] = field(default_factory=list)
     device: int | None = None  # the GPU that the arrays came from
     is_from_table: bool = False
@@ -88,6 +91,7 @@ class Setup:
     ) -> "Setup":
         doubts: list[Note] = []
         name = ""
+        host = cpu_backend()
         if y is None and has_times_in_index(t):
             series: Any = t
             t = series.index
@@ -103,7 +107,7 @@ class Setup:
             dy = t.dy if dy is None else dy
             band = t.offsets if band is None else band
             with about_table(t._rows):
-                data = as_observations(t.t, t.y, dy, band, t.unit, t.name, doubts.append)
+                data = as_observations(t.t, t.y, dy, band, t.unit, t.name, doubts.append, host)
                 regressors = parse_given(given, data, t.given)
             setup = cls(data, regressors, is_from_table=True, table_rows=t._rows)
         elif y is None:
@@ -112,11 +116,21 @@ class Setup:
                 "or a Reading."
             )
         else:
-            data = as_observations(cast(Times, t), y, dy, band, None, name, doubts.append)
+            data = as_observations(cast(Times, t), y, dy, band, None, name, doubts.append, host)
             setup = cls(data, parse_given(given, data), device=device_of(t, y, dy))
+        setup.host = host
+        setup.curves = data.curves
         for doubt in doubts:
             setup.note(doubt)
         return setup
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "host"}
+
+    @cached_property
+    def host(self) -> ScanKernels:
+        """The CPU's kernels, which prepare and assess one series wherever it is scanned."""
+        return cpu_backend()
 
     @cached_property
     def curves(self) -> Curves:
@@ -124,12 +138,12 @@ class Setup:
 
     @cached_property
     def cadence(self) -> Cadence:
-        return find_cadence(self.curves)
+        return find_cadence(self.curves, backend=self.host)
 
     @cached_property
     def rates(self) -> Cadence:
         """The cadence without its default range, unless that is known, since it costs the most."""
-        return vars(self).get("cadence") or find_cadence(self.curves, with_range=False)
+        return vars(self).get("cadence") or find_cadence(self.curves, False, self.host)
 
     def columns(self) -> list[Floats]:
         return self.regressors.columns(self.data.time, self.data.span / 2, self.data.band)
@@ -137,7 +151,7 @@ class Setup:
     def project(self, nterms: int = 1, error: Floats | None = None) -> Projection:
         """With the stated errors, unless others are given."""
         curves = self.curves if error is None else replace(self.curves, error=error)
-        projection = project_model(curves, self.columns())
+        projection = project_model(curves, self.columns(), backend=self.host)
         for failure in projection.too_short(nterms).values():
             raise failure
         return projection
@@ -178,7 +192,7 @@ class Setup:
         width = 1 / self.data.span
         grid = Grid(rate - _LAG_REACH * width, width / _LAG_BINS, 2 * _LAG_REACH * _LAG_BINS + 1)
         weight = projection.rows[0]
-        window = np.abs(cpu_backend().grid_sums(self.data.time, weight, weight[None], grid)[0])
+        window = np.abs(self.host.grid_sums(self.data.time, weight, weight[None], grid)[0])
         bins, heights = highest_bins(window, _LAGS, 1, _LAG_SHARE)
         return grid.at(bins[heights < _WHOLE_WINDOW])
 
@@ -187,7 +201,7 @@ class Setup:
     ) -> str:
         """A remark, if the weighted signal fits clearly better at an alias above the range."""
         tried = np.concatenate([[frequency], lags - frequency, lags + frequency])
-        sums = cpu_backend().direct_sums(self.data.time, projection.rows[0], signal[None], tried)
+        sums = self.host.direct_sums(self.data.time, projection.rows[0], signal[None], tried)
         # The drop in chi-square of a well-sampled sinusoid, and the noise that the best leaves.
         gain = 2 * np.abs(sums[0]) ** 2
         variance = max(float(np.square(signal).sum()) - gain.max(), 0.0) / len(signal)

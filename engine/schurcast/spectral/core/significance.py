@@ -10,7 +10,7 @@ import numpy as np
 
 from schurcast.backend.series_constants import RULES
 from schurcast.spectral.core.projection import Projection
-from schurcast.types import Array, Booleans, Floats
+from schurcast.types import Array, Floats
 
 NULL_HYPOTHESIS = (
     "The data are the fitted model (the mean and whatever was given) plus independent Gaussian "
@@ -82,8 +82,3 @@ def variance_inflation(projection: Projection) -> Floats:
 
 def effective_dof(projection: Projection, inflation: Floats, nterms: int) -> Floats:
     return np.maximum(projection.dof / inflation, np.minimum(projection.dof, 2 * nterms + 0.5))
-
-
-def dominant_points(projection: Projection) -> Booleans:
-    """The samples far out in the tails, in series whose chi-square they carry."""
-    return projection.far_points() & projection.curves.segments.expand(projection.is_dominated)

@@ -16,7 +16,13 @@ _MIN_SAMPLES = 30
 _MAX_SAMPLES = 20_000  # of a longer series, so many are drawn
 
 
-def is_unsteady(time: Floats, weight: Floats, signal: Floats, frequency: float) -> bool:
+def is_unsteady(
+    time: Floats,
+    weight: Floats,
+    signal: Floats,
+    frequency: float,
+    backend: ScanKernels | None = None,
+) -> bool:
     """`signal` is weighted, and holds the line and the noise.
 
     The test lets its envelope be a cubic.
@@ -30,7 +36,8 @@ def is_unsteady(time: Floats, weight: Floats, signal: Floats, frequency: float) 
         time = time[chosen]
         weight = weight[chosen]
         signal = signal[chosen]
-    steady, change, total = envelope_gains(cpu_backend(), time, weight, signal, span / 2, frequency)
+    backend = backend or cpu_backend()
+    steady, change, total = envelope_gains(backend, time, weight, signal, span / 2, frequency)
     noise = (total - steady - change) / (len(time) - _COLUMNS)
     return change > _SIGNIFICANT * noise and change > _MATERIAL * steady
 

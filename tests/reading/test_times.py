@@ -113,6 +113,15 @@ def test_replicates_decimals_and_mixed_units(names, times):
     assert_allclose(read("\n".join([f"gene,{names}", *rows, ""])).t, times * 2)
 
 
+@pytest.mark.parametrize("corner", ["#\t", "#gene\t", "\t", "", "Locus\t"])
+@pytest.mark.parametrize("prefix", ["", "ZT"])
+def test_uneven_times_under_any_corner(corner, prefix):
+    times = [1, 2, 4, 8, 12, 24, 36, 48, 72]
+    header = corner + "\t".join(f"{prefix}{t}" for t in times)
+    rows = ("\t".join([gene, *map(str, wave(times, 24))]) for gene in "ab")
+    assert read("\n".join([header, *rows, ""])).t.tolist() == times * 2
+
+
 def test_what_only_looks_like_a_header_of_times():
     rising = "".join(
         f"{name}," + ",".join(map(str, range(0, 10 * k, k))) + "\n"

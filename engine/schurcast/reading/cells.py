@@ -56,6 +56,7 @@ _DATE = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?(Z|[+-]\d\d:?\d\d)?", re.I)
+MONTH_WITH_POINT = r"(0[1-9]|1[0-2])\.[12]\d{3}|[12]\d{3}\.(0[1-9]|1[0-2])"  # 01.1949 or 1949.01
 DURATION = re.compile(r"-?\d+ days? \+?\d\d:\d\d:[\d.]+")  # as pandas writes them
 
 

@@ -14,6 +14,7 @@ from schurcast.reading.columns.vocabulary import (
     AGE_NAME,
     CALENDAR_WORDS,
     DATE_PARTS,
+    DEPTH_NAMES,
     END_WORDS,
     PACKED_CLOCK_NAMES,
     PACKED_DAY_NAMES,
@@ -96,6 +97,12 @@ def is_row_number(table: Table, column: int) -> bool:
         return False
     values = table.numbers(column)
     return bool((values % 1 == 0).all() and (np.diff(values) > 0).all())
+
+
+def is_other_axis(table: Table, column: int) -> bool:
+    """A counter that wraps, or a core's depth. It places the rows, and measures nothing."""
+    is_depth = bool(_outer_words(table, column) & DEPTH_NAMES)
+    return (is_depth and _is_ordered(table.numbers(column))) or _wraps(table, column)
 
 
 def is_named_as_time(table: Table, column: int) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from schurcast.data.units import DAYS_PER_UNIT, converted
 from schurcast.errors import InputError
 from schurcast.notes import Note
-from schurcast.reading.cells import CLOCK, DURATION, MONTHS, first_cell
+from schurcast.reading.cells import CLOCK, DURATION, MONTH_WITH_POINT, MONTHS, first_cell
 from schurcast.reading.codes import without_codes
 from schurcast.reading.columns.dates import (
     exceed_months,
@@ -49,7 +49,6 @@ _ROWS_GLANCED = 1000  # rule out most columns of numbers before any pass over th
 _SERIAL_DAYS = (3000, 80_000)  # the years 1908 to 2119; a smaller number may itself be a year
 _SERIAL_ORIGIN = "1899-12-30"
 _LARGEST_UNIX_SECONDS = 1e11  # the year 5138; as milliseconds, 1973
-_MONTH_WITH_POINT = r"\s*((0\d|1[0-2])\.\d{4}|\d{4}\.(0\d|1[0-2]))\s*"  # 01.1949 or 1949.01
 _MONTH_OF_NAME = (
     {name: month for month, name in enumerate(MONTHS, 1)}
     | {f"q{quarter}": 3 * quarter - 2 for quarter in range(1, 5)}
@@ -193,9 +192,9 @@ def _are_weeks(table: Table, column: int, numbers: Floats) -> bool:
 
 def _holds_months_with_points(cells: pd.Series) -> bool:
     first = first_cell(cells)
-    if not isinstance(first, str) or not re.fullmatch(_MONTH_WITH_POINT, first):
+    if not isinstance(first, str) or not re.fullmatch(MONTH_WITH_POINT, first.strip()):
         return False
-    return bool(cells.dropna().astype(str).str.fullmatch(_MONTH_WITH_POINT).all())
+    return bool(cells.dropna().astype(str).str.strip().str.fullmatch(MONTH_WITH_POINT).all())
 
 
 def _packed_dates(table: Table, column: int, is_alone: bool) -> pd.DatetimeIndex | None:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from schurcast.reading.table import key_of
+
 
 class DatePart(NamedTuple):
     names: set[str]
@@ -71,6 +73,7 @@ TIME_NAMES |= set().union(*_UNIT_NAMES.values()) - CIRCADIAN_HOURS
 WEAK_TEXT_TIME_NAMES = {"x", "period", "epoch", "elapsed"}  # for a column of text too
 WEAK_TIME_NAMES = {"age", *WEAK_TEXT_TIME_NAMES, *WEEK.names, *CIRCADIAN_HOURS}
 AGE_NAME = "age"  # is no weak name beside a unit of time
+DEPTH_NAMES = {"depth", "mbsf", "mcd"}  # along a core, which is dated by its ages
 ROW_NUMBER_NAMES = {"", "index", "rownames", "row", "unnamed", "n", "no", "nr"}
 # The variables of a MAT file, without their underscores.
 SAMPLE_TIME_NAMES = {"t", "time"}
@@ -96,7 +99,7 @@ CORNER_WORDS = {
 
 
 def words_of(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", name.lower())
+    return [word for word in key_of(name).split("_") if word]
 
 
 def unit_among(words: Iterable[str]) -> str | None:

@@ -14,7 +14,13 @@ import numpy as np
 
 from schurcast.errors import InputError
 from schurcast.notes import Note
-from schurcast.reading.cells import MISSING, MOST_LONG_COLUMNS, SPREADSHEET_ERRORS, all_match
+from schurcast.reading.cells import (
+    MISSING,
+    MONTH_WITH_POINT,
+    MOST_LONG_COLUMNS,
+    SPREADSHEET_ERRORS,
+    all_match,
+)
 from schurcast.reading.formats.shape import WHITESPACE
 
 if TYPE_CHECKING:
@@ -29,7 +35,6 @@ _EXACT_DIGITS = 15  # that a float64 always keeps
 _COMMENT = re.compile(
     rb"(?im)^[ \t]*(?!%s)#.*\n?" % "|".join(map(re.escape, SPREADSHEET_ERRORS)).encode()
 )
-_MONTH_WITH_POINT = r"(0[1-9]|1[0-2])\.[12]\d{3}|[12]\d{3}\.(0[1-9]|1[0-2])"
 _MISSING_AS_SPELT = (*MISSING, *map(str.upper, MISSING), "NaN", "None", "Null")
 # How Python itself writes a number, so that the number gives its text back.
 _INTEGER = r"0|-?[1-9][0-9]*"
@@ -121,7 +126,7 @@ def plan_columns(kinds: list[str], sample: Sequence[Sequence[str]], width: int) 
 
 def _are_months(cells: list[str]) -> bool:
     """As a number, the month 1949.10 would be 1949.1."""
-    return all_match(cells, _MONTH_WITH_POINT) and len({cell[:4] for cell in cells}) < len(cells)
+    return all_match(cells, MONTH_WITH_POINT) and len({cell[:4] for cell in cells}) < len(cells)
 
 
 def _could_be_labels(cells: list[str]) -> bool:

@@ -230,7 +230,10 @@ def _is_numeric_header(
     # Else the numbers themselves must tell it: they are more orderly than those of the other rows.
     times = _numbers(cells)
     is_balanced = len(set(Counter(times).values())) == 1 and len(set(times)) >= _FEWEST_HEADER_TIMES
-    is_design = is_balanced and (order == 2 or times[0] == 0)
+    is_rounder = all(map(float.is_integer, times)) and not all(
+        number.is_integer() for row in below for number in _numbers(row)
+    )
+    is_design = is_balanced and (order == 2 or times[0] == 0 or is_rounder)
     return is_alone and is_design and bool(below) and order > median(map(_order, below))
 
 

@@ -9,6 +9,8 @@ from functools import partial
 from itertools import islice
 from typing import IO
 
+import numpy as np
+
 from schurcast.errors import InputError, TooLargeError
 from schurcast.notes import Note
 from schurcast.reading.cells import MONTHS, MOST_LONG_COLUMNS, decimal_mark, kind
@@ -226,12 +228,17 @@ def read_text(stream: IO[bytes], options: Options) -> Table:
     if (table := _month_table(lines, stream, delimiter, options)) is not None:
         return table
 
-    # A comment is split too, since it may be the header.
     commented = [is_comment(line) for line in lines]
-    rows = [
-        split(line.lstrip("#%/ \t") if skipped else line, delimiter)
-        for line, skipped in zip(lines, commented, strict=True)
-    ]
+    rows = [split(line, delimiter) for line in lines]
+    for index in np.flatnonzero(commented):
+        # A comment may be the header. Its mark goes, unless it is the first column's whole name.
+        is_corner = (
+            rows[index][0] == "#" and len(rows[index]) == len(rows[-1]) and not commented[-1]
+        )
+        bare = lines[index].lstrip("#%/ \t")
+        rows[index] = (
+            ["", *rows[index][1:]] if is_corner and delimiter == "\t" else split(bare, delimiter)
+        )
     shape = find_shape(rows, commented, options)
     filled = [i for i, row in enumerate(rows) if not commented[i] and any(map(str.strip, row))]
     if titles := [lines[i].strip() for i in filled if i < shape.start and i != shape.header]:

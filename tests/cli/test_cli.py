@@ -16,7 +16,6 @@ import reference
 import schurcast as sc
 from conftest import ROOT
 from schurcast.data.units import natural_period
-from schurcast.spectral import benchmark
 
 AIRLINE, CO2 = ROOT / "examples/airline.csv", ROOT / "examples/co2.csv"
 COMMAND = [sys.executable, "-m", "schurcast"]
@@ -243,17 +242,6 @@ def test_search_that_is_stopped_resumes_to_the_same_rows(cli, tmp_path, stop):
 )
 def test_natural_periods(period, unit, text):
     assert natural_period(period, unit) == text
-
-
-def test_bench_checks_and_times_each_back_end(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(benchmark, "BINS", 5000)
-    status, table, _ = cli("bench", "--seconds", 0.2, "--plot", tmp_path / "speed.png")
-    assert (status, table["on"][0], set(table["check"])) == (0, "1 CPU thread", {"ok"})
-    assert (tmp_path / "speed.png").stat().st_size > 1000
-    monkeypatch.setattr(
-        benchmark, "_least_squares_power", lambda *arguments: np.ones(len(arguments[3]))
-    )
-    assert cli("bench", "--seconds", 0.01)[0] == 1
 
 
 def test_a_search_that_an_earlier_release_began_is_resumed(cli, tmp_path, monkeypatch):

@@ -1,4 +1,3 @@
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -6,63 +5,88 @@ import pandas as pd
 import typer
 from typer import Option
 
-from schurcast.cli.options import text
+from schurcast.benchmark.jobs import JOBS
+from schurcast.benchmark.scaling import ROUNDS, measure, settings_for, sized
+from schurcast.cli.options import Input, Output, split_commas, text
 from schurcast.cli.terminal import backend_in_words, deliver, progress, say, show
-from schurcast.data.checks import real_number
-from schurcast.files.output import check_writable, table_format
-from schurcast.plotting.figures import check_plot_path
+from schurcast.data.checks import one_of, real_number, whole_number
 from schurcast.plotting.speed import plot_speed_ups
-from schurcast.spectral.benchmark import BINS, SAMPLES, TOLERANCE, time_backends
+
+_LEAST_SIZES = {"series": 2, "samples": 30, "bins": 1000}
+_MOST_THREADS = 4096
 
 
 def run(
+    job: Annotated[
+        list[str] | None, text("NAME", f"Any of {', '.join(JOBS)}; by default search.")
+    ] = None,
+    series: Annotated[int | None, text("N", "By default as many as fill --seconds.")] = None,
+    samples: Annotated[int | None, text("N", "Of each series.")] = None,
+    bins: Annotated[int | None, text("N", "The frequencies of each series.")] = None,
+    threads: Annotated[
+        list[str] | None, text("COUNTS", "Such as 1,8,64; by default doublings up to all cores.")
+    ] = None,
+    workers: Annotated[
+        list[str] | None, text("COUNTS", "Of Dask workers to start on this machine, such as 1,4.")
+    ] = None,
     seconds: Annotated[float, Option(metavar="S", help="About how long to measure for.")] = 45,
-    output: Annotated[Path | None, text("FILE", "Write the table too.", "--output", "-o")] = None,
+    output: Annotated[
+        Path | None, text("FILE", "Write the table as .json, .csv or .parquet.", "--output", "-o")
+    ] = None,
     plot: Annotated[Path | None, text("FILE", "Draw the speed-ups, as .png, .svg or .pdf.")] = None,
 ) -> None:
-    """Check each back end against least squares, and measure its speed-up over one thread.
+    """Measure how a job's speed grows with threads, GPUs and Dask workers, and check its answer.
 
-    The exit status is 1 if a back end gives a wrong answer.
+    speed_up is over one CPU thread. efficiency is the gain over one thread, GPU or worker, per
+    thread, GPU or worker. serial_share is the part of the job that Amdahl's law then takes to be
+    serial. The exit status is 1 if any answer is wrong.
 
     \b
-    Example:
+    Examples:
       schurcast bench --plot speed-up.png
+      schurcast bench --job search,calls --threads 1,8,64 --workers 8 --output speed.json
     """
-    real_number(seconds, "--seconds", 0, 3600, above=True)
-    if output is not None:
-        table_format(check_writable(output))
-    if plot is not None:
-        check_plot_path(plot)
-    say(
-        f"Searching seeded light curves of {SAMPLES} samples at {BINS:,} frequencies each, on "
-        f"{backend_in_words('numpy')}."
+    real_number(seconds, "seconds", 0, 3600, above=True)
+    Output(output, plot).check(Input([]))
+    names = [one_of(name, "job", JOBS) for name in split_commas(job) or ["search"]]
+    given = {"series": series, "samples": samples, "bins": bins}
+    sizes = {
+        name: whole_number(size, name, _LEAST_SIZES[name])
+        for name, size in given.items()
+        if size is not None
+    }
+    thread_counts = _counts(threads, "threads")
+    worker_counts = _counts(workers, "workers")
+    tables = []
+    for kind in (JOBS[name] for name in names):
+        idle = [f"--{size}" for size in sizes if size not in kind.sizes]
+        idle += ["--workers"] if worker_counts and "series" not in kind.sizes else []
+        if idle:
+            say(f"warning: {', '.join(idle)} has no effect on {kind.name}.")
+        task = kind(**{name: size for name, size in sizes.items() if name in kind.sizes})
+        settings = settings_for(task, thread_counts, worker_counts)
+        with progress(f"Measuring {kind.name}", (ROUNDS + 1) * len(settings)) as advance:
+            if "series" in kind.sizes and series is None:
+                task = sized(task, settings, seconds / len(names))
+            tables.append(table := measure(task, settings, advance))
+        shape = "".join(f", {getattr(task, size):,} {size}" for size in kind.sizes)
+        say(f"{kind.name}{shape}, on {backend_in_words('numpy')}: medians of {ROUNDS} rounds.")
+    table = pd.concat(tables, ignore_index=True).convert_dtypes(
+        convert_string=False, convert_floating=False
     )
-    with progress("Measuring"):
-        timings = list(time_backends(seconds))
-    names = [
-        f"{own.workers} {'CPU thread' if own.device == 'cpu' else 'GPU'}{'s' * (own.workers > 1)}"
-        for own in timings
-    ]
-    rates = [own.series_per_second for own in timings]
-    table = pd.DataFrame(
-        {
-            "on": names,
-            "series_per_second": [round(rate) for rate in rates],
-            "speed_up": [round(rate / rates[0], 2) for rate in rates],
-            "error": [float(f"{own.error:.0e}") for own in timings],
-            "check": ["ok" if own.error < TOLERANCE else "WRONG" for own in timings],
-        }
-    )
-    show(table)
-    if timings[-1].device == "cpu":
+    hidden = ["kind", "count", "seconds", *_LEAST_SIZES, *["job"] * (len(names) == 1)]
+    show(table.drop(columns=hidden, errors="ignore"))
+    if "gpus" not in set(table["kind"]):
         say("No GPU was measured; schurcast doctor says why.")
     if output is not None:
         deliver(table, output)
     if plot is not None:
-        plot_speed_ups(names, table["speed_up"].to_numpy(), plot)
+        plot_speed_ups(table, plot)
         say(f"Drew {plot}.")
-    elif sys.stdout.isatty():
-        for name, rate in zip(names, rates, strict=True):
-            print(f"{name:>16} {'#' * max(1, round(40 * rate / max(rates)))}")
     if (table["check"] != "ok").any():
         raise typer.Exit(1)
+
+
+def _counts(values: list[str] | None, option: str) -> list[int]:
+    parts = (int(part) if part.isdigit() else part for part in split_commas(values))
+    return [whole_number(part, option, most=_MOST_THREADS) for part in parts]

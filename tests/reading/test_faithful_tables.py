@@ -121,6 +121,12 @@ def test_a_line_break_within_a_name(parser, row):
         assert (cells(table, 0), table.names[1], table.options.notes) == (names, "date (local)", [])
 
 
+def test_a_total_without_a_time_is_no_series():
+    text = pd.DataFrame({"store": "York", "date": DAYS, "y": Y}).to_csv(index=False)
+    table = table_of(f"{text}Total,,{Y.sum()}\n".encode())
+    assert (len(table.frame), "after the data" in table.options.notes[0]) == (24, True)
+
+
 CELLS = {
     "float": st.floats(allow_nan=False, allow_infinity=False, width=64).map(repr),
     "rounded": st.integers(-300, 300).map(lambda k: f"{k / 100:.2f}"),

@@ -122,6 +122,11 @@ def test_uneven_times_under_any_corner(corner, prefix):
     assert read("\n".join([header, *rows, ""])).t.tolist() == times * 2
 
 
+@pytest.mark.parametrize(("corner", "unit"), [("Time (h)", "h"), ("gene ma", None)])
+def test_a_corner_tells_a_unit_only_in_brackets(corner, unit):
+    assert read(f"{corner},0,4,8,12\na,1.5,3,2,1\nb,2.5,1,3,2\n").unit == unit
+
+
 def test_what_only_looks_like_a_header_of_times():
     rising = "".join(
         f"{name}," + ",".join(map(str, range(0, 10 * k, k))) + "\n"

@@ -22,7 +22,12 @@ from schurcast.reading.columns.time_column import (
     settled,
 )
 from schurcast.reading.columns.time_values import Time
-from schurcast.reading.columns.vocabulary import CORNER_WORDS, SERIES_WORDS, TOTAL_NAMES, unit_among
+from schurcast.reading.columns.vocabulary import (
+    CORNER_WORDS,
+    SERIES_WORDS,
+    TOTAL_NAMES,
+    bracketed_unit,
+)
 from schurcast.reading.table import Table
 from schurcast.types import Array, Booleans, Floats
 
@@ -229,7 +234,7 @@ def _time_across(table: Table) -> Time:
     is_labelled = times.is_count and not table.names[times.columns[0]].isdigit()
     if is_labelled or table.options.rate:
         return Time(None, times.columns)
-    corner_unit = None if 0 in times.columns else unit_among(table.words[0])
+    corner_unit = None if 0 in times.columns else bracketed_unit(table.names[0])
     return Time(times.values, times.columns, times.unit or corner_unit)
 
 

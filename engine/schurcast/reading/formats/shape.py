@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 from schurcast.errors import InputError
 from schurcast.notes import Note, Option
 from schurcast.reading.cells import CLOCK, MOST_LONG_COLUMNS, SPREADSHEET_ERRORS, kind, usual_kind
-from schurcast.reading.columns.vocabulary import CORNER_WORDS, HEADER_WORDS, words_of
+from schurcast.reading.columns.vocabulary import CORNER_WORDS, HEADER_WORDS, TOTAL_NAMES, words_of
 from schurcast.reading.options import Options
 
 WHITESPACE = " "
@@ -123,7 +123,11 @@ class Shape(NamedTuple):
     header: int | None
 
     def fits(self, row: Cells, missing: tuple[str, ...]) -> bool:
-        return _fits(row, self.kinds, missing)
+        """Whether one of the last rows is data. A total has its name, and no time."""
+        pairs = list(zip(map(str.strip, row), self.kinds, strict=False))
+        time = next((cell for cell, usual in pairs if usual in ("date", "number")), "")
+        is_total = not time and any(cell.lower() in TOTAL_NAMES for cell, _ in pairs)
+        return not is_total and _fits(row, self.kinds, missing)
 
 
 def _fits(row: Cells, kinds: list[str], missing: tuple[str, ...]) -> bool:

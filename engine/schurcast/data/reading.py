@@ -15,18 +15,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Note(str):
-    """A sentence for the user. Notes with one `topic` say the same of different files."""
-
-    topic: str
-    warns: bool
-
-    def __new__(cls, text: str, topic: str | None = None, warns: bool = False) -> Note:
-        note = super().__new__(cls, text)
-        note.topic, note.warns = topic or text, warns
-        return note
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Reading:
     """The result of `read`, with one entry per row of the file. It unpacks as `t, y, dy`.

@@ -72,6 +72,8 @@ def _without_lists(table: Table) -> Table:
 def _holds_lists(cells: pd.Series) -> bool:
     import pandas as pd
 
+    if isinstance(cells.dtype, pd.CategoricalDtype | pd.StringDtype):
+        return False
     first = next((cell for cell in cells.array if pd.isna(cell) is not True), None)
     return hasattr(first, "__len__") and not isinstance(first, str | bytes | tuple)
 

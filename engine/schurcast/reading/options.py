@@ -95,8 +95,6 @@ class Options:
                 f"The encoding {self.encoding!r} is unknown; try cp1252 or utf-16."
             ) from None
 
-    def note(self, note: str, topic: str | None = None, warns: bool = False) -> None:
-        if not isinstance(note, Note):
-            note = Note(note.replace("{", "{{").replace("}", "}}"), warns=warns)
+    def note(self, note: Note) -> None:
         if note not in self.notes:
             self.notes.append(note)

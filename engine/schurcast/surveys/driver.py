@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from typing import Generic, NamedTuple
@@ -153,34 +153,41 @@ class Account:
             warn(FailedSeriesWarning(self.failed, self.series, self._verb, *self.first_failure))
 
 
-@dataclass
 class Stack(Generic[Result]):
-    """Outcomes end to end. The arrays grow in place, so that no result is ever held twice."""
+    """Outcomes end to end. The arrays grow in place, so that no result is ever held twice.
 
-    job: Job[Result]
+    A column that is the same for all series, such as a given grid, is held as one row.
+    """
 
-    def __post_init__(self) -> None:
-        self.whole = self.job.blank(RawCurves.failed([], []))
+    def __init__(self, job: Job[Result]) -> None:
+        self.whole = job.blank(RawCurves.failed([], []))
         self.whole.ids = np.empty(0, np.int64)
 
     def append(self, outcome: Outcome) -> None:
         whole = self.whole
         first = len(whole)
         whole.failures |= {first + row: why for row, why in outcome.failures.items()}
-        if whole.ids.dtype != outcome.ids.dtype:
-            whole.ids = joined_ids([whole.ids, outcome.ids]) if first else outcome.ids.copy()
+        if first and whole.ids.dtype != outcome.ids.dtype:
+            whole.ids = joined_ids([whole.ids, outcome.ids])
         else:
-            _extend(whole.ids, outcome.ids)
+            whole.ids = _extended(whole.ids, outcome.ids)
         for name, column in whole.columns.items():
-            _extend(column, outcome.columns[name])
+            whole.columns[name] = _extended(column, outcome.columns[name])
         whole.unit = outcome.unit or whole.unit
         whole.backend = outcome.backend if whole.backend == "numpy" else whole.backend
 
 
-def _extend(array: Array, more: Array) -> None:
+def _extended(array: Array, more: Array) -> Array:
     size = len(array)
-    array.resize((size + len(more), *more.shape[1:]), refcheck=False)
+    shape = size + len(more), *more.shape[1:]
+    if size == 0 or not array.flags.writeable:
+        row = (array if size else more)[:1]
+        if more.dtype != object and more.tobytes() == row.tobytes() * len(more):
+            return np.broadcast_to(row, shape)
+        array = np.array(array, more.dtype, order="C")
+    array.resize(shape, refcheck=False)
     array[size:] = more
+    return array
 
 
 def collect(

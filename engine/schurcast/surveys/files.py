@@ -15,6 +15,7 @@ from schurcast.errors import InputError
 from schurcast.notes import Note
 from schurcast.reading.formats.folders import are_parts, is_parquet, listed_files
 from schurcast.reading.formats.streams import Source, readable
+from schurcast.reading.idle_options import note_idle_format_options
 from schurcast.reading.options import Options
 from schurcast.surveys.batches import CurveSource, Survey, growing_size
 from schurcast.surveys.journal import WHOLE_FILE, Bookmark
@@ -163,6 +164,7 @@ class FileSurvey(Survey):
         if not is_verbatim and (parts := list(filter(is_parquet, listed))):
             dataset = Dataset(parts, options)
             if dataset.files:
+                note_idle_format_options(self._options, "Parquet files", ())
                 yield "", dataset.files, dataset
                 taken = set(map(id, dataset.files))
                 listed = [file for file in listed if id(file) not in taken]

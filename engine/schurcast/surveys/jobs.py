@@ -72,7 +72,15 @@ class SurveyResult(ABC):
     def __init__(self, outcome: Outcome) -> None:
         self._outcome = outcome
         self._unit = outcome.unit
-        vars(self).update(outcome.columns)
+        vars(self).update({name: c for name, c in outcome.columns.items() if c.flags.writeable})
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Array:
+            """A column that is held as one row is written out when it is first used."""
+            if name == "_outcome" or name not in self._outcome.columns:
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            return vars(self).setdefault(name, self._outcome.columns[name].copy())
 
     def __len__(self) -> int:
         return len(self._outcome)

@@ -15,7 +15,7 @@ from schurcast.notes import Note, joined
 from schurcast.reading.columns import names
 from schurcast.reading.columns.names import known_source
 from schurcast.reading.columns.splits import Split, find_split
-from schurcast.reading.columns.time_column import Time, find_time, is_row_number
+from schurcast.reading.columns.time_column import Time, find_time, is_other_axis, is_row_number
 from schurcast.reading.options import NONE
 from schurcast.reading.table import Table
 from schurcast.types import Column, Floats, Integers
@@ -327,8 +327,10 @@ def _find_value(table: Table, candidates: list[int], time: Time) -> int:
 
 
 def _is_auxiliary(table: Table, column: int, time: Time) -> bool:
-    """A constant, a flag, or the time again in other units."""
+    """A constant, a flag, another axis, or the time again in other units."""
     try:
+        if is_other_axis(table, column):
+            return True
         values = table.numbers(column)
     except InputError:
         return False

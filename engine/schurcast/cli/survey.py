@@ -90,7 +90,7 @@ def run_survey(
                 job, survey, Runner(client, compute.backend, compute.threads), advance
             ):
                 say_notes(account.add(outcome))
-                if len(first.whole) < _SERIES_KEPT:
+                if first.series < _SERIES_KEPT:
                     first.append(outcome)
                 rows = rows_of(job.result(outcome))
                 if journal is not None:
@@ -113,7 +113,7 @@ def run_survey(
         if journal:
             journal.discard()
         raise InputError(f"No series could be {job.verb}. {account.first_failure[1]}")
-    result = job.result(first.whole)
+    result = job.result(first.whole())
     if journal is not None:
         best = list(map(_best, journal.rows())) if target.plot else []
         journal.finish()

@@ -12,7 +12,7 @@ from schurcast.types import Booleans, Floats
 # Codes for a missing value, as float32 holds them: 99, -99.99, 9.999 and the like, and the limits
 # of 16-bit integers. Powers of ten from 1e20 on, and netCDF's 9.97e36, are tested apart.
 _NINES = [10.0**whole - 10.0**-decimals for whole in range(1, 10) for decimals in range(8)][1:]
-_CODES = np.array([*_NINES, *(-code for code in _NINES), -32768, -32767], np.float32)
+_CODES = np.unique(np.float32([*_NINES, *(-code for code in _NINES), -32768, -32767]))
 # Distances from a series' other values, in units of their range. They are guesses.
 _CODE_DISTANCE = 2
 _REPEATED_CODE_DISTANCE = 0.25
@@ -77,11 +77,13 @@ def without_codes(
 
 def _is_code(extreme: Floats) -> Booleans:
     with np.errstate(all="ignore"):
-        size = np.log10(np.abs(extreme))
-        is_round = (np.abs(size - np.rint(size)) < 1e-7) | (size % 1 >= np.log10(9.9))
-        return np.isin(extreme.astype(np.float32), _CODES) | (
-            is_round & (size > 19.9) & (size < 39)
-        )
+        single = extreme.astype(np.float32)
+        is_code = _CODES.take(_CODES.searchsorted(single), mode="clip") == single
+        if (is_huge := np.abs(extreme) > 9e19).any():
+            size = np.log10(np.abs(extreme))
+            is_round = (np.abs(size - np.rint(size)) < 1e-7) | (size % 1 >= np.log10(9.9))
+            is_code |= is_huge & is_round & (size < 39)
+    return is_code
 
 
 def _ask(

@@ -8,6 +8,8 @@ from contextlib import ExitStack
 from itertools import islice
 from typing import Protocol
 
+import numpy as np
+
 from schurcast.backend.executors import Runner
 from schurcast.data.raw_curves import RawCurves, joined_curves
 from schurcast.notes import Note
@@ -15,11 +17,14 @@ from schurcast.notes import Note
 # Work is counted in bins of one harmonic, which take a core about 5 ns each. A sample costs about
 # as much as this many, by profiles of `search` on curves of 60 to 1,500 samples.
 _BINS_PER_SAMPLE = 50
-# A batch lasts from 5 ms, which dwarfs Python's share of it, to a third of a second, so that
-# progress shows and Ctrl-C answers. Towards the end of a large job, batches shrink to 20 ms.
+# A batch lasts from 5 ms to a third of a second, so that progress shows and Ctrl-C answers. Towards
+# the end of a large job, batches shrink to 20 ms.
 _LEAST_BINS = 1 << 20
 _LAST_BINS = 1 << 22
 _MOST_BINS = 1 << 26
+# Each batch holds Python's lock for about this long, by profiles. So that the workers do not queue
+# for it, a batch should last as long as all their turns together.
+_BINS_UNDER_LOCK = 1 << 17
 _GPU_BINS = 1 << 30  # enough to fill a large GPU
 # These bound a batch's memory.
 _MOST_SERIES = 2048
@@ -90,20 +95,25 @@ class Batcher:
         """Of the whole job, as far as it is known."""
         return self._bins_per_series * max(self.taken + self._waiting, self._expected())
 
-    def room(self, samples_per_series: float = 0.0) -> int:
-        """The series that the next batch may hold."""
+    def room(self, samples_per_series: float) -> float:
+        """The work that the next batch should hold."""
         cost = self._bins_per_series + _BINS_PER_SAMPLE * samples_per_series
-        most = min(_MOST_SERIES, _MOST_SAMPLES / max(samples_per_series, 1))
+        most = cost * min(_MOST_SERIES, _MOST_SAMPLES / max(samples_per_series, 1))
         if self._runner.uses_gpu(self.work):
-            return max(1, int(min(_GPU_BINS / cost, _GPU_FACTOR * most)))
+            return min(_GPU_BINS, _GPU_FACTOR * most)
         total = self._expected()
         remaining = total - self.taken
         if remaining < max(self._waiting, 1):  # of a stream, which likely goes on
             total = remaining = max(1, self._waiting + self.taken // 4)
-        first_bins = cost * total / (2 * self._runner.workers)
-        halvings = int(math.log2(max(1, min(total / remaining, first_bins / _LAST_BINS))))
-        bins = min(max(first_bins / 2**halvings, _LEAST_BINS), _MOST_BINS)
-        return max(1, min(math.ceil(bins / cost - 1e-9), int(most)))
+        workers = self._runner.workers
+        share = cost * total / workers
+        unhindered = workers * _BINS_UNDER_LOCK
+        # Two rounds even out the workers, if the lock allows. Later rounds take half as much.
+        bins = share if share < 2 * unhindered else share / 2
+        bins /= 2 ** int(
+            math.log2(max(1, min(total / remaining, bins / max(_LAST_BINS, unhindered))))
+        )
+        return min(max(bins, _LEAST_BINS), _MOST_BINS, most)
 
     def batches(self, chunks: Iterable[RawCurves]) -> Iterator[RawCurves]:
         """Joins small chunks, and cuts large ones."""
@@ -118,7 +128,8 @@ class Batcher:
             samples = len(chunk.value) + (samples if waiting else 0)
             waiting.append(chunk)
             self._waiting += len(chunk)
-            if self._waiting and self._waiting >= self.room(samples / self._waiting):
+            work = self._bins_per_series * self._waiting + _BINS_PER_SAMPLE * samples
+            if self._waiting and work >= self.room(samples / self._waiting):
                 yield from self._cut(waiting, is_last=False)
                 samples = sum(len(rest.value) for rest in waiting)
         yield from self._cut(waiting, is_last=True)
@@ -129,9 +140,11 @@ class Batcher:
             return
         raw = joined_curves(waiting)
         waiting.clear()
+        before = self._bins_per_series * np.arange(len(raw) + 1) + _BINS_PER_SAMPLE * raw.offsets
         first = 0
         while first < len(raw):
-            stop = first + self.room(len(raw.value) / len(raw))
+            wanted = before[first] + self.room(len(raw.value) / len(raw)) * (1 - 1e-9)
+            stop = max(first + 1, int(before.searchsorted(wanted)))
             if stop > len(raw) and not is_last:
                 waiting.append(raw.part(first, len(raw)))
                 return

@@ -34,6 +34,7 @@ class ColumnNames(NamedTuple):
 _PYTHON = Voice(names={role: f"{role}_col" for role in ColumnNames._fields})
 _MOST_NOTES = 12  # of the reader's that are kept, besides its warnings
 _MOST_WARNINGS = 12
+_SERIES_MERGED = 8192  # at a time into a result, since each merge has a fixed cost
 
 
 def run(
@@ -160,21 +161,32 @@ class Stack(Generic[Result]):
     """
 
     def __init__(self, job: Job[Result]) -> None:
-        self.whole = job.blank(RawCurves.failed([], []))
-        self.whole.ids = np.empty(0, np.int64)
+        self.series = 0
+        self._whole = job.blank(RawCurves.failed([], []))
+        self._whole.ids = np.empty(0, np.int64)
+        self._waiting: list[Outcome] = []
 
     def append(self, outcome: Outcome) -> None:
-        whole = self.whole
-        first = len(whole)
-        whole.failures |= {first + row: why for row, why in outcome.failures.items()}
-        if first and whole.ids.dtype != outcome.ids.dtype:
-            whole.ids = joined_ids([whole.ids, outcome.ids])
-        else:
-            whole.ids = _extended(whole.ids, outcome.ids)
-        for name, column in whole.columns.items():
-            whole.columns[name] = _extended(column, outcome.columns[name])
+        whole = self._whole
+        whole.failures |= {self.series + row: why for row, why in outcome.failures.items()}
         whole.unit = outcome.unit or whole.unit
         whole.backend = outcome.backend if whole.backend == "numpy" else whole.backend
+        self.series += len(outcome)
+        self._waiting.append(outcome)
+        if self.series - len(whole) > _SERIES_MERGED:
+            self.whole()
+
+    def whole(self) -> Outcome:
+        whole = self._whole
+        if self._waiting:
+            ids = joined_ids([outcome.ids for outcome in self._waiting])
+            is_alike = len(whole) == 0 or whole.ids.dtype == ids.dtype
+            whole.ids = _extended(whole.ids, ids) if is_alike else joined_ids([whole.ids, ids])
+            for name, column in whole.columns.items():
+                more = np.concatenate([outcome.columns[name] for outcome in self._waiting])
+                whole.columns[name] = _extended(column, more)
+            self._waiting.clear()
+        return whole
 
 
 def _extended(array: Array, more: Array) -> Array:
@@ -211,7 +223,8 @@ def collect(
             account.add(outcome)
             stack.append(outcome)
     notes = account.close()[0]
-    stack.whole.notes = tuple(notes)
+    whole = stack.whole()
+    whole.notes = tuple(notes)
     warn_of(notes, _PYTHON)
     account.warn_of_failures()
-    return job.result(stack.whole)
+    return job.result(whole)

@@ -60,6 +60,13 @@ constexpr double WINDOW_SIGMAS = 3.7;
 constexpr double SURE_WINDOW = 0.75;
 constexpr double STRONG_SHARE = 0.8;
 
+// A grid's limits. Beyond this many cycles, a float64 phase is off by 1e-3 rad.
+constexpr double MAX_BINS = 1e11;
+constexpr double MAX_TURNS = 1e12;
+// An fmax on the grid may have been rounded to below it, by this much of a step and of itself.
+constexpr double STEP_SLACK = 1e-7;
+constexpr double TOP_SLACK = 4e-16;
+
 // What the model leaves of a column is rounding below this share of its length plus this many
 // roundings of its offset; and likewise of the values.
 constexpr double COLUMN_TOLERANCE = 1e-12;

@@ -93,6 +93,28 @@ SC_DEVICE void sort(T* items, Index length, Precedes precedes) {
 }
 
 SC_DEVICE void sort(double* values, Index length) {
+#ifdef SCHURCAST_MODULE
+  // The same network has no branch to mispredict, and beats std::sort while it stays in the cache.
+  constexpr Index LONGEST_NETWORK = 4096;
+  const auto order = [](double& low, double& high) {
+    const double least = smaller(low, high);
+    high = larger(high, low);
+    low = least;
+  };
+  const auto order_halves = [&](Index distance) {
+    for (Index start = 0; start + distance < length; start += 2 * distance) {
+      const Index stop = smaller(start + distance, length - distance);
+      for (Index i = start; i < stop; ++i) order(values[i], values[i + distance]);
+    }
+  };
+  for (Index run = 2; length <= LONGEST_NETWORK && run < 2 * length; run *= 2) {
+    for (Index middle = run / 2; middle < length; middle += run) {
+      const Index pairs = smaller(run / 2, length - middle);
+      for (Index i = 0; i < pairs; ++i) order(values[middle - 1 - i], values[middle + i]);
+    }
+    for (Index distance = run / 4; distance > 0; distance /= 2) order_halves(distance);
+  }
+#endif
   sort(values, length, [](double a, double b) { return a < b; });
 }
 

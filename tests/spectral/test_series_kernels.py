@@ -14,6 +14,8 @@ from schurcast.spectral.core.grids import GridSlices, Limits, make_grids
 from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.refinement import exact_maxima, refine_maxima
 from schurcast.spectral.core.steadiness import envelope_gains
+from schurcast.spectral.core.survey import Settings, prepare
+from schurcast.spectral.search import SearchJob
 
 NUMPY = FallbackBackend()
 
@@ -93,6 +95,25 @@ def test_one_series_raises_what_a_survey_reports():
         with pytest.raises(sc.InputError) as raised:
             sc.scan(t, y, dy, band=band, fmax=0.05)
         assert raised.value.args[0] == status
+
+
+@pytest.mark.parametrize(
+    "limits", [Limits(), Limits(fmin=0.6), Limits(pmin=0.3, df=0.01), Limits(fmax=1e8)], ids=repr
+)
+def test_a_batch_is_set_up_in_one_kernel(kernels, limits):
+    rng = np.random.default_rng(2)
+    raw = raw_batch([damaged_series(rng) for _ in range(40)], rng.random(40) < 0.8)
+    settings = Settings(3, limits, nterms=4, given="quadratic")
+    outcomes = [SearchJob(settings).blank(raw) for _ in range(2)]
+    found = prepare(raw, settings, 20, outcomes[0], kernels)
+    expected = prepare(raw, settings, 20, outcomes[1], NUMPY)
+    assert outcomes[0].failures == outcomes[1].failures
+    assert outcomes[0].doubts == outcomes[1].doubts
+    assert_array_equal(found.rows, expected.rows)
+    assert_array_equal(found.projection.dof, expected.projection.dof)
+    assert_allclose(found.grids, expected.grids, rtol=1e-9)
+    assert_allclose(found.cadence, expected.cadence, rtol=1e-9)
+    assert_allclose(found.projection.on_host().rows, expected.projection.rows, atol=1e-8)
 
 
 def sound_curves(seed, count):

@@ -1,4 +1,4 @@
-"""The rules for a valid series, for one series and for a batch: kernels/cleaning.cu.
+"""The rules for a valid series, for one series and for a batch: kernels/cleaning.cuh.
 
 `inspect` finds each series' fault and the row that has it, and `why_not` words that. One series
 raises the note, and in a survey it is the status.
@@ -6,7 +6,7 @@ raises the note, and in a survey it is the status.
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from schurcast.backend import ScanKernels, to_host
 from schurcast.backend.selection import cpu_backend
 from schurcast.backend.series_constants import RULES
 from schurcast.data.checks import bad_sample
-from schurcast.data.curves import Curves
+from schurcast.data.curves import Curves, rows_of
 from schurcast.data.raw_curves import RawCurves
 from schurcast.data.segments import Segments
 from schurcast.data.stray import Stray, find_stray
@@ -22,6 +22,8 @@ from schurcast.notes import Either, Note, Row
 from schurcast.types import Array, Floats, Integers
 
 _OPERATIONS_PER_SAMPLE = 10  # for sizing launches and threads
+
+_Field = TypeVar("_Field", int, Integers)
 
 
 class Fault(IntEnum):
@@ -38,16 +40,20 @@ class Fault(IntEnum):
     TOO_MANY_BANDS = 8
 
 
-class Findings(NamedTuple):
-    """What `inspect` finds of one series. Rows count from its start, among all its samples."""
+class Findings(NamedTuple, Generic[_Field]):
+    """What `inspect` finds of one series, or of each. Rows count from a series' start."""
 
-    fault: int
-    row: int  # the first with the fault; without a fault, that of a time that may be stray, or -1
-    number: int  # of the rows with the fault; without a fault, of the bands
-    length: int  # the samples that have a value
-    is_reordered: int  # whether any is left out or moved
-    first_other: int  # beside a stray time, the rows of the earliest and the latest of the others
-    last_other: int
+    fault: _Field
+    row: (
+        _Field  # the first with the fault; without a fault, that of a time that may be stray, or -1
+    )
+    number: _Field  # of the rows with the fault; without a fault, of the bands
+    length: _Field  # the samples that have a value
+    is_reordered: _Field  # whether any is left out or moved
+    first_other: (
+        _Field  # beside a stray time, the rows of the earliest and the latest of the others
+    )
+    last_other: _Field
 
 
 class Samples(NamedTuple):
@@ -86,6 +92,38 @@ class Samples(NamedTuple):
         )
 
 
+class ValidSeries(NamedTuple):
+    """Those of a raw batch, before their samples are gathered."""
+
+    rows: Integers  # their places in the raw batch
+    segments: Segments
+    bands: Integers  # how many each has
+    left_out: Integers  # for each raw series
+    failures: dict[int, str]
+    with_strays: int  # the valid series with a time far from their others
+    samples: Samples
+    has_errors: bool
+    is_reordered: Integers  # these two are as `inspect` found them
+    order: Array
+
+    def gathering(self, backend: ScanKernels) -> tuple[Curves, tuple[Array | int, ...]]:
+        """Curves that are yet to be written, and the arguments by which a kernel writes them."""
+        move = backend.to_device
+        total = self.segments.offsets.item(-1)
+        columns = backend.xp.empty((3 if self.has_errors else 2, total))
+        band = backend.xp.empty(total if self.samples.has_bands else 0, np.int64)
+        curves = Curves(
+            self.segments,
+            time=columns[0],
+            value=columns[1],
+            error=columns[2] if self.has_errors else None,
+            band=band if self.samples.has_bands else None,
+        )
+        sources = move(self.rows), move(self.is_reordered), self.order
+        targets = move(self.segments.offsets), total, self.has_errors, columns, band
+        return curves.knowing(bands=self.bands), (*self.samples, *sources, *targets)
+
+
 class CleanBatch(NamedTuple):
     curves: Curves
     rows: Integers  # the place of each of those in the raw batch
@@ -116,12 +154,12 @@ def inspect(samples: Samples, longest: int, backend: ScanKernels) -> tuple[Integ
 
 def _inspect(
     time: Floats, value: Floats, error: Floats | None, band: Integers | None, order: Integers
-) -> Findings:
+) -> Findings[int]:
     is_used = ~np.isnan(value)
     used = np.flatnonzero(is_used)
     found = Findings(Fault.NONE, -1, 0, len(used), True, 0, 0)
 
-    def with_fault(fault: Fault, is_bad: Array) -> Findings | None:
+    def with_fault(fault: Fault, is_bad: Array) -> Findings[int] | None:
         rows = np.flatnonzero(is_bad & is_used)
         return found._replace(fault=fault, row=rows[0], number=len(rows)) if len(rows) else None
 
@@ -169,7 +207,7 @@ _REMEDIES = {
 
 
 def why_not(
-    found: Findings,
+    found: Findings[int],
     time: Floats,
     value: Floats,
     error: Floats | None,
@@ -205,7 +243,7 @@ def why_not(
     if fault == Fault.TOO_MANY_BANDS:
         assert band is not None
         return Note(
-            "{--band} has {labels:,} labels for {length:,} samples. Give the instrument or filter "
+            "band has {labels:,} labels for {length:,} samples. Give the instrument or filter "
             "of each sample, with at most {most} in all.",
             labels=len(np.unique(band[~np.isnan(value)])),
             length=found.length,
@@ -216,77 +254,80 @@ def why_not(
     return stray.message(Row(found.row), *map(in_words, times))
 
 
-def clean(raw: RawCurves, backend: ScanKernels | None = None) -> CleanBatch:
-    """The valid series of a batch, with their samples on the back end's device."""
-    backend = backend or cpu_backend()
+def find_valid(raw: RawCurves, backend: ScanKernels) -> ValidSeries:
     raw_segments = Segments(raw.lengths)
     offsets = raw_segments.offsets
     has_error = raw.has_error
     if has_error is None or raw.error is None:
-        has_error = np.full(len(raw), raw.error is not None)
+        has_error = np.zeros(len(raw.lengths), bool)
+        has_error.fill(raw.error is not None)
     samples = Samples.of(offsets, raw.time, raw.value, raw.error, has_error, raw.band, backend)
     table, order = inspect(samples, raw_segments.longest, backend)
-    fault, stray_row, bands, length, is_reordered, _, _ = table
+    found = Findings._make(rows_of(table))
 
-    is_valid = fault == 0
-    rows = is_valid.nonzero()[0]
     failures: dict[int, str] = {}
-    for row in fault.nonzero()[0].tolist():
+    for row in found.fault.nonzero()[0].tolist():
         part = slice(offsets[row], offsets[row + 1])
         columns = (
             None if column is None else column[part]
             for column in (raw.time, raw.value, raw.error, raw.band)
         )
-        found = Findings(*table[:, row].tolist())
-        failures[row] = raw.failures.get(row) or why_not(found, *columns)  # type: ignore[arg-type]
-
-    segments = Segments(length[rows])
-    total = int(segments.offsets[-1])
-    gathered = backend.xp.empty((2 if raw.error is None else 3, total))
-    band = backend.xp.empty(total * samples.has_bands, np.int64)
-    span = backend.xp.empty(len(rows))
-    if backend.is_compiled:
-        move = backend.to_device
-        arguments = move(rows), *samples, move(is_reordered), order, move(segments.offsets), total
-        outputs = raw.error is not None, gathered, band, span
-        cost = _OPERATIONS_PER_SAMPLE * segments.longest
-        backend.run("gather_series", len(rows), *arguments, *outputs, cost=cost)
-    else:
-        _gather(samples, rows, order, segments, gathered, band, span)
-    curves = Curves(
-        segments,
-        time=gathered[0],
-        value=gathered[1],
-        error=None if raw.error is None else gathered[2],
-        band=band if samples.has_bands else None,
-    )
-    return CleanBatch(
-        curves=curves.knowing(span=to_host(span), bands=bands[rows]),
+        one = Findings(*table[:, row].tolist())
+        failures[row] = raw.failures.get(row) or why_not(
+            one, *columns, in_words=raw.axis(row).in_words
+        )  # type: ignore[arg-type, misc]
+    rows = np.arange(len(raw.lengths))
+    left_out = raw.lengths - found.length
+    valid = found
+    if failures:
+        rows = rows[found.fault == Fault.NONE]
+        left_out[list(failures)] = 0
+        valid = Findings._make(table[:, rows])
+    return ValidSeries(
         rows=rows,
-        left_out=(raw.lengths - length) * is_valid,
+        segments=Segments(valid.length) if failures or np.count_nonzero(left_out) else raw_segments,
+        bands=valid.number,
+        left_out=left_out,
         failures=failures,
-        with_strays=int(np.count_nonzero(stray_row[rows] >= 0)),
+        with_strays=int(np.count_nonzero(valid.row + 1)),
+        samples=samples,
+        has_errors=raw.error is not None,
+        is_reordered=found.is_reordered,
+        order=order,
     )
 
 
-def _gather(
-    samples: Samples,
-    rows: Integers,
-    order: Integers,
-    segments: Segments,
-    gathered: Floats,
-    band: Integers,
-    span: Floats,
-) -> None:
-    for index, row in enumerate(rows):
-        start = samples.offsets[row]
-        source = start + order[start : start + segments.lengths[index]]
-        target = slice(*segments.offsets[index : index + 2])
-        time = samples.time[source]
-        time -= time[0] / 2 + time[-1] / 2
-        span[index] = time[-1] - time[0]
-        gathered[:2, target] = time, samples.value[source]
-        gathered[2:, target] = samples.error[source] if samples.has_error[row] else 0.0
-        if samples.has_bands:
-            # From 0 in each series, so that it has no column for a band that it lacks.
-            band[target] = np.unique(samples.band[source], return_inverse=True)[1]
+def clean(raw: RawCurves, backend: ScanKernels | None = None) -> CleanBatch:
+    """The valid series of a batch, with their samples on the back end's device."""
+    backend = backend or cpu_backend()
+    valid = find_valid(raw, backend)
+    return CleanBatch(
+        curves=gather(valid, backend),
+        rows=valid.rows,
+        left_out=valid.left_out,
+        failures=valid.failures,
+        with_strays=valid.with_strays,
+    )
+
+
+def gather(valid: ValidSeries, backend: ScanKernels) -> Curves:
+    """Sorted, centred on zero, and with each series' bands numbered from 0."""
+    curves, arguments = valid.gathering(backend)
+    if backend.is_compiled:
+        span = backend.xp.empty(len(curves))
+        cost = _OPERATIONS_PER_SAMPLE * valid.segments.longest
+        backend.run("gather_series", len(curves), *arguments, span, cost=cost)
+        return curves.knowing(span=to_host(span))
+    raw = valid.samples
+    for index, row in enumerate(valid.rows):
+        start = raw.offsets[row]
+        source = start + valid.order[start : start + valid.segments.lengths[index]]
+        target = slice(*valid.segments.offsets[index : index + 2])
+        time = raw.time[source]
+        curves.time[target] = time - (time[0] / 2 + time[-1] / 2)
+        curves.value[target] = raw.value[source]
+        if curves.error is not None:
+            curves.error[target] = raw.error[source] if raw.has_error[row] else 0.0
+        if curves.band is not None:
+            curves.band[target] = np.unique(raw.band[source], return_inverse=True)[1]
+    return curves

@@ -73,3 +73,8 @@ def take_samples(values: Array, is_kept: Booleans) -> Array:
     """Along the last axis, on the host or on a GPU, where a mask would have to be waited for."""
     xp = namespace(values)
     return xp.take(values, xp.asarray(np.flatnonzero(is_kept)), axis=-1)
+
+
+def rows_of(table: Array) -> list[Array]:
+    """Of a kernel's table of (fields, series). Iterating over it would end in a costly error."""
+    return list(map(table.__getitem__, range(len(table))))

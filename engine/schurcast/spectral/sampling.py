@@ -18,7 +18,7 @@ from schurcast.data.checks import whole_number
 from schurcast.data.reading import Reading
 from schurcast.errors import InputError
 from schurcast.plotting.spectra import Spectrum, plot_window
-from schurcast.reading.formats.libraries import is_table
+from schurcast.reading.formats.memory import is_table
 from schurcast.spectral.core.grids import SAMPLES_PER_PEAK, Limits, check_spectrum_fits
 from schurcast.spectral.core.peaks import Peaks, periods
 from schurcast.spectral.core.projection import project_model

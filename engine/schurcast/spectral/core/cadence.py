@@ -1,4 +1,4 @@
-"""What a sampling can tell apart, from its spectral window: kernels/cadence.cu.
+"""What a sampling can tell apart, from its spectral window: kernels/cadence.cuh.
 
 Samples that keep to a lattice of step s make the window return to 1 at the frequency 1 / s. Then
 nothing above 1 / (2 s) can be told from its alias. The step may be finer than any gap, as a day is
@@ -17,11 +17,12 @@ import numpy as np
 from schurcast.backend import ScanKernels, to_host
 from schurcast.backend.selection import cpu_backend
 from schurcast.backend.series_constants import RULES
-from schurcast.data.curves import Curves
+from schurcast.data.curves import Curves, rows_of
 from schurcast.types import Booleans, Floats
 
 CYCLES_PER_VISIT: float = RULES.CYCLES_PER_VISIT
 _WINDOW_BINS = RULES.WINDOW_STEPS**2
+WINDOW_SCRATCH: int = _WINDOW_BINS + RULES.WINDOW_STEPS  # besides a series' gaps
 _OPERATIONS_PER_SAMPLE = 100  # for sizing launches and threads
 
 
@@ -73,13 +74,12 @@ def find_cadence(
             len(curves),
             *(len(curves), *samples, with_range, math.nan, table),
             cost=_OPERATIONS_PER_SAMPLE * segments.longest,
-            scratch=segments.longest + _WINDOW_BINS + RULES.WINDOW_STEPS,
+            scratch=segments.longest + WINDOW_SCRATCH,
         )
     else:
         for series, time in enumerate(np.split(curves.time, segments.starts[1:])):
             table[:, series] = _cadence(time, with_range)
-    # Indexing makes the rows sooner than iterating does.
-    return Cadence._make(map(to_host(table).__getitem__, range(len(table))))
+    return Cadence._make(rows_of(to_host(table)))
 
 
 def _cadence(time: Floats, with_range: bool) -> tuple[float, ...]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from schurcast.backend import Grid, available_memory, namespace
+from schurcast.backend.series_constants import RULES
 from schurcast.data.checks import has_unit, real_number
 from schurcast.data.times import TimeAxis, as_duration
 from schurcast.errors import InputError, TooLargeError
@@ -14,8 +15,8 @@ from schurcast.notes import Note, Option
 from schurcast.types import Array, Booleans, Floats, Frequency, Integers, Quantity
 
 SAMPLES_PER_PEAK = 5  # as in astropy; the nearest bin then keeps nine tenths of a peak's power
-MAX_BINS = 10**11
-_MAX_TURNS = 1e12  # beyond this many cycles a float64 phase is off by 1e-3 rad
+MAX_BINS: float = RULES.MAX_BINS
+_MAX_TURNS: float = RULES.MAX_TURNS
 _USABLE_MEMORY = 0.8
 NARROW_THE_GRID = Note("Narrow {--fmin} and {--fmax}, or raise {--df}.")
 
@@ -54,7 +55,7 @@ class GridSlices(NamedTuple):
 
     @classmethod
     def whole(cls, grids: Grids) -> "GridSlices":
-        return cls(grids, np.zeros_like(grids.bins), grids.bins)
+        return cls(grids, np.zeros(len(grids.bins), np.int64), grids.bins)
 
     def select(self, chosen: Booleans) -> "GridSlices":
         return GridSlices(self.grids.select(chosen), self.first[chosen], self.stop[chosen])
@@ -136,8 +137,7 @@ def _extent(
     bottom = np.minimum(step, top) if fmin is None else fmin + zero
     steps = (top - bottom) / step
     is_refused = (bottom > top) | (top * span > _MAX_TURNS) | (steps > MAX_BINS)
-    # An fmax that lies on the grid may have been rounded to just below it.
-    return bottom, step, top, steps + 1e-7 + 4e-16 * top / step, is_refused
+    return bottom, step, top, steps + RULES.STEP_SLACK + RULES.TOP_SLACK * top / step, is_refused
 
 
 def make_grid(

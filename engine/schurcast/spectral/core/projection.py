@@ -1,4 +1,4 @@
-"""Series with their model projected out, in the kernels' units: kernels/projection.cu."""
+"""Series with their model projected out, in the kernels' units: kernels/projection.cuh."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from schurcast.notes import Note
 from schurcast.types import Booleans, Floats, Integers
 
 _EPSILON = float(np.finfo(float).eps)
-_SUMMARY_ROWS = 5  # of project_series, before those that tell which columns are independent
+SUMMARY_ROWS = 5  # of the kernels' Summary, before those that tell which columns are independent
 
 
 @dataclass
@@ -33,6 +33,21 @@ class Projection:
     scale: Floats  # (series,), as are the next two
     unit_error: Floats  # 1 / sqrt(sum(1 / dy^2))
     rounding: Floats  # of y, as a share of the residual's length
+
+    @classmethod
+    def from_summary(cls, curves: Curves, rows: Floats, summary: Floats) -> "Projection":
+        """`summary`: the fields of Summary in kernels/projection.cuh, (fields, series)."""
+        projection = cls(
+            curves=curves,
+            rows=rows,
+            is_independent=summary[SUMMARY_ROWS:].astype(bool),
+            scale=summary[0],
+            unit_error=summary[1],
+            rounding=summary[2],
+        )
+        return projection.knowing(
+            dof=summary[3].astype(np.int64), is_dominated=summary[4].astype(bool)
+        )
 
     @property
     def columns(self) -> int:
@@ -131,7 +146,7 @@ def project_model(
     samples = len(curves.time)
     added = degree + len(columns) + max(bands - 1, 0)
     rows = backend.xp.empty((added + 2, samples))
-    summary = backend.xp.empty((_SUMMARY_ROWS + added, series))
+    summary = backend.xp.empty((SUMMARY_ROWS + added, series))
     # An array that the kernel does not read is stood in for by another of its type.
     starts = move(curves.segments.offsets)
     value = move(curves.value)
@@ -145,18 +160,10 @@ def project_model(
         *(degree, given, len(columns), band, bands, rows, summary),
         cost=4 * (added + 2) ** 2 * curves.segments.longest,
     )
-    summary = to_host(summary)
-    is_independent = summary[_SUMMARY_ROWS:].astype(bool)
-    if added and not (is_used := is_independent.any(axis=1)).all():
-        rows = rows[move(np.flatnonzero([True, *is_used, True]))]
-    return Projection(
-        curves=curves,
-        rows=rows,
-        is_independent=is_independent,
-        scale=summary[0],
-        unit_error=summary[1],
-        rounding=summary[2],
-    ).knowing(dof=summary[3].astype(np.int64), is_dominated=summary[4] > RULES.DOMINANT_SHARE)
+    projection = Projection.from_summary(curves, rows, to_host(summary))
+    if added and not (is_used := projection.is_independent.any(axis=1)).all():
+        projection.rows = rows[move(np.flatnonzero([True, *is_used, True]))]
+    return projection
 
 
 def project_out(segments: Segments, basis: Iterable[Floats], column: Floats) -> None:

@@ -220,20 +220,26 @@ def best_maxima(
     """The same as `exact_maxima`, through the float32 screen for the series that it can take."""
     curves = projection.curves
     grids = parts.grids
-    turns_per_bin = grids.df * curves.span
     lengths = curves.segments.lengths
-    is_screened = backend.can_screen(lengths, turns_per_bin, projection.columns, nterms)
+    is_screened = backend.can_screen(lengths, grids.df * curves.span, projection.columns, nterms)
     is_screened &= grids.fmax * curves.span < _MAX_SCREENED_TURNS / nterms
-    maxima = np.full((len(curves), top, 3), ILL_CONDITIONED)
-    if top <= _MAX_SCREENED_TOP and is_screened.any():
-        slices = np.array([*grids, parts.first, parts.stop, curves.span]).T[is_screened]
-        batch = projection.select(is_screened).batch(backend)
-        maxima[is_screened] = backend.screened_maxima(
-            batch, np.ascontiguousarray(slices), nterms, top
-        )
-    is_left = maxima[:, 0, 1] < 0
-    maxima[maxima[..., 1] <= 0] = np.nan
-    if is_left.any():
-        left = projection.select(is_left), parts.select(is_left)
-        maxima[is_left] = np.stack(exact_maxima(backend, *left, nterms, top), axis=2)
-    return Maxima._make(maxima.transpose(2, 0, 1))
+    screened = np.count_nonzero(is_screened) if top <= _MAX_SCREENED_TOP else 0
+    slices = np.empty((len(lengths), 6))
+    for column, values in enumerate((*grids, parts.first, parts.stop, curves.span)):
+        slices[:, column] = values
+    if screened == len(lengths):
+        maxima = backend.screened_maxima(projection.batch(backend), slices, nterms, top)
+    else:
+        maxima = np.full((len(lengths), top, 3), ILL_CONDITIONED)
+        if screened:
+            batch = projection.select(is_screened).batch(backend)
+            maxima[is_screened] = backend.screened_maxima(batch, slices[is_screened], nterms, top)
+    # The screen gives no power for a peak that a series lacks, and a negative one if it gave up.
+    power = maxima[..., 1]
+    if power.item(power.argmin()) <= 0:
+        is_left = power[:, 0] < 0
+        maxima[power <= 0] = np.nan
+        if is_left.any():
+            left = projection.select(is_left), parts.select(is_left)
+            maxima[is_left] = np.stack(exact_maxima(backend, *left, nterms, top), axis=2)
+    return Maxima(frequency=maxima[..., 0], power=power, curvature=maxima[..., 2])

@@ -17,7 +17,7 @@ from schurcast.data.reading import Reading
 from schurcast.data.units import frequency_unit
 from schurcast.errors import InputError
 from schurcast.notes import Note, Row, about_table, joined, warn
-from schurcast.reading.formats.libraries import is_table
+from schurcast.reading.formats.memory import is_table
 from schurcast.reading.reader import read
 from schurcast.spectral.core.cadence import Cadence, find_cadence
 from schurcast.spectral.core.grids import Limits, make_grid

@@ -1,4 +1,4 @@
-"""Whether a line keeps its amplitude and phase over the data: kernels/projection.cu."""
+"""Whether a line keeps its amplitude and phase over the data: kernels/series.cu."""
 
 import numpy as np
 

@@ -1,11 +1,11 @@
 // What a sampling can tell apart, with a warp to a series. spectral/core/cadence.py explains it,
 // and has the NumPy form.
+#pragma once
+
 #include "series_constants.cuh"
 #include "series_loops.cuh"
 
-using namespace schurcast;
-
-namespace {
+namespace schurcast {
 
 // As `Cadence` there, with 0 for a rate that the sampling does not have.
 struct Cadence {
@@ -181,22 +181,4 @@ SC_DEVICE Cadence find_cadence(const double* time, Index length, bool with_range
   return cadence;
 }
 
-}  // namespace
-
-// cadences (the fields of Cadence, series), with `none` for a rate of 0.
-// Scratch: the longest series' length, plus WINDOW_STEPS * (WINDOW_STEPS + 1).
-SC_KERNEL find_cadences(Index first, Index stop, Index series, const Index* offsets,
-                        const double* time, Index with_range, double none, double* cadences,
-                        double* scratch, Index stride) {
-  for (const Index s : Warp::items(first, stop)) {
-    const Cadence found = find_cadence(time + offsets[s], offsets[s + 1] - offsets[s], with_range,
-                                       scratch + Warp::number() * stride);
-    if (Warp::rank() != 0) continue;
-    cadences[s] = with_range ? found.highest : none;
-    cadences[series + s] = with_range ? found.wanted : none;
-    cadences[2 * series + s] = found.rate > 0 ? found.rate : none;
-    cadences[3 * series + s] = found.lattice > 0 ? found.lattice : none;
-    cadences[4 * series + s] = with_range && found.visit_rate > 0 ? found.visit_rate : none;
-    cadences[5 * series + s] = found.coverage;
-  }
-}
+}  // namespace schurcast

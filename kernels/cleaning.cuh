@@ -1,10 +1,10 @@
 // The rules for a valid series, with a warp to a series. data/cleaning.py has the NumPy form.
+#pragma once
+
 #include "series_constants.cuh"
 #include "series_loops.cuh"
 
-using namespace schurcast;
-
-namespace {
+namespace schurcast {
 
 // As `Fault` in data/cleaning.py: in the order in which they are looked for.
 enum Fault {
@@ -171,58 +171,32 @@ SC_DEVICE Findings inspect(const RawSeries& raw, Index* order, double* scratch) 
   return found;
 }
 
-}  // namespace
+// One valid series, where `gather` writes it. `error` and `band` are null if the batch has none.
+struct CleanSeries {
+  double *time, *value, *error;
+  Index* band;
+  Index length;
+};
 
-// has_error (series,); findings (the fields of Findings, series); order (samples,), which is
-// written only for a series that is reordered. Scratch: the longest series' length.
-SC_KERNEL inspect_series(Index first, Index stop, Index series, const Index* offsets,
-                         const double* time, const double* value, const double* error,
-                         const bool* has_error, const Index* band, Index has_bands, Index* findings,
-                         Index* order, double* scratch, Index stride) {
-  for (const Index s : Warp::items(first, stop)) {
-    const Index start = offsets[s];
-    const RawSeries raw{time + start, value + start, has_error[s] ? error + start : nullptr,
-                        has_bands ? band + start : nullptr, offsets[s + 1] - start};
-    const Findings found = inspect(raw, order + start, scratch + Warp::number() * stride);
-    if (Warp::rank() != 0) continue;
-    findings[s] = found.fault;
-    findings[series + s] = found.row;
-    findings[2 * series + s] = found.count;
-    findings[3 * series + s] = found.length;
-    findings[4 * series + s] = found.is_reordered;
-    findings[5 * series + s] = found.first_other;
-    findings[6 * series + s] = found.last_other;
+// Sorts the series by `order`, unless that is null, centres it on zero, and numbers its bands from
+// 0, so that it has no column for a band that it lacks. Returns its span.
+SC_DEVICE double gather(const RawSeries& raw, const Index* order, const CleanSeries& clean) {
+  const auto source = [&](Index i) { return order ? order[i] : i; };
+  const double begin = raw.time[source(0)], end = raw.time[source(clean.length - 1)];
+  const double middle = begin / 2 + end / 2;
+  for (const Index i : shared_range(0, clean.length)) {
+    clean.time[i] = raw.time[source(i)] - middle;
+    clean.value[i] = raw.value[source(i)];
+    if (clean.error) clean.error[i] = raw.error ? raw.error[source(i)] : 0.0;
   }
-}
-
-// Lays the raw series `rows` end to end at `new_offsets`: sorted, centred on zero, and with their
-// bands numbered from 0. samples (2 or, with errors, 3; total): time, value, error. span (rows,).
-SC_KERNEL gather_series(Index first, Index stop, const Index* rows, const Index* offsets,
-                        const double* time, const double* value, const double* error,
-                        const bool* has_error, const Index* band, Index has_bands,
-                        const Index* is_reordered, const Index* order, const Index* new_offsets,
-                        Index total, Index with_errors, double* samples, Index* new_band,
-                        double* span) {
-  for (const Index k : Warp::items(first, stop)) {
-    const Index s = rows[k], start = offsets[s];
-    const Index target = new_offsets[k], length = new_offsets[k + 1] - target;
-    const bool is_moved = is_reordered[s], keeps_error = has_error[s];
-    const auto source = [&](Index i) { return start + (is_moved ? order[start + i] : i); };
-    const double begin = time[source(0)], end = time[source(length - 1)];
-    const double middle = begin / 2 + end / 2;
-    for (const Index i : shared_range(0, length)) {
-      samples[target + i] = time[source(i)] - middle;
-      samples[total + target + i] = value[source(i)];
-      if (with_errors) samples[2 * total + target + i] = keeps_error ? error[source(i)] : 0.0;
-    }
-    if (Warp::rank() == 0) span[k] = (end - middle) - (begin - middle);
-    if (!has_bands) continue;
-    const RawSeries raw{time + start, value + start, nullptr, band + start, offsets[s + 1] - start};
-    Index number = 0;
-    for (Index label = next_band(raw, -1); label >= 0; label = next_band(raw, label), ++number) {
-      for (const Index i : shared_range(0, length)) {
-        if (band[source(i)] == label) new_band[target + i] = number;
-      }
+  Index label = raw.band ? next_band(raw, -1) : -1;
+  for (Index number = 0; label >= 0; label = next_band(raw, label), ++number) {
+    for (const Index i : shared_range(0, clean.length)) {
+      if (raw.band[source(i)] == label) clean.band[i] = number;
     }
   }
+  Warp::sync();
+  return (end - middle) - (begin - middle);
 }
+
+}  // namespace schurcast

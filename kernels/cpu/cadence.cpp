@@ -1,5 +1,0 @@
-#include "family.hpp"
-
-#include "../cadence.cu"
-
-SC_EXPORT(find_cadences)

@@ -4,12 +4,12 @@ import ast
 import dataclasses
 import inspect
 import re
-import shlex
 import textwrap
 from pathlib import Path
 
 import pytest
 
+import manual
 import schurcast as sc
 from conftest import ROOT
 
@@ -21,22 +21,29 @@ def name(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=name)
-def test_code_runs(page, cli, tmp_path, monkeypatch, request):
+def test_examples_print_what_is_shown(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", manual.WIDTH)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    if page.name in ("examples.md", "lines.md"):
+    if manual.needs_real_data(text := page.read_text()):
         (tmp_path / "data").symlink_to(request.getfixturevalue("data").folder.resolve())
-    variables, commands = {}, []
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), variables)
-        else:
-            commands += re.findall(r"(?m)(?:^|bin/)schurcast ([^&\n]+)", code)
-    assert variables or commands
-    request.getfixturevalue("capfd").readouterr()
-    for command in commands:
-        status, _, notes = cli(*shlex.split(command))
-        assert status == 0, notes
+    found = list(manual.outputs(text))
+    assert found
+    for match, printed in found:
+        assert match[3] is None or manual.agrees(match[3], printed), printed
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_same"),
+    [
+        ("period  0.4101\nskipped\nfalse alarm 3.2e-50", True),
+        ("period  0.4200\nfalse alarm 3.1e-50", False),
+        ("period  0.4100\nfalse alarm 3.1e-40", False),
+        ("power  0.4100\nfalse alarm 3.1e-50", False),
+    ],
+)
+def test_shown_output_is_compared_by_its_digits(printed, is_same):
+    assert manual.agrees("period 0.4100\n...\nfalse alarm 3.1e-50\n", printed) == is_same
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -28,6 +28,20 @@ SC_DEVICE double fill_weights(const double* error, Index length, double* weight)
   return least / norm;
 }
 
+// sqrt(4 pi var(t)) under the weights.
+SC_DEVICE double effective_span(const double* time, const double* weight, Index length) {
+  const double span = time[length - 1] - time[0];
+  WarpLanes::Value first_moment{}, second_moment{};
+  for (Index i = WarpLanes::first(); i < length; i += WarpLanes::step()) {
+    const auto root_share = WarpLanes::load(weight, i, length);
+    const auto weighted = root_share * WarpLanes::load(time, i, length) * (1 / span);
+    first_moment += weighted * root_share;
+    second_moment += weighted * weighted;
+  }
+  const double mean = WarpLanes::sum(first_moment);
+  return span * sqrt(2 * TWO_PI * larger(WarpLanes::sum(second_moment) - mean * mean, 0.0));
+}
+
 // Gram-Schmidt against `count` orthonormal rows. A second pass is needed only where the first
 // cancelled digits. Takes and returns the column's squared length.
 SC_DEVICE double orthogonalise(const double* rows, Index stride, Index count, Index length,
@@ -89,7 +103,7 @@ struct Model {
 };
 
 // What `project` reports of a series. Whether each of the model's columns is independent follows.
-enum Summary { SCALE, UNIT_ERROR, ROUNDING, FREEDOM, IS_DOMINATED, INDEPENDENCE };
+enum Summary { SCALE, UNIT_ERROR, ROUNDING, FREEDOM, IS_DOMINATED, EFFECTIVE_SPAN, INDEPENDENCE };
 
 // Writes the series' rows as a Batch has them, and calls report(Summary, value). `error` may be
 // null. Returns the degrees of freedom.
@@ -98,6 +112,7 @@ SC_DEVICE Index project(const double* time, const double* value, const double* e
                         const Model& model, double* rows, Index stride, Report report) {
   report(UNIT_ERROR, fill_weights(error, length, rows));
   const double reach = (time[length - 1] - time[0]) / 2;
+  report(EFFECTIVE_SPAN, effective_span(time, rows, length));
   Index dof = length - 1;
   for (Index c = 0; c < model.columns(); ++c) {
     double* column = rows + (c + 1) * stride;

@@ -148,7 +148,8 @@ def test_projection(kernels, degree, with_bands):
     )
     assert_allclose(found.on_host().rows, expected.rows, atol=1e-10)
     assert expected.is_dominated.any()
-    for name in ("is_independent", "dof", "is_dominated", "scale", "unit_error", "rounding"):
+    per_series = "dof", "is_dominated", "scale", "unit_error", "rounding", "effective_span"
+    for name in ("is_independent", *per_series):
         assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-9)
 
 

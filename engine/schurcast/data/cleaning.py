@@ -212,7 +212,7 @@ def why_not(
     value: Floats,
     error: Floats | None,
     band: Integers | None,
-    in_words: Callable[[float], str] = "{:.12g}".format,
+    in_words: Callable[[float], str],
 ) -> Note:
     """The fault of the series with these samples, or else the warning of its stray time."""
     fault = Fault(found.fault)
@@ -263,26 +263,26 @@ def find_valid(raw: RawCurves, backend: ScanKernels) -> ValidSeries:
         has_error.fill(raw.error is not None)
     samples = Samples.of(offsets, raw.time, raw.value, raw.error, has_error, raw.band, backend)
     table, order = inspect(samples, raw_segments.longest, backend)
-    found = Findings._make(rows_of(table))
+    found: Findings[Integers] = Findings(*rows_of(table))
 
     failures: dict[int, str] = {}
     for row in found.fault.nonzero()[0].tolist():
         part = slice(offsets[row], offsets[row + 1])
-        columns = (
-            None if column is None else column[part]
-            for column in (raw.time, raw.value, raw.error, raw.band)
-        )
-        one = Findings(*table[:, row].tolist())
         failures[row] = raw.failures.get(row) or why_not(
-            one, *columns, in_words=raw.axis(row).in_words
-        )  # type: ignore[arg-type, misc]
+            Findings(*table[:, row].tolist()),
+            time=raw.time[part],
+            value=raw.value[part],
+            error=None if raw.error is None else raw.error[part],
+            band=None if raw.band is None else raw.band[part],
+            in_words=raw.axis(row).in_words,
+        )
     rows = np.arange(len(raw.lengths))
     left_out = raw.lengths - found.length
     valid = found
     if failures:
         rows = rows[found.fault == Fault.NONE]
         left_out[list(failures)] = 0
-        valid = Findings._make(table[:, rows])
+        valid = Findings(*table[:, rows])
     return ValidSeries(
         rows=rows,
         segments=Segments(valid.length) if failures or np.count_nonzero(left_out) else raw_segments,

@@ -16,7 +16,8 @@ from schurcast.notes import Note
 from schurcast.types import Booleans, Floats, Integers
 
 _EPSILON = float(np.finfo(float).eps)
-SUMMARY_ROWS = 5  # of the kernels' Summary, before those that tell which columns are independent
+_CACHED = ("dof", "is_dominated", "effective_span")
+SUMMARY_ROWS = 6  # of the kernels' Summary, before those that tell which columns are independent
 
 
 @dataclass
@@ -46,7 +47,9 @@ class Projection:
             rounding=summary[2],
         )
         return projection.knowing(
-            dof=summary[3].astype(np.int64), is_dominated=summary[4].astype(bool)
+            dof=summary[3].astype(np.int64),
+            is_dominated=summary[4].astype(bool),
+            effective_span=summary[5],
         )
 
     @property
@@ -88,6 +91,7 @@ class Projection:
     def select(self, chosen: Booleans) -> "Projection":
         if np.count_nonzero(chosen) == len(chosen):
             return self
+        known = vars(self)
         return Projection(
             curves=self.curves.select(chosen),
             rows=take_samples(self.rows, np.repeat(chosen, self.curves.segments.lengths)),
@@ -95,7 +99,7 @@ class Projection:
             scale=self.scale[chosen],
             unit_error=self.unit_error[chosen],
             rounding=self.rounding[chosen],
-        ).knowing(is_dominated=self.is_dominated[chosen])
+        ).knowing(**{name: known[name][chosen] for name in _CACHED if name in known})
 
     def knowing(self, **per_series: Floats | Integers | Booleans) -> "Projection":
         """Itself, with cached properties that a kernel has found."""
@@ -138,7 +142,7 @@ def project_model(
     if not backend.is_compiled:
         reach = curves.segments.expand(curves.span / 2)
         trend = [(curves.time / reach) ** power for power in range(1, degree + 1)]
-        offsets = [1.0 * (curves.band == band) for band in range(1, bands)]
+        offsets = [np.equal(curves.band, band).astype(float) for band in range(1, bands)]
         return _project(curves, [*trend, *columns, *offsets])
 
     move = backend.to_device
@@ -162,7 +166,7 @@ def project_model(
     )
     projection = Projection.from_summary(curves, rows, to_host(summary))
     if added and not (is_used := projection.is_independent.any(axis=1)).all():
-        projection.rows = rows[move(np.flatnonzero([True, *is_used, True]))]
+        projection.rows = rows[move(np.flatnonzero(np.r_[True, is_used, True]))]
     return projection
 
 

@@ -193,13 +193,15 @@ def exact_maxima(
     batch = projection.batch(backend)
     keep = keep or _usual_candidates(top)
     most = most or max_candidates(top, batch.mean_length)
-    fmin, df, count = (field[:, None] for field in grids)
+    fmin = grids.fmin[:, None]
+    df = grids.df[:, None]
+    last = grids.bins[:, None] - 1
     width = 1 / (nterms * projection.curves.span[:, None])
     slices = [
         GridSlice(grids.of(k), int(parts.first[k]), int(parts.stop[k])) for k in range(len(fmin))
     ]
     power, bins = backend.grid_peaks(batch, slices, nterms, keep)
-    around = fmin + np.clip(bins + np.array([-1, 0, 1])[:, None, None], 0, count - 1) * df
+    around = fmin + np.clip(bins + np.array([-1, 0, 1])[:, None, None], 0, last) * df
     # Where even the last candidate could win, so could others: such a series is scanned again.
     could_win = power[:, -1:] > least_share(df, width) * power[:, top - 1 : top]
     is_crowded = could_win[:, 0] & (keep < most)

@@ -166,8 +166,9 @@ def parse_given(
             names += earlier.covariate_names()
         else:
             block, part_labels = _encode(part, data.given_length, None)
-            is_titled = title and not part_labels
-            new_names = [title] if is_titled else _names(part, part_labels, len(names), len(block))
+            new_names = _names(part, part_labels, len(names), len(block))
+            if title and not part_labels:
+                new_names = [title]
             is_used = np.isfinite(data.restore(data.time))
             for column, name in zip(block, new_names, strict=True):
                 remedy = Note(_MUST_BE_FINITE, name=repr(name), how=LEAVE_OUT)

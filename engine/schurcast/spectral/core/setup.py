@@ -71,9 +71,6 @@ def _follows_calendar(time: Floats, rate: float) -> bool:
 class Setup:
     data: Observations
     regressors: Regressors
-    host: (
-        ScanKernels  # the CPU's kernels, which prepare and assess one series wherever it is scanned
-    )
     notes: list[Note] = field(default_factory=list)
     device: int | None = None  # the GPU that the arrays came from
     is_from_table: bool = False

@@ -72,7 +72,7 @@ def sets(report):
         run = partial(sc.forecast, task.pasts, task.actual.shape[1], season_length=task.seasons)
         seconds, result = timed(partial(run, level=95))
         mase, rmse, coverage = _in_numbers(task, result)
-        chronos = forecast_sets.EIGHT[name].chronos if name in forecast_sets.EIGHT else None
+        chronos = forecast_sets.PUBLIC[name].chronos if name in forecast_sets.PUBLIC else None
         ratios += [mase / chronos] if chronos else []
         cells = f"{mase:.3f}", f"{chronos:.3f}" if chronos else "", f"{rmse:.3f}", f"{coverage:.1f}"
         rows.append([name, len(task.windows), *cells, f"{seconds:.1f}"])

@@ -50,7 +50,7 @@ class Task(NamedTuple):
 
 
 MELBOURNE = "Australia/Melbourne"
-EIGHT = {
+PUBLIC = {
     "vic_elec": Protocol(48, 48, 16, 1087, zone=MELBOURNE, chronos=0.287),
     "etth1": Protocol(24, 48, 3, 1999, chronos=0.933),
     "bike": Protocol(24, 48, 8, 1049, chronos=0.593),
@@ -59,6 +59,20 @@ EIGHT = {
     "ped_covid": Protocol(7, 30, 16, 37, chronos=1.343),
     "m4_weekly": Protocol(1, 13, 1, 13, most=60, chronos=2.137),
     "carparts": Protocol(12, 12, 1, 12, most=150, chronos=0.710),
+    "walmart": Protocol(52, 8, 5, 10, chronos=1.107),
+    "juice": Protocol(1, 8, 2, 13, chronos=0.541),
+    "prices": Protocol(24, 24, 8, 120, chronos=0.670),
+    "m5": Protocol(7, 28, 4, 131, chronos=1.098),
+    "epi": Protocol(52, 8, 10, 23, chronos=1.272),
+    "transit": Protocol(7, 14, 8, 41, chronos=0.611),
+}
+# Each set's regressors, the seasons that go with them, and the MASE of Chronos-2 with them.
+REGRESSORS = {
+    "juice": (["price", "deal", "feat"], None, 0.446),
+    "prices": (["x1", "x2"], None, 0.518),
+    "vic_elec": (["temperature", "holiday"], [48, 336], 0.209),
+    "m5": (["price", "national"], None, None),
+    "walmart": (["flag"], None, None),
 }
 FURTHER = {
     "taylor": Protocol(48, 48, 8, 101),
@@ -78,9 +92,9 @@ _TUNING_WINDOWS, _TUNING_SERIES = 96, 400  # of each set, about
 
 @cache
 def frame(name):
-    """One of the eight, with its covariates."""
+    """One of the public sets, with its covariates."""
     table = pd.read_csv(datasets.FOLDER / f"forecast/{name}.csv.gz", parse_dates=["ds"])
-    if zone := EIGHT[name].zone:
+    if zone := PUBLIC[name].zone:
         table["ds"] = table["ds"].dt.tz_localize("UTC").dt.tz_convert(zone)
     return table
 
@@ -120,7 +134,7 @@ def _further_series(name):
 def series(name):
     if name in FURTHER:
         return _further_series(name)
-    return [own.set_index("ds")["y"] for _, own in frame(name).groupby("unique_id")]
+    return [own.set_index("ds")["y"].rename(key) for key, own in frame(name).groupby("unique_id")]
 
 
 def _sample(items, most, seed=0):
@@ -145,7 +159,7 @@ def scored(name):
         train, test, seasons = datasets.competition(name)
         scales = (metrics.naive_error(y, seasons[0]) for y in train)
         return Task(list(map(Window, train, test, scales)), seasons)
-    lag, horizon, windows, step, most, *_ = (EIGHT | FURTHER)[name]
+    lag, horizon, windows, step, most, *_ = (PUBLIC | FURTHER)[name]
     cuts = [
         (own, len(own) - horizon - k * step)
         for own in _sample(series(name), most)
@@ -160,7 +174,7 @@ def tuning(name):
         train, test, seasons = datasets.competition(name)
         cuts = [(y, len(y) - test.shape[1]) for y in _sample(train, _TUNING_SERIES)]
         return Task(_windows(cuts, seasons[0], test.shape[1]), seasons)
-    lag, horizon, windows, step, *_ = (EIGHT | FURTHER)[name]
+    lag, horizon, windows, step, *_ = (PUBLIC | FURTHER)[name]
     chosen, rng, cuts = _sample(series(name), _TUNING_SERIES // 2, 1), np.random.default_rng(0), []
     each = -(-_TUNING_WINDOWS // len(chosen))
     for own in chosen:
@@ -170,7 +184,24 @@ def tuning(name):
     return Task(_windows(cuts, lag, horizon))
 
 
+def with_regressors(name, task):
+    """The arguments of `forecast` for a task's windows, each as a series of one long frame."""
+    names, seasons, _ = REGRESSORS[name]
+    tables, horizon = dict(iter(frame(name).groupby("unique_id"))), task.actual.shape[1]
+    whole = [
+        tables[past.name][: len(past) + horizon].assign(unique_id=window)
+        for window, past in enumerate(task.pasts)
+    ]
+    return {
+        "data": pd.concat([table[:-horizon] for table in whole]),
+        "h": horizon,
+        "given": names,
+        "future": pd.concat([table[-horizon:] for table in whole]),
+        "season_length": seasons,
+    }
+
+
 def available():
     has_files = (datasets.FOLDER / "forecast").is_dir()
     competitions = [name for name in COMPETITIONS if datasets.competition(name) is not None]
-    return [*(EIGHT if has_files else ()), *FURTHER, *competitions]
+    return [*(PUBLIC if has_files else ()), *FURTHER, *competitions]

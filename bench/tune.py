@@ -1,7 +1,8 @@
 """Tunes the constants of `Auto` on windows that end before any scored window starts.
 
 python -m bench.tune weights           # the members' priors, and each set tuned on the others
-python -m bench.tune try SPIKE_SIZE=8  # any other constant, against its present value
+python -m bench.tune try BREAK_COST=8  # any other constant, against its present value
+python -m bench.tune try REGRESSOR_RIDGE=10 --sets juice+ prices+ vic_elec+ m5+
 python -m bench.tune intervals         # coverage and MSIS for several widths
 
 The objective is the geometric mean, over the sets, of the MASE relative to the present constants'.
@@ -16,9 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 import schurcast as sc
+from schurcast.data.series import BlockIndex
 from schurcast.forecasting import constants
 from schurcast.forecasting.methods import auto
 from schurcast.forecasting.numerics.predictors import Validated, blend
+from schurcast.forecasting.pipeline.group import Question
+from schurcast.forecasting.pipeline.intervals import Calibration
 
 from . import forecast_sets
 
@@ -51,12 +55,13 @@ def changed(**values):
 def members_of(task):
     model = sc.Auto().fit(task.pasts, season_length=task.seasons)
     backend, actual, found = model._backend(), task.actual / task.scale[:, None], []
+    index = BlockIndex(model._blocks)
     for group in model._groups:
         rows, predictor = list(group.rows), group.predictor
-        series, names = [model._series[row] for row in rows], list(group.weights())
+        names, question = list(group.weights()), Question(actual.shape[1])
         parts = getattr(getattr(predictor, "inner", None), "members", [predictor])
         alone = (replace(group, predictor=part) for part in parts)
-        forecasts = [own.predict(series, actual.shape[1], (), backend).values[0] for own in alone]
+        forecasts = [member.predict(index, question, backend).values[0] for member in alone]
         errors, held_out = None, 0
         if isinstance(predictor, Validated):
             earlier = dict(zip(names, predictor.earlier.members, strict=True))
@@ -149,17 +154,22 @@ def tune_weights(names):
         print(f"| {name} | {scored.mase():.3f} | {blind:.3f} |", flush=True)
 
 
-def _forecast(task, level=None):
-    return sc.forecast(task.pasts, task.actual.shape[1], season_length=task.seasons, level=level)
+def _forecast(name, task):
+    """A set's name with a plus at its end stands for that set with its regressors."""
+    if name.endswith("+"):
+        return sc.forecast(**forecast_sets.with_regressors(name[:-1], task))
+    return sc.forecast(task.pasts, task.actual.shape[1], season_length=task.seasons)
 
 
 def try_constants(names, settings):
-    tasks = {name: forecast_sets.tuning(name) for name in names}
-    present = {name: task.mase(_forecast(task).mean) for name, task in tasks.items()}
+    tasks = {name: forecast_sets.tuning(name.removesuffix("+")) for name in names}
+    present = {name: task.mase(_forecast(name, task).mean) for name, task in tasks.items()}
     for setting in settings:
         constant, _, value = setting.partition("=")
         with changed(**{constant: ast.literal_eval(value)}):
-            ratios = {n: task.mase(_forecast(task).mean) / present[n] for n, task in tasks.items()}
+            ratios = {
+                n: task.mase(_forecast(n, task).mean) / present[n] for n, task in tasks.items()
+            }
         moved = ", ".join(
             f"{n} {ratio:.3f}" for n, ratio in ratios.items() if abs(ratio - 1) > 2e-3
         )
@@ -176,7 +186,8 @@ def tune_intervals(names, settings):
         for setting in ["", *settings]:
             pairs = (pair.partition("=") for pair in setting.split(",") if pair)
             with changed(**{constant: float(value) for constant, _, value in pairs}):
-                ahead = model.predict(task.actual.shape[1], 95)
+                groups = (replace(g, calibration=Calibration.tuned()) for g in model._groups)
+                ahead = replace(model, _groups=tuple(groups)).predict(task.actual.shape[1], 95)
             band = task.actual, ahead.lower[95], ahead.upper[95]
             coverage, msis = sc.metrics.coverage(*band), sc.metrics.msis(*band, 95, task.scale)
             cells.append(f"{coverage.mean():.1f}, {msis.mean():.2f}")

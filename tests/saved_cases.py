@@ -53,6 +53,10 @@ SHOPS = pd.DataFrame(
 PAST = SHOPS[SHOPS["ds"] < "2016"]
 NEW_SHOPS = {"new_values": SHOPS[SHOPS["ds"].between("2016-01-01", "2016-04-01")]}
 NEW_WITH_X = {"new_values": [31.0, 32.0], "given": X[:2]}
+ORDERS = pd.DataFrame({"sku": "a", "day": DAYS.index[(70 * X[:30]).astype(int)], "y": 1})
+FISCAL_MONTHS = pd.to_timedelta(7 * np.resize([4, 4, 5], 13).cumsum(), "D")
+WEEKS = pd.Series(30 + NOISE[:110], pd.date_range("2021-01-01", periods=110, freq="7D"))
+WEEKS += 20 * (WEEKS.index.month == 12)
 LATER = {"t": [41.0, 42.5, 50.0]}
 
 
@@ -116,6 +120,33 @@ CASES = {
         lambda: sc.Auto().fit({"a": Y[:24], "b": Y[4:28]}).update({"b": Y[28:31]}),
         2,
         new={"new_values": {"a": [33.0]}},
+    ),
+    "auto-orders": Case(
+        _fit(sc.Auto, ORDERS, id_col="sku", time_col="day", absent="zero", repeated="sum"),
+        3,
+        new={
+            "new_values": pd.DataFrame(
+                {"sku": ["a"], "day": [pd.Timestamp("2024-04-01")], "y": [1]}
+            )
+        },
+    ),
+    "auto-fiscal": Case(_fit(sc.Auto, Y[:13], t=pd.Timestamp("2024") + FISCAL_MONTHS), 3),
+    "auto-response": Case(
+        _fit(
+            sc.Auto,
+            DAYS.mask(DAYS.index.isin(pd.to_datetime(OFF)), 50) + 20 * X[:70],
+            given=X[:70],
+            holidays=OFF,
+        ),
+        3,
+        {"future": X[:5]},
+        NEW_WITH_X,
+    ),
+    "auto-open": Case(_fit(sc.Auto, _changed(pd.Series(Y[:60] + np.arange(60)), [-1], 5)), 3),
+    "auto-years": Case(_fit(lambda: sc.Auto(backtest=False), WEEKS, season_length=1), 3),
+    "auto-upgraded": Case(lambda: sc.load(SAVED / "v1/auto.zip"), 3),
+    "harmonic-upgraded": Case(
+        lambda: sc.load(SAVED / "v1/harmonic-given.zip"), 3, {"future": X[:5]}, NEW_WITH_X
     ),
     "harmonic": Case(_fit(sc.Harmonic)),
     "harmonic-given": Case(
@@ -188,7 +219,8 @@ def write(version):
     folder.mkdir(exist_ok=True)
     lines = []
     for name, case in CASES.items():
-        if case.since <= version:
+        # From format 3 on, the older cases are tested by saving them again.
+        if case.since == version or case.since < version < 3:
             if not (path := folder / f"{name}.zip").exists():
                 case.make().save(path)
             lines.append(f'"{name}": {json.dumps(answers(sc.load(path), case))}')

@@ -37,9 +37,7 @@ def opened(name):
 @pytest.mark.parametrize("name", RECORDED)
 def test_answers_are_those_of_the_release(name, tmp_path):
     result, case = opened(name)
-    found, recorded = answers(result, case), dict(RECORDED[name])
-    if name.startswith("v1") and "intervals" in recorded:
-        assert differences(found["intervals"], recorded.pop("intervals"), name, 0.7) == []
+    found, recorded = answers(result, case), RECORDED[name]
     assert differences(found, recorded, name, 1e-6) == []
     result.save(tmp_path / "again.zip")
     again = answers(sc.load(tmp_path / "again.zip"), case, without=["fitted"])
@@ -53,7 +51,7 @@ def test_models_can_be_updated(name):
     before = model.predict(HORIZON, **case.ask).to_frame()
     later = model.update(**case.new or {"new_values": [[1.0], [0.0]]})
     after = later.predict(HORIZON, 95, **case.ask).to_frame()
-    assert after["ds"].iloc[0] > before["ds"].iloc[0]
+    assert after.iloc[0, 1] > before.iloc[0, 1]
     assert (np.diff(after[["lower_95", "forecast", "upper_95"]], axis=1) >= 0).all()
 
 

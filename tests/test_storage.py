@@ -37,9 +37,8 @@ def test_renamed_fields_of_version_1_are_migrated():
 
 
 def test_the_kept_files_hold_every_class():
-    manifests = "".join(
-        zipfile.ZipFile(SAVED / name).read("schurcast.json").decode() for name in EXPECTED
-    )
+    files = SAVED.rglob("*.zip")
+    manifests = "".join(zipfile.ZipFile(file).read("schurcast.json").decode() for file in files)
     assert [name for name in CLASSES if f'"class": "{name}"' not in manifests] == []
 
 

@@ -4,6 +4,7 @@ import schurcast.forecasting.forecast  # noqa: F401 - registers the saved classe
 from schurcast.errors import InputError
 from schurcast.files.archive import read_archive
 from schurcast.forecasting.pipeline.model import Model
+from schurcast.forecasting.upgrade import upgraded
 from schurcast.spectral.extraction.fit import Fit
 from schurcast.types import FilePath
 
@@ -34,4 +35,4 @@ def load(path: FilePath) -> Fit | Model:
     """
     if not isinstance(result := read_archive(path), Fit | Model):
         raise InputError(f"{path} is damaged: it holds no fit and no model. Fit and save again.")
-    return result
+    return upgraded(result) if isinstance(result, Model) else result

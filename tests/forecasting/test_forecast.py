@@ -239,7 +239,7 @@ def test_bad_series_gets_a_status_and_the_others_finish():
         ({"t": np.arange(5)}, "5 values"),
         ({"data": "sales.csv"}, "schurcast.read"),
         ({"data": []}, "no values"),
-        ({"data": pd.DataFrame({"ds": [1, 2], "sales": [3, 4]})}, "value_col="),
+        ({"data": pd.DataFrame({"ds": [1, 2], "sales": [3, 4], "cost": [9, 7]})}, "value_col="),
         ({"data": pd.DataFrame({"ds": [1, 2, 3] * 3, "y": range(9)})}, "id_col="),
     ],
 )

@@ -98,7 +98,7 @@ def test_an_update_keeps_effects_and_cleans_new_values(tmp_path):
     new.loc[387, "y"] = 5000
     ahead = sc.load(tmp_path / "model.zip").update(new).predict(12, future=frame)
     assert sc.metrics.rmse(frame["y"][388:], ahead.mean) < 1.2
-    assert "spike" in ahead.notes[-1]
+    assert "unusual" in ahead.notes[-1]
 
 
 def test_a_series_may_turn_negative():

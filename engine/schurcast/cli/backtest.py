@@ -3,7 +3,14 @@ from typing import Annotated
 
 from typer import Option
 
-from schurcast.cli.forecast import count_series, report_status
+from schurcast.cli.forecast import (
+    Quantiles,
+    Rows,
+    count_series,
+    read_series,
+    report_status,
+    with_given_names,
+)
 from schurcast.cli.options import (
     Compute,
     Forecasting,
@@ -11,6 +18,7 @@ from schurcast.cli.options import (
     Output,
     Scheduler,
     cluster,
+    numbers,
     text,
     with_groups,
 )
@@ -23,6 +31,7 @@ from schurcast.forecasting.backtest import backtest
 def run(
     *,
     task: Forecasting,
+    quantiles: Quantiles = None,
     windows: Annotated[int, Option(metavar="N", help="The origins to forecast from.")] = 3,
     step: Annotated[
         int | None, text("N", "The steps between them; by default the horizon.")
@@ -33,6 +42,7 @@ def run(
     forecasts: Annotated[
         Path | None, text("FILE", "Write every forecast too, beside the actual value.")
     ] = None,
+    rows: Rows,
     scheduler: Scheduler = None,
     target: Output,
     source: Input,
@@ -48,22 +58,25 @@ def run(
     target.check(source, forecasts)
     if forecasts is not None:
         table_format(forecasts)
-    reading = source.read(task.given)
+    reading = read_series(source, task)
     with cluster(scheduler) as client, progress("Backtesting", count_series(reading)) as advance:
         result = backtest(
             reading,
             task.horizon,
             windows=windows,
             step=step,
+            quantiles=numbers(quantiles, "--quantiles"),
             progress=advance,
             executor=client,
             **task.arguments(reading),
+            **vars(rows),
             **vars(compute),
         )
     report_status(result)
-    deliver(result.scores() if each else result.metrics.reset_index(), target.output)
+    scores = with_given_names(result.scores(), source) if each else result.metrics.reset_index()
+    deliver(scores, target.output)
     if forecasts is not None:
-        deliver(result.to_frame(), forecasts)
+        deliver(with_given_names(result.to_frame(), source), forecasts)
     if target.plot is not None:
         result.plot(target.plot, title=target.title or source.title)
         say(f"Drew {target.plot}.")

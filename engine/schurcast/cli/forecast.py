@@ -1,10 +1,13 @@
+import re
 from collections import Counter
 from collections.abc import Hashable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from typer import Option
 
 from schurcast.cli.options import (
     Compute,
@@ -17,35 +20,58 @@ from schurcast.cli.options import (
     text,
     with_groups,
 )
-from schurcast.cli.predict import predictions, steps_ahead
 from schurcast.cli.terminal import backend_in_words, deliver, progress, say
-from schurcast.data.calendar import Calendar
 from schurcast.data.reading import Reading
-from schurcast.data.units import natural_period
 from schurcast.errors import InputError
 from schurcast.files.archive import is_archive
 from schurcast.forecasting.backtest import Backtest
 from schurcast.forecasting.forecast import forecast
+from schurcast.forecasting.inputs.times import duration
+from schurcast.forecasting.pipeline.answers import parse_question
 from schurcast.forecasting.pipeline.fitting import OK
-from schurcast.forecasting.pipeline.result import Forecast, parse_horizon
+from schurcast.forecasting.pipeline.model import Model
+from schurcast.forecasting.pipeline.result import Forecast
+from schurcast.notes import COMMAND, Note, worded
+from schurcast.reading.options import NONE
 from schurcast.reading.reader import read_files
 from schurcast.spectral.extraction.fit import Fit
+from schurcast.spectral.extraction.prediction import predictions, steps_ahead
 from schurcast.storage import load
 
-_MAX_STATUSES = 10
+_MAX_LINES = 10  # of statuses, and of notes
+
+Quantiles = Annotated[list[str] | None, text("SHARE", "Quantiles, such as 0.1,0.5,0.9.")]
+
+
+@dataclass
+class Rows:
+    absent: Annotated[
+        str | None, text("MEANING", "A step without a row is missing, the default, or zero.")
+    ] = None
+    repeated: Annotated[
+        str | None, text("RULE", "Rows of one time give their mean, the default, or their sum.")
+    ] = None
 
 
 @with_groups
 def run(
     *,
     task: Forecasting,
+    quantiles: Quantiles = None,
     future: Annotated[
         str | None, text("FILE", "The times and --given columns of the steps ahead.")
     ] = None,
+    components: Annotated[
+        bool,
+        Option("--components", help="Add a column for each effect, and draw those with --plot."),
+    ] = False,
+    paths: Annotated[int | None, text("N", "Add so many simulated paths, a column each.")] = None,
+    seed: Annotated[int | None, text("N", "That of the paths; by default 0.")] = None,
     save: Annotated[
         Path | None,
         text("FILE", "Save the fitted model. Give that file later in place of the data."),
     ] = None,
+    rows: Rows,
     scheduler: Scheduler = None,
     target: Output,
     source: Input,
@@ -57,85 +83,92 @@ def run(
     Examples:
       schurcast forecast examples/airline.csv --horizon 24 --level 80,95 --plot airline.png
       schurcast forecast load.csv --horizon 48 --season-length 24,168 --output ahead.parquet
-      schurcast forecast sales.csv --horizon 7 --given price --future prices.csv
+      schurcast forecast sales.csv --horizon 7 --given price --future prices.csv --components
     """
     target.check(Input([*source.files, *[future] * bool(future)]), save)  # type: ignore[list-item]
-    parse_horizon(task.horizon)
+    level, shares = numbers(task.level, "--level"), numbers(quantiles, "--quantiles")
+    parse_question(task.horizon, level, shares)
+    if seed is not None and paths is None:
+        say("warning: --seed has no effect without --paths.")
+    model: Model | Fit | None = None
     if len(source.files) == 1 and is_archive(source.files[0]):
         model = load(source.files[0])
-        unused = {
-            "--method": task.method != "auto",
-            "--setting": task.setting,
-            "--season-length": task.season_length,
-            "--given": task.given,
-            "--holidays": task.holidays,
-            "--bounds": task.bounds,
-            "--save": save,
-            "--scheduler": scheduler,
-        }
-        unused |= (
-            {"--level": task.level, "--future": future, "--plot": target.plot}
-            if isinstance(model, Fit)
-            else {}
-        )
-        unused |= {
-            f"--{name.replace('_', '-')}": own
-            for name, own in vars(source).items()
-            if name != "files" and future is None
-        }
-        if names := [name for name, is_given in unused.items() if is_given]:
-            say(
-                f"warning: {source.files[0]} is already fitted, so these have no effect: "
-                f"{', '.join(names)}."
-            )
+        idle = vars(task) | vars(rows) | {"save": save, "scheduler": scheduler}
+        idle |= {"horizon": None, "method": task.method != "auto"}
+        idle |= {} if future else vars(source) | {"files": None}
         if isinstance(model, Fit):
-            deliver(
-                predictions(model, steps_ahead(model, task.horizon), None).rename(
-                    columns={"t": "ds", "prediction": "forecast"}
-                ),
-                target.output,
-            )
+            idle |= {"future": future, "plot": target.plot, "quantiles": quantiles}
+            _warn_of_idle(source, idle | {"components": components, "paths": paths})
+            table = predictions(model, steps_ahead(model, task.horizon), None)
+            deliver(table.rename(columns={"t": "ds", "prediction": "forecast"}), target.output)
             return
+        _warn_of_idle(source, idle | {"level": None})
         ahead = _future(future, source, list(model._given_names or ()))
-        result, is_single = (
-            model.predict(task.horizon, numbers(task.level, "--level"), future=ahead),
-            model._is_single,
-        )
     else:
-        reading = source.read(task.given)
-        arguments, ahead = task.arguments(reading), _future(future, source, list(reading.given))
-        with (
-            cluster(scheduler) as client,
-            progress("Forecasting", count_series(reading)) as advance,
-        ):
-            if save is None:
-                result = forecast(
-                    reading,
-                    task.horizon,
-                    future=ahead,
-                    progress=advance,
-                    executor=client,
-                    **arguments,
-                    **vars(compute),
-                )
-            else:
-                method, level = arguments.pop("method"), arguments.pop("level")
-                model = method.fit(reading, **arguments, **vars(compute))
-                result = model.predict(task.horizon, level, future=ahead)
-                model.save(save)
-                say(f"Saved the model to {save}.")
-        is_single = reading.ids is None
-        _report_calendar(result, reading)
+        reading = read_series(source, task)
+        ahead = _future(future, source, list(reading.given))
+        arguments = task.arguments(reading) | vars(rows) | vars(compute)
+        if save is None and paths is None:
+            with (
+                cluster(scheduler) as client,
+                progress("Forecasting", count_series(reading)) as advance,
+            ):
+                arguments |= {"quantiles": shares, "progress": advance, "executor": client}
+                result = forecast(reading, task.horizon, future=ahead, **arguments)
+        else:
+            if scheduler is not None:
+                say("warning: --scheduler has no effect with --save or --paths.")
+            del arguments["level"]
+            model = arguments.pop("method").fit(reading, **arguments)
+    if model is not None:
+        result = model.predict(task.horizon, level, future=ahead, quantiles=shares)
     report_status(result)
     _report_model(result)
     _report_notes(result)
-    deliver(result.to_frame().drop(columns=["unique_id"] * is_single), target.output)
+
+    table = result.to_frame()
+    if components:
+        table = table.join(result.components().iloc[:, 2:], rsuffix="_effect")
+    if model is not None and paths is not None:
+        drawn = model.simulate(task.horizon, paths, seed or 0, future=ahead)
+        columns = pd.DataFrame(drawn.swapaxes(-1, -2).reshape(-1, paths)).dropna(ignore_index=True)
+        table = table.join(columns.rename(columns=lambda path: f"path_{path + 1}"))
+    table = with_given_names(table, source, result._index.id_col, result._index.time_col)
+    deliver(table.drop(columns=["unique_id"] * (result.mean.ndim == 1)), target.output)
+    if model is not None and save is not None and not is_archive(source.files[0]):
+        model.save(save)
+        say(f"Saved the model to {save}.")
     if target.plot is not None:
-        result.plot(target.plot, title=target.title or source.title)
+        draw = result.plot_components if components else result.plot
+        draw(target.plot, title=target.title or source.title)
         say(f"Drew {target.plot}.")
 
 
-def _future(path: str | None, source: Input, names: list[str]) -> pd.DataFrame | None:
+def _warn_of_idle(source: Input, options: dict[str, Any]) -> None:
+    if flags := [f"--{name.replace('_', '-')}" for name, value in options.items() if value]:
+        file = source.files[0]
+        say(f"warning: {file} is already fitted, so these have no effect: {', '.join(flags)}.")
+
+
+def read_series(source: Input, task: Forecasting) -> Reading:
+    """A comma parts the names of regressors, unless a blank follows it, as in "Price, USD"."""
+    return source.read([name for names in task.given or () for name in re.split(r",(?! )", names)])
+
+
+def with_given_names(
+    table: pd.DataFrame, source: Input, id_col: str = "unique_id", time_col: str = "ds"
+) -> pd.DataFrame:
+    """A command's table always has `unique_id` and `ds`. The caller's names for them come last."""
+    table = table.rename(columns={id_col: "unique_id", time_col: "ds"})
+    time = source.time[0] if source.time and len(source.time) == 1 else time_col
+    for usual, name in (("unique_id", source.id or id_col), ("ds", time)):
+        is_name = name != NONE and not re.fullmatch(r"[\d,]+", name)
+        if is_name and usual in table and name not in table:
+            table[name] = table[usual]
+    return table
+
+
+def _future(path: str | None, source: Input, names: list[str]) -> Reading | None:
     if bool(names) != (path is not None):
         raise InputError(
             "--given names the regressors and --future holds their values ahead; give both, or "
@@ -144,86 +177,55 @@ def _future(path: str | None, source: Input, names: list[str]) -> pd.DataFrame |
     if path is None:
         return None
     options = source.options(names)
-    options.value, options.error, options.without_values = names[0], "none", True
-    reading = read_files(path, options)
-    return reading.to_frame().drop(columns=["ds"] * (reading.t is None))
+    options.value = names[0]
+    options.error = NONE
+    options.without_values = True
+    return read_files(path, options)
 
 
 def count_series(reading: Reading) -> int | None:
-    return None if reading.ids is None else len(set(reading.ids.tolist()))
+    return None if reading.ids is None else len(pd.unique(reading.ids))
 
 
 def report_status(result: Forecast | Backtest) -> None:
-    remarks = [
-        (name, status)
-        for name, status in zip(result.ids, np.atleast_1d(result.status), strict=True)
-        if status != OK
-    ]
+    statuses = [result.status] if isinstance(result.status, str) else result.status
+    remarks = [pair for pair in zip(result.ids, statuses, strict=True) if pair[1] != OK]
     if np.isnan(result.mean).all():
-        raise InputError(f"No series could be forecast. {remarks[0][1]}")
-    for name, status in remarks[:_MAX_STATUSES]:
-        say(f"{name}: {status}" if len(result.ids) > 1 else f"{status[0].upper()}{status[1:]}.")
-    if len(remarks) > _MAX_STATUSES:
-        say(f"... and {len(remarks) - _MAX_STATUSES:,} more series with a remark.")
+        raise InputError(Note("No series could be forecast. {reason}", reason=remarks[0][1]))
+    for name, status in remarks[:_MAX_LINES]:
+        said = worded(status, COMMAND)
+        say(f"{name}: {said}" if len(result.ids) > 1 else f"{said[0].upper()}{said[1:]}.")
+    if len(remarks) > _MAX_LINES:
+        say(f"... and {len(remarks) - _MAX_LINES:,} more series with a remark.")
 
 
 def _report_notes(result: Forecast) -> None:
-    if isinstance(result.notes, tuple):
-        lines = list(result.notes)
-    else:
-        named: dict[str, list[Hashable]] = {}
-        for name, notes in zip(result.ids, result.notes, strict=True):
-            for note in notes:
-                named.setdefault(note, []).append(name)
-        lines = [
-            f"{names[0] if len(names) == 1 else f'{len(names):,} series'}: {note}"
-            for note, names in sorted(named.items(), key=lambda item: -len(item[1]))
-        ]
-    for line in lines[:_MAX_STATUSES]:
-        say(line)
-    if len(lines) > _MAX_STATUSES:
-        say(f"... and {len(lines) - _MAX_STATUSES:,} more.")
-
-
-def _report_calendar(result: Forecast, reading: Reading) -> None:
-    if reading.ids is not None or reading.t is None:
-        return
-    series = result._history[0]
-    repeated = len(reading.t) - len(np.unique(getattr(reading.t, "asi8", reading.t)))
-    if series.uneven_time is not None:
-        say(
-            "The times are uneven; the forecast goes on in their median step, "
-            f"{_duration(1, series.calendar)}."
-        )
-    elif (gaps := int(np.isnan(series.values).sum())) or repeated:
-        say(
-            f"Of {len(series.values):,} steps, {gaps:,} had no value and were filled; "
-            f"{repeated:,} repeated time(s) were averaged."
-        )
-
-
-def _duration(steps: float, calendar: Calendar) -> str:
-    return natural_period(steps * calendar.step, None if calendar.resolution is None else "d")
+    """The commonest first. Those that warn have been printed already."""
+    named: dict[str, list[Hashable]] = {}
+    each = [result.notes] if isinstance(result.notes, tuple) else result.notes
+    for name, notes in zip(result.ids, each, strict=True):
+        for note in notes:
+            if not (isinstance(note, Note) and note.warns):
+                named.setdefault(worded(note, COMMAND), []).append(name)
+    for note, names in sorted(named.items(), key=lambda item: -len(item[1]))[:_MAX_LINES]:
+        who = names[0] if len(names) == 1 else f"{len(names):,} series"
+        say(note if isinstance(result.notes, tuple) else f"{who}: {note}")
+    if len(named) > _MAX_LINES:
+        say(f"... and {len(named) - _MAX_LINES:,} more.")
 
 
 def _report_model(result: Forecast) -> None:
-    each = (
-        result.season_length if isinstance(result.season_length, list) else [result.season_length]
-    )
-
-    def in_words(seasons: tuple[float, ...], calendar: Calendar) -> str:
+    found = result.season_length
+    each = found if isinstance(found, list) else [found]
+    counts = Counter[str]()
+    for (seasons, number), count in Counter(
+        zip(each, result._index.calendar_of.tolist(), strict=True)
+    ).items():
+        calendar = result._index.calendars[number]
         is_dated = calendar.resolution is not None
-        return (
-            " and ".join(
-                f"{s:g} steps" + f" ({_duration(s, calendar)})" * is_dated for s in seasons
-            )
-            or "none"
-        )
-
-    kinds = [calendar.resolution is None or calendar.rule for calendar in result._calendars]
-    calendars = dict(zip(kinds, result._calendars, strict=True))
+        words = [f"{s:g} steps" + f" ({duration(s, calendar)})" * is_dated for s in seasons]
+        counts[" and ".join(words) or "none"] += count
     listed = "; ".join(
-        in_words(seasons, calendars[kind]) + f" in {count:,} series" * (len(each) > 1)
-        for (seasons, kind), count in Counter(zip(each, kinds, strict=True)).most_common(4)
+        words + f" in {count:,} series" * (len(each) > 1) for words, count in counts.most_common(4)
     )
     say(f"Forecast by {result.method}, on {backend_in_words(result.backend)}. Seasons: {listed}.")

@@ -12,12 +12,9 @@ from schurcast.spectral.extraction.fit import Fit
 from schurcast.spectral.extraction.prediction import (
     predictions,
     predictions_for_file,
-    steps_ahead,
     times_between,
 )
 from schurcast.storage import load
-
-__all__ = ["predictions", "run", "steps_ahead"]
 
 
 def run(

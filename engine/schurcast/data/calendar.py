@@ -27,6 +27,10 @@ _WEEK = 7 * DAY
 _MONDAY = 4 * DAY
 _DAYS_PER_YEAR = 365.25
 _MAX_STEPS_PER_SAMPLE = 50
+_MAX_STEPS_PER_EVENT = 1000  # where only the steps with an event have a row
+_STAMPS_COMPARED = 24
+_ROUNDING = 0.02  # of a step: a month in decimal years is off by less
+_MONTHS_PER_53RD_WEEK = 60  # it comes every five or six years
 _MONTH_ANCHORS = ("day", "first business day", "last business day")
 
 
@@ -121,6 +125,23 @@ class Monthly(Rule):
         return self.months * _DAYS_PER_YEAR / 12 * DAY / len(self.days)
 
 
+@saved("FiscalMonths")
+@dataclass(frozen=True)
+class FiscalMonths(Rule):
+    """Months of whole weeks, 4, 4 and 5 to a quarter. A year's 53rd week is not foreseen."""
+
+    long_month_end: int  # a stamp that follows five weeks
+
+    def after(self, last: float, steps: Places) -> Ticks:
+        quarter, weeks = divmod(round((last - self.long_month_end) / _WEEK), 13)
+        quarters, month = np.divmod(3 * quarter + weeks // 4 + steps, 3)
+        return self.long_month_end + (13 * quarters + 4 * month) * _WEEK
+
+    @property
+    def mean_step(self) -> float:
+        return _DAYS_PER_YEAR / 12 * DAY
+
+
 class Lattice(NamedTuple):
     """A rule, each stamp's step from the first (None if they are uneven), and the last stamp."""
 
@@ -153,6 +174,20 @@ def _monthly(wall: Ticks) -> Lattice | None:
     if len(wall) >= 5 and (twice.stamps(month, 1 * is_later) == wall).all():
         places = 2 * month + is_later
         return Lattice(twice, places - places[0], int(wall[-1]), True)
+    return None
+
+
+def _fiscal(wall: Ticks) -> Lattice | None:
+    """Where every third gap is five weeks and the others four, but for a rare 53rd week."""
+    weeks, rest = np.divmod(np.diff(wall), _WEEK)
+    if len(weeks) < 5 or rest.any() or not np.isin(weeks, (4, 5, 6)).all():
+        return None
+    months_back = np.arange(len(weeks))[::-1]
+    for since in range(3):  # the months since the last long one
+        extra = weeks - 4 - (months_back % 3 == since)
+        if extra.min() == 0 and extra.sum() <= 1 + len(weeks) // _MONTHS_PER_53RD_WEEK:
+            rule = FiscalMonths(int(wall[-1]) - 4 * since * _WEEK)
+            return Lattice(rule, np.arange(len(wall)), int(wall[-1]), True)
     return None
 
 
@@ -204,13 +239,37 @@ def find_lattice(ticks: Ticks, wall: Ticks | None = None) -> Lattice:
     found = [_even(ticks)]
     median = float(np.median(np.diff(ticks)))
     if wall is not None and (np.diff(wall) > 0).all():
-        if median >= 10 * DAY and (monthly := _monthly(wall)):
+        if median >= 10 * DAY and (monthly := _fiscal(wall) or _monthly(wall)):
             return monthly
         found.insert(0 if median > 0.9 * DAY else 1, _even(wall, True))
         found.append(_weekly(wall, min(median, DAY) if median < 4 * DAY else median))
     usable = [lattice for lattice in found if lattice is not None]
     uneven = Lattice(Every(median), None, ticks[-1].item())
     return min(usable, key=lambda lattice: _misfit(lattice, ticks, wall), default=uneven)
+
+
+def finest_lattice(ticks: Ticks, wall: Ticks | None) -> Lattice:
+    """For stamps of which most may be absent: the longest step that every gap is a multiple of."""
+    lattice = find_lattice(ticks, wall)
+    stamps = ticks if wall is None else wall
+    if len(ticks) == 1 or stamps.dtype.kind != "i" or not isinstance(lattice.rule, Every):
+        return lattice
+    step = int(np.gcd.reduce(np.diff(stamps)))
+    if not step or (stamps[-1] - stamps[0]) // step > _MAX_STEPS_PER_EVENT * len(stamps):
+        return lattice
+    if wall is not None and step < DAY and lattice.places is not None:
+        return lattice  # it knows of the clock changes
+    return Lattice(Every(step), (stamps - stamps[0]) // step, int(stamps[-1]), wall is not None)
+
+
+def is_exact(lattice: Lattice, ticks: Ticks, wall: Ticks | None) -> bool:
+    """Whether the rule gives the latest stamps, so that those which follow are no guess."""
+    if lattice.places is None or len(ticks) == 1 or isinstance(lattice.rule, FiscalMonths):
+        return False
+    stamps = wall if lattice.on_wall_clock and wall is not None else ticks
+    places = lattice.places[-_STAMPS_COMPARED:]
+    misses = lattice.rule.after(lattice.last, places - places[-1]) - stamps[-_STAMPS_COMPARED:]
+    return bool(np.abs(misses).max() <= _ROUNDING * lattice.rule.mean_step)
 
 
 def _misfit(lattice: Lattice, ticks: Ticks, wall: Ticks | None) -> tuple[float, int]:

@@ -5,31 +5,34 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from schurcast.backend import BackendRequest
 from schurcast.backend.arrays import on_device_of_input
 from schurcast.backend.executors import Runner
 from schurcast.data.checks import whole_number
-from schurcast.data.series import Columns, Series, SeriesSource
+from schurcast.data.series import Block
 from schurcast.errors import InputError
 from schurcast.forecasting import metrics
-from schurcast.forecasting.forecast import Job, parse_method, run_in_batches
+from schurcast.forecasting.forecast import Job, parse_method, run_in_tasks
+from schurcast.forecasting.inputs.options import SeriesOptions
+from schurcast.forecasting.inputs.source import RowMeaning, SeriesSource
+from schurcast.forecasting.inputs.tables import Columns
 from schurcast.forecasting.methods.base import Method, SeasonalNaive
-from schurcast.forecasting.pipeline.fitting import OK, with_seasons
-from schurcast.forecasting.pipeline.result import (
-    ForecastBatch,
-    SeriesIndex,
-    chart,
-    forecast_path,
-    joined_stamps,
-    parse_horizon,
-    parse_levels,
+from schurcast.forecasting.pipeline.answers import (
+    Answers,
+    Limits,
+    TaskAnswer,
+    check_result_fits,
+    parse_question,
     warn_of_failures,
 )
-from schurcast.forecasting.preparation.options import SeriesOptions
+from schurcast.forecasting.pipeline.fitting import OK, with_seasons
+from schurcast.forecasting.pipeline.result import SeriesIndex, chart, forecast_path
+from schurcast.notes import message_of
 from schurcast.plotting.forecasts import plot_forecasts
 from schurcast.types import (
     BackendName,
@@ -39,6 +42,7 @@ from schurcast.types import (
     FilePath,
     Floats,
     Holidays,
+    Integers,
     Levels,
     Objects,
     Progress,
@@ -65,6 +69,7 @@ class Backtest:
         actual: The values that were forecast.
         lower: The lower bounds, by level.
         upper: The upper bounds, by level.
+        quantile: The quantiles that were asked for.
         status: For each series, "ok" or the status of its first window that was not.
         ids: The names of the series.
         method: The method's name.
@@ -81,12 +86,10 @@ class Backtest:
     method: str
     backend: str
     baseline: Backtest | None
+    quantile: dict[float, Floats] = field(default_factory=dict, kw_only=True)
     _scale: Floats = field(kw_only=True)  # (series, windows)
-    _steps: Floats = field(
-        kw_only=True
-    )  # (series, windows, 1 + h): the cut-off, then the forecasts
-    _series_index: SeriesIndex = field(kw_only=True)
-    _columns: Columns = field(kw_only=True)
+    _steps: Floats = field(kw_only=True)  # (series, windows, 1 + h): the cut-off, then the others
+    _index: SeriesIndex = field(kw_only=True)
 
     def __repr__(self) -> str:
         return f"Backtest({len(self.ids):,} series, {self._scale.shape[1]} windows)\n{self.metrics}"
@@ -94,7 +97,7 @@ class Backtest:
     @property
     def metrics(self) -> pd.DataFrame:
         """One row for the method and one for the baseline: means over windows, then over series."""
-        return self.scores().drop(columns=self._id_col).groupby("method", sort=False).mean()
+        return self.scores().drop(columns=self._index.id_col).groupby("method", sort=False).mean()
 
     def scores(self) -> pd.DataFrame:
         """Returns one row of error measures per series and method, as means over the windows."""
@@ -108,40 +111,31 @@ class Backtest:
             band = self.lower[level].reshape(mean.shape), self.upper[level].reshape(mean.shape)
             scores[f"msis_{level}"] = metrics.msis(actual, *band, level, scale)
             scores[f"coverage_{level}"] = metrics.coverage(actual, *band)
+        for share, values in self.quantile.items():
+            scores[f"pinball_{share}"] = metrics.pinball(actual, values.reshape(mean.shape), share)
         means = {name: pd.DataFrame(values).mean(axis=1) for name, values in scores.items()}
-        own = pd.DataFrame({self._id_col: self.ids, "method": self.method} | means)
+        table = pd.DataFrame({self._index.id_col: self.ids, "method": self.method} | means)
         return (
-            own
+            table
             if self.baseline is None
-            else pd.concat([own, self.baseline.scores()], ignore_index=True)
+            else pd.concat([table, self.baseline.scores()], ignore_index=True)
         )
 
     def to_frame(self) -> pd.DataFrame:
         """Returns one row per step, with its cutoff, actual value, forecast and bounds."""
         import pandas as pd
 
-        columns = {self._columns.value or "y": self.actual, "forecast": self.mean}
-        for level in self.lower:
-            columns |= {f"lower_{level}": self.lower[level], f"upper_{level}": self.upper[level]}
+        index = self._index
+        columns = {index.value_col: self.actual, "forecast": self.mean} | self._limits.columns()
         if self.baseline is not None:
             columns[BASELINE] = self.baseline.mean
         rows = np.flatnonzero(~np.isnan(self.mean).reshape(len(self.ids), -1).all(axis=1))
         horizon = self.mean.shape[-1]
-
-        def stamps(steps: Floats) -> pd.Index:
-            exact = (own.astype(np.int64) if (own % 1 == 0).all() else own for own in steps[rows])
-            parts = [
-                self._series_index.calendars[r].stamps(own.ravel())
-                for r, own in zip(rows, exact, strict=True)
-            ]
-            return joined_stamps(parts or [pd.Index([])])
-
+        each = self._scale.shape[1] * horizon
         head = {
-            self._id_col: pd.Index(self.ids, tupleize_cols=False)[rows].repeat(
-                self._scale.shape[1] * horizon
-            ),
-            self._columns.time or "ds": stamps(self._steps[..., 1:]),
-            "cutoff": stamps(self._steps[..., 0]).repeat(horizon),
+            index.id_col: index.names(rows, each),
+            index.time_col: index.stamps(rows, self._steps[rows, :, 1:].reshape(-1, each)),
+            "cutoff": index.stamps(rows, self._steps[rows, :, 0]).repeat(horizon),
         }
         flat = {
             name: values.reshape(len(self.ids), -1)[rows].ravel()
@@ -160,71 +154,70 @@ class Backtest:
             The matplotlib figure.
         """
         charts, windows = [], self._steps.shape[1]
-        for row, series in enumerate(self._series_index.history):
+        for row, series in enumerate(self._index.history):
             paths = []
             for window, steps in enumerate(self._steps[row] if self._steps[row].any() else ()):
-                own = forecast_path(
-                    self.mean, self.lower, self.upper, row * windows + window, steps[1:]
-                )
-                paths.append(own._replace(origin=steps[0]))
+                forecast = forecast_path(self.mean, self._limits, row * windows + window, steps[1:])
+                paths.append(forecast._replace(origin=steps[0]))
             tested = int((series.steps() > self._steps[row, 0, 0]).sum())
             charts.append(chart(series, max(2 * tested, 60), paths))
         return plot_forecasts(charts, len(self.ids), self.method, path, title)
 
     @property
-    def _id_col(self) -> str:
-        return self._columns.id or "unique_id"
+    def _limits(self) -> Limits:
+        return Limits(self.lower, self.upper, self.quantile)
 
 
-class _Outcome(NamedTuple):
-    """With one row for each window of each series."""
-
-    forecasts: ForecastBatch
-    baseline: ForecastBatch
+class _Window(NamedTuple):
+    rows: Integers  # series * windows + window
     actual: Floats
     scale: Floats
     steps: Floats
 
 
 def _run(
-    job: Job, windows: int, step: int, batch: list[Series], request: BackendRequest
-) -> _Outcome:
-    """A window sees only its own past, for its seasons and its missing values too."""
-    horizon, rows = job.horizon, len(batch) * windows
-    actual, scale = np.full((rows, horizon), np.nan), np.full(rows, np.nan)
-    steps, pasts = np.zeros((rows, 1 + horizon)), []
-    for series in batch:
-        try:
-            own = _pasts(series, job, windows, step)
-        except InputError as error:
-            if job.is_single:
-                raise
-            pasts += [replace(series, failure=str(error))] * windows
-            continue
-        for past in own:
-            row, origin = len(pasts), len(past.values)
-            actual[row] = series.values[origin : origin + horizon]
-            steps[row] = series.steps()[origin - 1 : origin + horizon]
-            scale[row] = metrics.naive_error(past.values, min(past.seasons or (1,)))
-            pasts.append(past)
-    plain = [replace(p, given=None, future=None, uneven_time=None, future_time=None) for p in pasts]
-    options = replace(job.options, holidays=None)
-    baseline = replace(job, method=SeasonalNaive(), options=options).run(plain, request)
-    return _Outcome(job.run(pasts, request), baseline, actual, scale, steps)
-
-
-def _pasts(series: Series, job: Job, windows: int, step: int) -> list[Series]:
-    if series.failure is not None:
-        raise InputError(series.failure)
-    first = len(series.values) - job.horizon - step * (windows - 1)
-    if first < 1 or np.isnan(series.values[:first]).all():
-        raise InputError(
-            f"{windows} window(s) of {job.horizon} steps, {step} apart, leave nothing of the "
-            f"{len(series.values)} samples to fit. Use fewer windows, or a shorter horizon or step."
+    job: Job, windows: int, step: int, blocks: list[Block], request: BackendRequest
+) -> tuple[TaskAnswer, TaskAnswer, list[_Window]]:
+    """The method's and the baseline's answers. A window sees only its own past."""
+    horizon = job.question.horizon
+    pasts, truths = [], []
+    for block in blocks:
+        first = block.samples - horizon - step * (windows - 1)
+        is_empty = np.isnan(block.values[:, : max(first, 0)]).all(axis=1)
+        failure = block.failure or (
+            f"{windows} window(s) of {horizon} steps, {step} apart, leave nothing of the "
+            f"{block.samples} samples to fit. Use fewer windows, or a shorter horizon or step."
         )
-    method = job.method if job.method._own_seasons else None
-    pasts = (series.before(first + window * step, job.horizon) for window in range(windows))
-    return [with_seasons(past, method, job.options.seasons) for past in pasts]
+        usable = block.take(~is_empty)
+        for window in range(windows if len(usable) else 0):
+            origin = first + window * step
+            past = replace(usable.before(origin, horizon), rows=usable.rows * windows + window)
+            try:
+                parts = with_seasons(
+                    past, job.method if job.method._own_seasons else None, job.options.seasons
+                )
+            except InputError as error:
+                is_empty[:], failure = True, message_of(error)
+                break
+            for part in parts:
+                order = np.argsort(past.rows)
+                positions = order[np.searchsorted(past.rows, part.rows, sorter=order)]
+                truth = _Window(
+                    rows=part.rows,
+                    actual=usable.values[positions, origin : origin + horizon],
+                    scale=metrics.naive_error(part.values, min(part.seasons or (1,))),
+                    steps=block.steps()[origin - 1 : origin + horizon],
+                )
+                truths.append(truth)
+            pasts += parts
+        if is_empty.any():
+            if job.is_single:
+                raise InputError(failure)
+            rows = block.rows[is_empty, None] * windows + np.arange(windows)
+            pasts.append(Block.failed(rows.ravel(), failure))
+    plain = [replace(p, given=None, future=None, uneven_time=None, future_time=None) for p in pasts]
+    baseline = replace(job, method=SeasonalNaive(), options=replace(job.options, holidays=None))
+    return job.run(pasts, request), baseline.run(plain, request), truths
 
 
 @on_device_of_input
@@ -237,10 +230,13 @@ def backtest(
     step: int | None = None,
     season_length: Seasons | None = None,
     level: Levels | None = None,
+    quantiles: ArrayLike | None = None,
     t: Times | None = None,
     given: Covariates | None = None,
     holidays: Holidays | None = None,
     bounds: Bounds | None = None,
+    absent: Literal["missing", "zero"] | None = None,
+    repeated: Literal["mean", "sum"] | None = None,
     id_col: str | None = None,
     time_col: str | None = None,
     value_col: str | None = None,
@@ -262,14 +258,18 @@ def backtest(
         step: The steps from one origin to the next; by default `h`.
         season_length: One season or several, in steps, or 1 for none. By default they are found.
         level: The coverage of each prediction interval in per cent, such as [80, 95].
+        quantiles: Shares between 0 and 1, such as [0.1, 0.5, 0.9].
         t: The times of series that bring none: numbers or dates, evenly spaced or not.
         given: Regressors of shape (N, k), or the names of a frame's columns.
         holidays: A country's code, such as "US" or "AU-VIC", or dates. A code needs the
             `holidays` extra. The series needs dates, at most a day apart.
         bounds: The least and the greatest value that the series can take; None for no limit.
-        id_col: A frame's column of series names, if it is not `unique_id` or `id`.
-        time_col: A frame's column of times, if it is not `ds`, `t` or `time`.
-        value_col: A frame's column of values, if it is not `y`.
+        absent: What a step without a row means: "missing", the default, or "zero".
+        repeated: What is taken of several rows of one time: "mean", the default, or "sum".
+        id_col: A frame's column of series names. By default `unique_id` or `id`, or else the
+            one that `read` would take, as for the next two.
+        time_col: A frame's column of times; by default `ds`, `t` or `time`.
+        value_col: A frame's column of values; by default `y`.
         progress: Is called with the number of series that have just been finished.
         executor: A `concurrent.futures` executor or a Dask `Client` to run the work on.
         backend: "cpu", "cuda", or "auto" to choose.
@@ -285,64 +285,55 @@ def backtest(
         print(sc.backtest(sc.read("examples/airline.csv"), 12, windows=3).metrics)
         ```
     """
-    runner, columns = Runner(executor, backend, threads), Columns(id_col, time_col, value_col)
-    settings = (
-        parse_method(method),
-        SeriesOptions.parse(season_length, holidays, bounds),
-        parse_horizon(h),
-        parse_levels(level),
+    runner = Runner(executor, backend, threads)
+    chosen = parse_method(method)
+    options = SeriesOptions.parse(season_length, holidays, bounds)
+    question = parse_question(h, level, quantiles)
+    windows = whole_number(windows, "windows", most=100_000)
+    step = whole_number(h if step is None else step, "step")
+    source = SeriesSource(
+        data, t, given, Columns(id_col, time_col, value_col), RowMeaning(absent, repeated)
     )
-    windows, step = (
-        whole_number(windows, "windows", most=100_000),
-        whole_number(h if step is None else step, "step"),
-    )
-    source, series_index = SeriesSource(data, t, given, None, columns), SeriesIndex()
-    job = Job(*settings, source.is_single, source.on_device)
-    sized = replace(job, horizon=job.horizon * windows)
-    outcomes, rows = [], np.empty(0, dtype=np.int64)
-    for results, order in run_in_batches(
-        partial(_run, job, windows, step), map(series_index.add, source), sized, runner, progress
-    ):
-        outcomes += results
-        rows = np.append(rows, len(rows) + order[:, None] * windows + np.arange(windows))
-    own, naive, *arrays = zip(*outcomes, strict=True)
-    actual, scale, steps = (
-        np.concatenate(a)[rows].reshape(-1, windows, *a[0].shape[1:]) for a in arrays
-    )
+    blocks, count = source.blocks(), len(source.ids) * windows
+    check_result_fits(2 * count, question)
+    job = Job(chosen, options, question, source.is_single, source.on_device)
+
+    forecasts, naive = Answers(count, question), Answers(count, question)
+    actual = np.full((count, question.horizon), np.nan)
+    scale = np.full(count, np.nan)
+    steps = np.zeros((count, 1 + question.horizon))
+    run = partial(_run, job, windows, step)
+    for answer, naive_answer, truths in run_in_tasks(run, blocks, job, runner, progress, windows):
+        forecasts.add(answer)
+        naive.add(naive_answer)
+        for truth in truths:
+            actual[truth.rows], scale[truth.rows], steps[truth.rows] = truth[1:]
+    naive.values[:, np.isnan(forecasts.values[0])] = np.nan  # both are scored on the same windows
+    index = SeriesIndex(source.ids, blocks, source.columns)
+    shape = len(source.ids), windows, question.horizon
     pick: int | slice = 0 if source.is_single else slice(None)
 
-    def result(forecasts: ForecastBatch, name: str, baseline: Backtest | None) -> Backtest:
-        mean, *limits = forecasts.values.reshape(-1, *actual.shape)[:, pick]
-        status = [
-            next((s for s in own if s != OK), OK)
-            for own in np.array(forecasts.status, dtype=object).reshape(-1, windows)
-        ]
-        sides = (dict(zip(job.levels, limits[side::2], strict=True)) for side in (0, 1))
+    def result(answers: Answers, name: str, baseline: Backtest | None) -> Backtest:
+        mean, *others = answers.values.reshape(-1, *shape)[:, pick]
+        limits = Limits.of(others, question)
+        status = answers.status.reshape(-1, windows)
         return Backtest(
-            mean,
-            actual[pick],
-            next(sides),
-            next(sides),
-            np.array(status, dtype=object)[pick],
-            series_index.ids,
-            name,
-            forecasts.backend,
-            baseline,
-            _scale=scale,
-            _steps=steps,
-            _series_index=series_index,
-            _columns=columns,
+            mean=mean,
+            actual=actual.reshape(shape)[pick],
+            lower=limits.lower,
+            upper=limits.upper,
+            quantile=limits.quantile,
+            status=status[np.arange(len(status)), (status != OK).argmax(axis=1)][pick],
+            ids=source.ids,
+            method=name,
+            backend=answers.backend,
+            baseline=baseline,
+            _scale=scale.reshape(shape[:2]),
+            _steps=steps.reshape(*shape[:2], -1),
+            _index=index,
         )
 
-    forecasts, baseline = ForecastBatch.join(own).take(rows), ForecastBatch.join(naive).take(rows)
-    baseline.values[:, np.isnan(forecasts.values[0])] = (
-        np.nan
-    )  # both are scored on the same windows
-    test = result(forecasts, job.method.name, result(baseline, BASELINE, None))
-    warn_of_failures(
-        series_index.ids,
-        np.atleast_1d(test.status).tolist(),
-        np.asarray(np.isnan(test.mean).reshape(len(series_index.ids), -1).any(axis=1)),
-        "backtested",
-    )
+    test = result(forecasts, chosen.name, result(naive, BASELINE, None))
+    failed = np.isnan(forecasts.values[0]).reshape(len(source.ids), -1).any(axis=1)
+    warn_of_failures(source.ids, np.atleast_1d(test.status), failed, "backtested")
     return test

@@ -33,20 +33,22 @@ PROFILE_ORIGINS = 200  # and one more for every four samples
 PROFILE_OLDEST_WEIGHT = 0.15
 
 SPARSE_SHARE = 0.3  # of zeros
+SPARSE_STOPS = 0.2  # of the values that are not zero, which a zero must follow
+SPARSE_CORRELATION = 0.1  # between the steps of a simulated path
 SPARSE_DECAYS = (0.995, 0.98, 0.94, 0.88, 0.8, 0.65)  # per step, or per day for shorter steps
 SPARSE_TEMPERATURE = 10.0  # above 1, the mixture is broader than the likelihood would make it
 
-# Evidence is an F statistic. Sizes are in robust standard deviations of the noise, and floors in
-# standard deviations of the seasonal shape.
+# Evidence is an F statistic.
 EFFECT_LIFT = 0.2  # of the mean: what low values are raised to before the logarithm
-NEIGHBOURING_CYCLES = 2  # on each side, whose mean the regressors' fit takes out
-REGRESSOR_MEMORY = 0.5  # of the day before, which that fit takes out too
+REGRESSOR_MEMORY = 0.5  # of the day before, which the regressors' fit takes out
+REGRESSOR_RIDGE = 5.0  # in cycles of the shortest season
+REGRESSOR_CURVE_RIDGES = (1, 10, 100)  # times that ridge; the held-out error picks one
+REGRESSOR_FREE_RIDGE = 1e-4  # times that ridge, for the last candidate
+REGRESSOR_FREE_HURDLE = 1.5  # its held-out gain over that gain's norm, from which it enters
+REGRESSOR_KEPT = 0.5  # the held-out gain, over its norm, that each regressor must bring
 REGRESSOR_OLDEST_WEIGHT = 0.16
 LOG_HANDICAP = 1.02  # a factor must fit so much better than a sum
-DAILY_HARMONICS = 3  # by which a regressor's effect may vary
-TERM_COST = 10.0  # per column, in ranking the terms
-TERM_EVIDENCE = (6.0, 16.0)  # for a plain line, and for any other term
-FURTHER_TERM_EVIDENCE = 2.0  # against correlated noise, for a regressor that has a term already
+HOLIDAY_GATE = (10.0, 20.0)  # for all holidays together, or for any one of them
 HOLIDAY_EVIDENCE = (2.0, 5.0, 10.0)  # for all holidays, for one of them, and for a day beside one
 EVENT_EVIDENCE = (24.0, 14.0)  # for the first three learnt dates, and for later ones
 GAP_RIDGE = 0.05  # in days
@@ -54,12 +56,27 @@ YEAR_EVIDENCE = 10.0
 YEAR_SHRINKAGE = 1.5  # times the noise, off each harmonic's power
 LINES_HOLD = 0.5  # of the variance that the seasons leave
 LINES_LEAVE = 0.25  # of it, in the last quarter
-OUTLIER_LIFT = 0.3  # of the median
-SPIKE_SIZE, SPIKE_FLOOR = 9.0, 0.5
-ODD_DAY_SIZE, ODD_DAY_FLOOR = 3.0, 0.25
-STEP_SIZE = 6.0
-STEP_SHARPNESS = 4.0  # the jump over the scatter about both levels
-STEP_MISFIT = 0.4  # of the jump: how far the shape after it may differ
+OTHER_YEARS_SHRINKAGE = 3.0  # times the variance of the slope, off its square
+OTHER_YEARS_NOISE = 4.0  # times the median squared miss: a departure of that square is halved
+SHARP_SEASON = 0.6  # of the variance within four weeks, which other years must foretell
+LINE_MISS = 0.075  # of a steady line's rise over the second half
+
+EPISODE_LIFT = 0.3  # of the median, added before the logarithm
+EPISODE_FLOOR = 0.08  # of the seasonal shape's standard deviation, added to the noise
+EPISODE_WANDER = 0.003  # the least variance of a day's wandering, over that of the noise
+EPISODE_CAUTION = 2.0  # times the noise and the wandering, since real tails are heavy
+EPISODE_SCATTER = 2.5  # times its own scatter, by which an episode must stand out
+BREAK_COST = 10.0  # of any change of level, in log-likelihood
+STEP_COST = 4.0  # more, for one that lasts
+EPISODE_RENT = 0.15  # for each day away from home
+LASTING_ODDS = 0.1  # that a new episode is for ever, in a series that has had none
+EPISODE_SHIFT_HANDICAP = 1.5  # a shift must fit so much better than a factor
+EPISODE_SCALED = 4.0  # the greatest factor by which an open episode's values are scaled back
+EPISODE_RISE_DOUBT = (
+    3.0  # added to the power of a rise's chance, for each factor of e past the first
+)
+EPISODE_WHOLE_DAY = (0.75, 1.25)  # the ages, in days, of an episode that may be one odd day
+EPISODE_LEANING = 0.8  # an open episode's share of the forecast is twice its chance, less this
 
 INTERVAL_SCALE = 0.8  # of Student's t
 INTERVAL_DOUBT = 0.3  # widens by this much of the horizon over the stretch that was tested
@@ -69,3 +86,5 @@ INTERVAL_OWN_GROWTH = 0.7  # the share that the series' own errors have in that 
 INTERVAL_PHASE_SHARE = 0.5  # that each phase's own noise has in its width
 INTERVAL_WILDEST = 4.0  # no error counts for more than this times their 95th percentile
 INTERVAL_OWN_TAILS = 0.7  # the share that a long series' own errors have in their quantiles
+PATH_PRIOR = 0.5  # the share of an error's variance that usually carries over between steps
+PATH_PRIOR_SAMPLES = 30.0  # held out, for which the series' own share counts as much

@@ -1,11 +1,10 @@
 """Forecasts of any number of series, in batches."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +12,12 @@ from numpy.typing import ArrayLike
 from schurcast.backend import BackendRequest, select_backend
 from schurcast.backend.arrays import on_device_of_input
 from schurcast.backend.executors import Runner
-from schurcast.data.series import Columns, Series, SeriesSource
+from schurcast.data.series import Block
 from schurcast.errors import InputError
+from schurcast.forecasting.inputs.continuation import with_future
+from schurcast.forecasting.inputs.options import SeriesOptions
+from schurcast.forecasting.inputs.source import RowMeaning, SeriesSource
+from schurcast.forecasting.inputs.tables import Columns
 from schurcast.forecasting.methods.auto import Auto
 from schurcast.forecasting.methods.base import DampedTrend, Method, Naive, SeasonalNaive
 from schurcast.forecasting.methods.baselines import ExponentialSmoothing, MovingAverage
@@ -23,18 +26,17 @@ from schurcast.forecasting.methods.harmonic.method import Harmonic
 from schurcast.forecasting.methods.nullspace import NullSpace
 from schurcast.forecasting.methods.periodic.method import Periodic
 from schurcast.forecasting.methods.skeleton.method import Skeleton
-from schurcast.forecasting.pipeline.fitting import fit_groups
-from schurcast.forecasting.pipeline.result import (
-    Forecast,
-    ForecastBatch,
-    SeriesIndex,
+from schurcast.forecasting.pipeline.answers import (
+    Answers,
+    TaskAnswer,
+    answer,
     check_result_fits,
-    forecast_batch,
-    make_forecast,
-    parse_horizon,
-    parse_levels,
+    parse_question,
 )
-from schurcast.forecasting.preparation.options import SeriesOptions
+from schurcast.forecasting.pipeline.fitting import fit_groups
+from schurcast.forecasting.pipeline.group import Question
+from schurcast.forecasting.pipeline.result import Forecast, SeriesIndex, make_forecast
+from schurcast.notes import Note
 from schurcast.types import (
     BackendName,
     Bounds,
@@ -56,11 +58,13 @@ METHODS: dict[str, Callable[..., Method]] = {
     **{f"{kind.__name__.lower()}.paper": kind.paper for kind in _PAPERS},
 }
 
-# Series are sorted by length within a window, so that equal ones share a task. Neither depends on
-# the number of workers, or the rounding would.
-_SERIES_PER_WINDOW, _SAMPLES_PER_WINDOW = 16_384, 1 << 23
-_SERIES_PER_TASK, _SAMPLES_PER_TASK = 256, 1 << 15
+# A task is large enough that NumPy spends most of it outside the interpreter's lock. Its size does
+# not depend on the number of workers, or the rounding would.
+_SAMPLES_PER_TASK = 1 << 16
+_SAMPLES_PER_BLOCK = 1024  # what a block costs beside its samples
 _GPU_TASK_FACTOR = 8
+
+_Result = TypeVar("_Result")
 
 
 def method_maker(name: object) -> Callable[..., Method]:
@@ -68,7 +72,8 @@ def method_maker(name: object) -> Callable[..., Method]:
     for known, make in METHODS.items():
         if known.replace(".", "") == plain or make is name:
             return make
-    raise InputError(f"method is {name!r}; give a method object, or one of {', '.join(METHODS)}.")
+    message = "{--method} is {name!r}; give a method object, or one of {known}."
+    raise InputError(Note(message, name=name, known=", ".join(METHODS)))
 
 
 def parse_method(method: Method | str) -> Method:
@@ -79,67 +84,50 @@ def parse_method(method: Method | str) -> Method:
 class Job:
     method: Method
     options: SeriesOptions
-    horizon: int
-    levels: tuple[float, ...]
+    question: Question
     is_single: bool
     on_device: bool
 
-    def run(self, batch: list[Series], request: BackendRequest) -> ForecastBatch:
+    def run(self, blocks: list[Block], request: BackendRequest) -> TaskAnswer:
         backend = select_backend(request, 0, self.on_device)
-        strict, raises = self.method._is_published, self.is_single
-        fitted = fit_groups(batch, self.method, self.options, backend, strict=strict, raises=raises)
-        return forecast_batch(batch, fitted, self.horizon, self.levels, backend, raises)
+        strict = self.method._is_published
+        fitted = fit_groups(
+            blocks, self.method, self.options, backend, strict=strict, raises=self.is_single
+        )
+        return answer(blocks, fitted, self.question, backend)
 
 
-def _windows(series: Iterable[Series]) -> Iterator[list[Series]]:
-    stream = iter(series)
-    while True:
-        window, samples = [], 0
-        for item in islice(stream, _SERIES_PER_WINDOW):
-            window.append(item)
-            if (samples := samples + len(item.values)) >= _SAMPLES_PER_WINDOW:
-                break
-        if not window:
-            return
-        yield window
-
-
-def _tasks(ordered: Iterable[Series], horizon: int, factor: int) -> Iterator[list[Series]]:
-    task: list[Series] = []
-    for series in ordered:
-        task.append(series)
-        if (
-            len(task) >= factor * _SERIES_PER_TASK
-            or len(task) * (len(series.values) + horizon) >= factor * _SAMPLES_PER_TASK
-        ):
-            yield task
-            task = []
+def _tasks(blocks: Sequence[Block], horizon: int, size: int) -> Iterator[list[Block]]:
+    """A large block is cut into equal tasks. Small ones share a task with those of like length."""
+    task: list[Block] = []
+    filled = 0
+    for block in sorted(blocks, key=lambda block: block.samples):
+        samples = len(block) * (block.samples + horizon)
+        pieces = min(-(-samples // size), len(block))
+        for piece in range(pieces):
+            task.append(block.take(slice(*(len(block) * k // pieces for k in (piece, piece + 1)))))
+            filled += samples // pieces + _SAMPLES_PER_BLOCK
+            if 2 * filled > size:
+                yield task
+                task, filled = [], 0
     if task:
         yield task
 
 
-def run_in_batches(
-    function: Callable[[list[Series], BackendRequest], Any],
-    series: Iterable[Series],
+def run_in_tasks(
+    function: Callable[[list[Block], BackendRequest], _Result],
+    blocks: Sequence[Block],
     job: Job,
     runner: Runner,
     progress: Progress | None,
-) -> Iterator[tuple[list[Any], Any]]:
-    """For each window, the tasks' results and the order that puts their rows back."""
+    windows: int = 1,
+) -> Iterator[_Result]:
     factor = _GPU_TASK_FACTOR if job.on_device or runner.request.name == "cupy" else 1
-    count = 0
-    for window in _windows(series):
-        check_result_fits(count := count + len(window), job.horizon, job.levels)
-        order = np.argsort([len(item.values) for item in window], kind="stable")
-        tasks = list(_tasks((window[row] for row in order), job.horizon, factor))
-        results = []
-        for task, result in zip(tasks, runner.map(function, tasks), strict=True):
-            results.append(result)
-            if progress is not None:
-                progress(len(task))
-        yield results, np.argsort(order)
-    if count == 0:
-        raise InputError("There are no series; give at least one.")
+    tasks = list(_tasks(blocks, windows * job.question.horizon, factor * _SAMPLES_PER_TASK))
+    for task, result in zip(tasks, runner.map(function, tasks), strict=True):
+        if progress is not None:
+            progress(sum(map(len, task)))
+        yield result
 
 
 @on_device_of_input
@@ -150,11 +138,14 @@ def forecast(
     method: Method | str = "auto",
     season_length: Seasons | None = None,
     level: Levels | None = None,
+    quantiles: ArrayLike | None = None,
     t: Times | None = None,
     given: Covariates | None = None,
     future: ArrayLike | Frame | None = None,
     holidays: Holidays | None = None,
     bounds: Bounds | None = None,
+    absent: Literal["missing", "zero"] | None = None,
+    repeated: Literal["mean", "sum"] | None = None,
     id_col: str | None = None,
     time_col: str | None = None,
     value_col: str | None = None,
@@ -175,15 +166,19 @@ def forecast(
         method: A `Method`, or its lower-case name, such as "periodic" or "harmonic.paper".
         season_length: One season or several, in steps, or 1 for none. By default they are found.
         level: The coverage of each prediction interval in per cent, such as [80, 95].
+        quantiles: Shares between 0 and 1, such as [0.1, 0.5, 0.9].
         t: The times of series that bring none: numbers or dates, evenly spaced or not.
         given: Regressors of shape (N, k), or the names of a frame's columns.
         future: The regressors' coming values, of shape (h, k), or a frame with their columns.
         holidays: A country's code, such as "US" or "AU-VIC", or dates. A code needs the
             `holidays` extra. The series needs dates, at most a day apart.
         bounds: The least and the greatest value that the series can take; None for no limit.
-        id_col: A frame's column of series names, if it is not `unique_id` or `id`.
-        time_col: A frame's column of times, if it is not `ds`, `t` or `time`.
-        value_col: A frame's column of values, if it is not `y`.
+        absent: What a step without a row means: "missing", the default, or "zero".
+        repeated: What is taken of several rows of one time: "mean", the default, or "sum".
+        id_col: A frame's column of series names. By default `unique_id` or `id`, or else the
+            one that `read` would take, as for the next two.
+        time_col: A frame's column of times; by default `ds`, `t` or `time`.
+        value_col: A frame's column of values; by default `y`.
         progress: Is called with the number of series that have just been finished.
         executor: A `concurrent.futures` executor or a Dask `Client` to run the work on.
         backend: "cpu", "cuda", or "auto" to choose.
@@ -200,22 +195,22 @@ def forecast(
         print(result.to_frame())
         ```
     """
-    runner, columns = Runner(executor, backend, threads), Columns(id_col, time_col, value_col)
-    settings = (
-        parse_method(method),
-        SeriesOptions.parse(season_length, holidays, bounds),
-        parse_horizon(h),
-        parse_levels(level),
+    runner = Runner(executor, backend, threads)
+    chosen = parse_method(method)
+    options = SeriesOptions.parse(season_length, holidays, bounds)
+    question = parse_question(h, level, quantiles)
+    source = SeriesSource(
+        data, t, given, Columns(id_col, time_col, value_col), RowMeaning(absent, repeated)
     )
-    source, series_index = SeriesSource(data, t, given, future, columns), SeriesIndex()
-    job = Job(*settings, source.is_single, source.on_device)
-    windows = run_in_batches(
-        partial(Job.run, job), map(series_index.add, source), job, runner, progress
-    )
-    forecasts = ForecastBatch.join(
-        [ForecastBatch.join(results).take(order) for results, order in windows]
+    known = source.given_names, source.columns, source.coding
+    blocks = with_future(source.blocks(), source.ids, future, question.horizon, *known)
+    check_result_fits(len(source.ids), question)
+    job = Job(chosen, options, question, source.is_single, source.on_device)
+    answers = Answers(
+        len(source.ids),
+        question,
+        run_in_tasks(partial(Job.run, job), blocks, job, runner, progress),
     )
     xp = select_backend(runner.request, 0, True).xp if source.on_device else np
-    return make_forecast(
-        forecasts, series_index, job.levels, job.method.name, source.is_single, xp, columns
-    )
+    index = SeriesIndex(source.ids, blocks, source.columns)
+    return make_forecast(answers, index, chosen.name, source.is_single, xp)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from schurcast.types import Floats
 
-__all__ = ["coverage", "mad", "mape", "mase", "msis", "naive_error", "rmse", "smape"]
+__all__ = ["coverage", "mad", "mape", "mase", "msis", "naive_error", "pinball", "rmse", "smape"]
 
 
 def _floats(*arrays: ArrayLike) -> list[Floats]:
@@ -148,3 +148,19 @@ def msis(
     actual, lower, upper = _floats(actual, lower, upper)
     miss = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
     return _ratio(_mean(upper - lower + 200 / (100 - level) * miss, ~np.isnan(actual)), scale)
+
+
+def pinball(actual: ArrayLike, forecast: ArrayLike, quantile: float) -> Floats:
+    """The mean pinball loss, which the true quantile makes least.
+
+    Args:
+        actual: The values that occurred.
+        forecast: The forecasts of their quantile.
+        quantile: Which one, between 0 and 1.
+
+    Returns:
+        `quantile` times any shortfall, plus `1 - quantile` times any excess, in the data's units.
+    """
+    actual, forecast = _floats(actual, forecast)
+    error = actual - forecast
+    return _mean(np.maximum(quantile * error, (quantile - 1) * error), ~np.isnan(actual))

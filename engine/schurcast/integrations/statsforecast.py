@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from schurcast.errors import InputError
 from schurcast.forecasting.forecast import parse_method
+from schurcast.forecasting.inputs.options import SeriesOptions
+from schurcast.forecasting.inputs.source import SeriesSource
 from schurcast.forecasting.methods.base import Method
 from schurcast.forecasting.pipeline.model import Model, fit_model
-from schurcast.forecasting.preparation.options import SeriesOptions
 from schurcast.types import BackendName, Bounds, Floats, Seasons
 
 
@@ -67,7 +68,7 @@ class Schurcast:
         options = SeriesOptions(self.season_length, None, self.bounds)
         strict = self.method._is_published
         self.model_ = fit_model(
-            self.method, self._y, None, self._x, options, self.backend, 1, strict
+            self.method, SeriesSource(self._y, None, self._x), options, self.backend, 1, strict
         )
         return self
 
@@ -87,8 +88,10 @@ class Schurcast:
         fitted = np.asarray(self._model().fitted)
         errors = np.abs(self._y - fitted)
         errors = errors[~np.isnan(errors)]
-        half = {own: np.percentile(errors, own) if len(errors) else np.nan for own in level or ()}
-        lower, upper = ({own: fitted + side * half[own] for own in half} for side in (-1, 1))
+        half = {
+            each: np.percentile(errors, each) if len(errors) else np.nan for each in level or ()
+        }
+        lower, upper = ({each: fitted + side * half[each] for each in half} for side in (-1, 1))
         return _with_bands("fitted", "fitted-", fitted, lower, upper, level)
 
     def forecast(
@@ -123,7 +126,7 @@ class Schurcast:
             if given is not None and self._x is not None:
                 later._x = np.concatenate([self._x, given])
         answer = later._answer(h, X_future, level, fitted)
-        return {key: own[-len(y) :] if "fitted" in key else own for key, own in answer.items()}
+        return {key: each[-len(y) :] if "fitted" in key else each for key, each in answer.items()}
 
     def _answer(
         self, h: int, future: ArrayLike | None, level: Sequence[float] | None, fitted: bool
@@ -173,8 +176,8 @@ def _with_bands(
 ) -> dict[str, Floats]:
     """In the order of statsforecast's columns."""
     levels = sorted(level or ())
-    columns = {name: centre} | {f"{prefix}lo-{own}": lower[own] for own in reversed(levels)}
-    return columns | {f"{prefix}hi-{own}": upper[own] for own in levels}
+    columns = {name: centre} | {f"{prefix}lo-{each}": lower[each] for each in reversed(levels)}
+    return columns | {f"{prefix}hi-{each}": upper[each] for each in levels}
 
 
 def _overlap(old: Floats, new: Floats) -> int:

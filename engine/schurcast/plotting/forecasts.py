@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_MARKED = 60  # steps
+
 
 class ForecastPath(NamedTuple):
     """One forecast. Steps count from the series' last stamp; bands hold (lower, upper)."""
@@ -29,6 +31,7 @@ class ForecastPath(NamedTuple):
     steps: Floats
     mean: Floats
     bands: dict[float, tuple[Floats, Floats]]
+    quantiles: dict[float, Floats]
     origin: float | None = None  # the step that a backtest forecast from
 
 
@@ -62,6 +65,27 @@ def plot_forecasts(
     return finish(figure, path)
 
 
+def plot_components(
+    times: Array, mean: Floats, parts: dict[str, Floats], path: FilePath | None, title: str
+) -> Figure:
+    """The last part is the rest, which is drawn with the forecast. The others share one scale."""
+    *effects, rest = parts.items()
+    figure = new_figure(path, 3 + 1.1 * len(effects), title)
+    top, *others = figure.subplots(
+        1 + len(effects), squeeze=False, sharex=True, height_ratios=[2.2] + [1] * len(effects)
+    )[:, 0]
+    marker = "o" if len(times) <= _MOST_MARKED else ""
+    top.plot(times, rest[1], color=DATA_COLOUR, lw=0.9, label="the rest: level and seasons")
+    top.plot(times, mean, color=MODEL_COLOUR, lw=1.3, marker=marker, ms=3, label="forecast")
+    for axes, (name, part) in zip(others, effects, strict=True):
+        axes.sharey(others[0])
+        axes.axhline(0, color=DATA_COLOUR, lw=0.5)
+        axes.plot(times, part, color=MARK_COLOUR, lw=1.1, marker=marker, ms=3)
+        axes.set_title(name, loc="left", fontsize="medium", parse_math=False)
+    _legend(figure)
+    return finish(figure, path)
+
+
 def _draw_history(axes: Axes, chart: Chart) -> None:
     shown, has_gaps = envelope(chart.values), bool(np.isnan(chart.values).any())
     times, values = chart.stamps(chart.steps[shown]), chart.values[shown]
@@ -76,6 +100,17 @@ def _draw_forecast(axes: Axes, chart: Chart, forecast: ForecastPath, method: str
         draw = axes.vlines if is_single else axes.fill_between
         alpha, label = 0.16 + 0.08 * rank, f"{level}% interval"
         draw(times, lower, upper, color=MODEL_COLOUR, alpha=alpha, lw=4 * is_single, label=label)
+    for values in forecast.quantiles.values():
+        label = "quantiles " + ", ".join(f"{share:g}" for share in forecast.quantiles)
+        axes.plot(
+            times,
+            values[shown],
+            color=MODEL_COLOUR,
+            lw=0.7,
+            ls="--",
+            marker="_" * is_single,
+            label=label,
+        )
     marker = "o" if is_single else ""
     axes.plot(times, forecast.mean[shown], color=MODEL_COLOUR, lw=1.3, marker=marker, label=method)
     if forecast.origin is not None:

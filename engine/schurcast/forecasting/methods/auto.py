@@ -16,6 +16,7 @@ from schurcast.forecasting.methods.harmonic.method import (
 from schurcast.forecasting.methods.harmonic.regression import continuations, regress
 from schurcast.forecasting.methods.nullspace import NullSpace
 from schurcast.forecasting.methods.periodic.method import Periodic
+from schurcast.forecasting.numerics.cycles import whole_periods
 from schurcast.forecasting.numerics.panel import Horizon, Panel, Past
 from schurcast.forecasting.numerics.predictors import (
     Mixture,
@@ -28,7 +29,6 @@ from schurcast.forecasting.numerics.profile import fit_profile
 from schurcast.forecasting.numerics.scaling import Scale, bounded
 from schurcast.forecasting.numerics.sparse import fit_rate
 from schurcast.forecasting.pipeline.intervals import held_out_samples, spread_origins
-from schurcast.forecasting.preparation.effects import whole_periods
 from schurcast.forecasting.preparation.prepare import Scope
 from schurcast.types import Array, Floats
 
@@ -42,8 +42,8 @@ _MAX_ROWS = 250
 class Auto(Method):
     """Prepares the series, then combines several forecasters. Its model reports `weights`.
 
-    The preparation takes out calendar days, regressors, steady lines, a yearly cycle, level steps
-    and outliers. A forecast's `notes` say what was done.
+    The preparation takes out calendar days, regressors, steady lines, what other years did, level
+    steps and passing episodes. A forecast's `notes` say what was done.
 
     Args:
         backtest: Whether the weights follow each member's errors at the end of the series.
@@ -74,10 +74,6 @@ class Auto(Method):
                 ("harmonic_stationary", Harmonic()) if panel.length >= 8 else ("naive", Naive())
             )
             return WithDetails(alone._fit(panel), {"weights": {name: np.ones(series)}})
-        if panel.given is not None:  # no preparation has taken the regressors out
-            effect = regress(panel, seasonal_frequencies(panel)).parts[-1]
-            rest = panel.values - effect.predict(Horizon(panel.time, panel.backend, panel.given))
-            return Sum((effect, self._fit(replace(panel, values=rest, given=None))))
         members = fit_members(panel)
         weights = xp.asarray(
             np.tile(priors(list(members), panel.length, panel.seasons), (series, 1))
@@ -126,7 +122,7 @@ def held_out_errors(panel: Panel, members: dict[str, Predictor], held_out: int) 
     actual = values[:, xp.asarray(np.minimum(index, panel.length - 1))]
     size = abs(actual) + abs(values[:, -held_out:]).mean(axis=1)[:, None, None] + 1e-300
     forecasts = (member.replay(past) for member in members.values())
-    misses = [(abs(own - actual) / (abs(own) + size)).reshape(len(values), -1) for own in forecasts]
+    misses = [(abs(f - actual) / (abs(f) + size)).reshape(len(values), -1) for f in forecasts]
     return xp.stack(misses, axis=1) @ weight / weight.sum() + 1e-9
 
 
@@ -194,6 +190,10 @@ class _Sparse(Method):
     @property
     def name(self) -> str:
         return "Auto"
+
+    @property
+    def _is_sparse(self) -> bool:
+        return True
 
     def _fit(self, panel: Panel) -> Predictor:
         rate = fit_rate(panel.values, *whole_periods(panel.seasons, min(panel.length, 8192), 3))

@@ -2,17 +2,21 @@
 
 import dataclasses
 import math
-import warnings
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from schurcast import notes
 from schurcast.backend.arrays import on_device_of_input
 from schurcast.data.checks import real_number
 from schurcast.data.saved import saved
-from schurcast.errors import InputError, SchurcastWarning
+from schurcast.errors import InputError
+from schurcast.forecasting.inputs.options import SeriesOptions
+from schurcast.forecasting.inputs.source import RowMeaning, SeriesSource
+from schurcast.forecasting.inputs.tables import Columns
 from schurcast.forecasting.numerics.external import External
 from schurcast.forecasting.numerics.panel import Panel
 from schurcast.forecasting.numerics.predictors import LastCycle, Predictor
@@ -20,7 +24,6 @@ from schurcast.forecasting.numerics.scaling import fit_rescaled
 from schurcast.forecasting.numerics.smoothing import fit_trend
 from schurcast.forecasting.pipeline.hooks import MethodHooks
 from schurcast.forecasting.pipeline.model import Model, fit_model
-from schurcast.forecasting.preparation.options import SeriesOptions
 from schurcast.types import (
     BackendName,
     Bounds,
@@ -70,6 +73,11 @@ class Method(MethodHooks):
         given: Covariates | None = None,
         holidays: Holidays | None = None,
         bounds: Bounds | None = None,
+        absent: Literal["missing", "zero"] | None = None,
+        repeated: Literal["mean", "sum"] | None = None,
+        id_col: str | None = None,
+        time_col: str | None = None,
+        value_col: str | None = None,
         backend: BackendName = "auto",
         threads: int | None = None,
     ) -> Model:
@@ -83,6 +91,11 @@ class Method(MethodHooks):
             holidays: A country's code, such as "US" or "AU-VIC", or dates. A code needs the
                 `holidays` extra. The series needs dates, at most a day apart.
             bounds: The least and the greatest value that the series can take; None for no limit.
+            absent: What a step without a row means: "missing", the default, or "zero".
+            repeated: What is taken of several rows of one time: "mean", the default, or "sum".
+            id_col: A frame's column of series names, as in `forecast`.
+            time_col: A frame's column of times.
+            value_col: A frame's column of values.
             backend: "cpu", "cuda", or "auto" to choose.
             threads: The number of CPU threads; by default all.
 
@@ -93,7 +106,10 @@ class Method(MethodHooks):
             InputError: If a series is too short or unsuitable, with what the method needs.
         """
         options = SeriesOptions.parse(season_length, holidays, bounds)
-        return fit_model(self, y, t, given, options, backend, threads, not self._always_falls_back)
+        source = SeriesSource(
+            y, t, given, Columns(id_col, time_col, value_col), RowMeaning(absent, repeated)
+        )
+        return fit_model(self, source, options, backend, threads, not self._always_falls_back)
 
     def extrapolate(self, y: Floats, h: int, seasons: tuple[float, ...]) -> ArrayLike:
         """Continues one clean series.
@@ -138,8 +154,7 @@ class Method(MethodHooks):
         assert dataclasses.is_dataclass(self)
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
         if changed := [name for name in names if getattr(self, name) != defaults[name]]:
-            message = f"{self.name} ignores {', '.join(changed)}: {because}."
-            warnings.warn(message, SchurcastWarning, stacklevel=4)
+            notes.warn(f"{self.name} ignores {', '.join(changed)}: {because}.")
 
 
 class Unseasonal(Method):

@@ -43,6 +43,9 @@ class Modes(Predictor):
     def predict(self, future: Horizon) -> Array:
         return self.inner.predict(future)
 
+    def record_poles(self) -> tuple[Complexes, ...]:
+        return self.poles
+
     def details(self) -> Details:
         system = self.system
         parts = map(to_host, (system.transition, system.reading * self.unit, system.state))

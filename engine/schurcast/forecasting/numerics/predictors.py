@@ -4,15 +4,15 @@ A saved model is a tree of these, so a form's saved name and fields are part of 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from schurcast.backend import namespace
+from schurcast.backend import namespace, to_host
 from schurcast.data.saved import saved
 from schurcast.forecasting.numerics.panel import Horizon, Past
-from schurcast.types import Array, Floats
+from schurcast.types import Array, Complexes, Floats
 
 Details: TypeAlias = dict[str, Any]  # arrays, or lists of anything, with one entry per series
 
@@ -27,6 +27,22 @@ class Predictor(ABC):
     def details(self) -> Details:
         """What the fitted model reports, by attribute name, with one row for each series."""
         return {}
+
+    def member_weights(self) -> dict[str, Array]:
+        """Each member's share of a combination, by name: (series,)."""
+        return {}
+
+    def record_poles(self) -> tuple[Complexes, ...]:
+        """The damped modes of each whole record, if the fit has had to find them."""
+        return ()
+
+    def refitted(self, y: Floats) -> "Predictor | None":
+        """For other values of one series at the same times, where one product gives that."""
+        return None
+
+    def picked(self, rows: tuple[int, ...], series: int) -> "Predictor":
+        """For some of its series."""
+        return Picked(self, rows, series)
 
     @property
     def memory(self) -> int | None:
@@ -309,11 +325,11 @@ class Stacked(Predictor):
     def predict(self, future: Horizon) -> Array:
         guards: list[list[Array]] = [[] for _ in self.rows]
         rows = [
-            row.predict(future._replace(guarded=own))
-            for row, own in zip(self.rows, guards, strict=True)
+            row.predict(future._replace(guarded=guard))
+            for row, guard in zip(self.rows, guards, strict=True)
         ]
         if future.guarded is not None and all(guards):
-            future.guarded.append(future.backend.xp.concatenate([own[0] for own in guards]))
+            future.guarded.append(future.backend.xp.concatenate([guard[0] for guard in guards]))
         return future.backend.xp.concatenate(rows)
 
     @property
@@ -328,7 +344,11 @@ class Stacked(Predictor):
 
     def details(self) -> Details:
         facts = [row.details() for row in self.rows]
-        return {name: [own[name][0] for own in facts] for name in facts[0]}
+        return {name: [row[name][0] for row in facts] for name in facts[0]}
+
+    def refitted(self, y: Floats) -> Predictor | None:
+        row = self.rows[0].refitted(y)
+        return row and Stacked((row,))
 
 
 @saved("Described")
@@ -352,6 +372,15 @@ class WithDetails(Predictor):
     def details(self) -> Details:
         return self.inner.details() | self.facts
 
+    def member_weights(self) -> dict[str, Array]:
+        return self.facts.get("weights", {})
+
+    def picked(self, rows: tuple[int, ...], series: int) -> Predictor:
+        if not self.member_weights():
+            return super().picked(rows, series)
+        weights = {name: to_host(w)[list(rows)] for name, w in self.member_weights().items()}
+        return replace(self, inner=self.inner.picked(rows, series), facts={"weights": weights})
+
 
 @saved("Validated")
 @dataclass(frozen=True)
@@ -360,6 +389,9 @@ class Validated(WithDetails):
 
     earlier: Predictor
     held_out: int
+
+    def picked(self, rows: tuple[int, ...], series: int) -> Predictor:
+        return replace(super().picked(rows, series), earlier=self.earlier.picked(rows, series))  # type: ignore[type-var]
 
 
 @saved("Picked")
@@ -385,4 +417,6 @@ class Picked(Predictor):
         return forecasts[to_device(np.array(self.rows))]
 
     def details(self) -> Details:
-        return {name: [own[row] for row in self.rows] for name, own in self.inner.details().items()}
+        return {
+            name: [facts[row] for row in self.rows] for name, facts in self.inner.details().items()
+        }

@@ -42,6 +42,16 @@ class MethodHooks(ABC):
     def _scope(self) -> Scope:
         return "gaps"
 
+    @property
+    def _is_sparse(self) -> bool:
+        """Whether it forecasts a rate, whose intervals come from the series' values."""
+        return False
+
+    @property
+    def _max_modes(self) -> int | None:
+        """The most damped modes that its model reports; None if it has none."""
+        return None
+
     def _for_sparse(self) -> "MethodHooks":
         """What stands in for this method where its preparation finds a series to be sparse."""
         return self

@@ -6,35 +6,58 @@ modelled as level * step^growth * (a factor for the season's phase).
 """
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from schurcast.backend import to_host
+from schurcast.data.saved import saved
 from schurcast.errors import InputError
 from schurcast.forecasting import constants
 from schurcast.forecasting.numerics.panel import Horizon, Panel, Past
 from schurcast.forecasting.numerics.predictors import Predictor, Validated
 from schurcast.forecasting.numerics.scaling import guard_reach
 from schurcast.forecasting.pipeline.hooks import MethodHooks
-from schurcast.forecasting.preparation.levels import LevelStep
 from schurcast.types import Floats, Integers
 
-_REPLAYED_ORIGINS, _REFITTED_ORIGINS = 32, 8
+_REPLAYED_ORIGINS = 32
+_REFITTED_ORIGINS = 8
 _LEAST_HELD_OUT = 256  # samples, if the series has them to spare
 _LEAST_REACH = 8  # steps, so that a short horizon still gets enough errors
 _POWER = 1.5  # sizes are means of |error|^POWER, between a robust and an efficient estimate
-_DOF, _STUDENT_SCALE = 4, 0.745  # Student's t, of about unit variance
-_SIZES_REMEMBERED = 100  # of a sparse series' values that are not zero
+_STUDENT_SCALE = 0.745  # gives Student's t about unit variance
+_SAMPLES_FOR_TAILS = 200  # held out, for which a series' own quantiles get half their share
 _CYCLES = 20
 _GAUSSIAN_SIZE = (2 ** (_POWER / 2) * math.gamma((_POWER + 1) / 2) / math.sqrt(math.pi)) ** (
     1 / _POWER
 )
 
 
+@saved("Calibration")
+@dataclass(frozen=True)
+class Calibration:
+    """How errors become intervals. A model keeps this, and with it the intervals that it gave."""
+
+    scale: float = 0.8
+    dof: int = 4
+    own_tails: float = 0.7
+    wildest: float | None = 4.0  # None: no error is capped, and no bound is held near the data
+    origin_decay: float | None = None  # each origin's weight against the next; None: by its age
+
+    @classmethod
+    def tuned(cls) -> "Calibration":
+        return cls(
+            scale=constants.INTERVAL_SCALE,
+            own_tails=constants.INTERVAL_OWN_TAILS,
+            wildest=constants.INTERVAL_WILDEST,
+        )
+
+
 class _LogTransform:
+    """Errors of series that are never negative are ratios, and those of others differences."""
+
     def __init__(self, values: Floats) -> None:
         self.size = np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
         self.lift = (
@@ -67,9 +90,10 @@ class History(NamedTuple):
     """What a group's errors are measured on."""
 
     panel: Panel
-    observed: Floats  # the panel's values with their outliers, and with NaN in their gaps
+    observed: Floats  # the panel's values with their episodes, and with NaN in their gaps
     fitted: int  # the samples that the predictor was fitted to
-    steps: list[tuple[int, int, LevelStep]]  # that were taken out, each with its row and sample
+    # Each step that was taken out: its series, its sample, and the level that it left.
+    jumps: list[tuple[Integers, Integers, Floats]]
 
 
 def held_out_samples(method: MethodHooks, panel: Panel) -> int:
@@ -90,46 +114,54 @@ def spread_origins(length: int, held_out: int, most: int) -> Integers:
     )
 
 
-def bands(
-    method: MethodHooks,
-    predictor: Predictor | None,
-    history: History,
-    mean: Floats,
-    levels: Sequence[float],
-) -> list[Floats]:
-    """The lower and the upper bound of each level, each of the shape of `mean`.
+class Errors:
+    """The distribution of a group's coming errors.
 
-    Without a predictor that can be replayed, the method is fitted again at each origin.
+    A limit is named by a signed coverage: -0.8 and 0.8 bound the 80% interval, and the quantile q
+    is 2 q - 1. Without a predictor that can be replayed, the method is fitted at each origin.
     """
-    panel, horizon = history.panel, mean.shape[1]
-    values = to_host(panel.values)
-    transform = _LogTransform(values)
-    forecasts, origins = _replayed(method, predictor, history, horizon) or _refitted(
-        method, panel, horizon
-    )
-    sizes = _error_sizes(forecasts, origins, history, transform)
-    tested = max(1, panel.length - int(origins[0]))
-    recency = constants.OLDEST_ORIGIN_WEIGHT ** ((panel.length - origins) / tested)
-    spread = _spread(sizes**_POWER, recency, max(horizon, sizes.shape[2])) / _GAUSSIAN_SIZE
-    quantiles = _quantiles(sizes / (spread[:, None, : sizes.shape[2]] + 1e-300), levels, tested)
-    spread = spread[:, :horizon]
-    spread *= _history_factors(transform.apply(values), panel, tested, horizon)
-    doubt = constants.INTERVAL_DOUBT * min(max(horizon, _LEAST_REACH) / tested, 3)
-    spread *= constants.INTERVAL_SCALE * (1 + doubt)
-    limits = [transform.shifted(mean, side * own * spread) for own in quantiles for side in (-1, 1)]
-    return limits if method._is_published else [_supported(own, mean, values) for own in limits]
 
+    def __init__(
+        self,
+        method: MethodHooks,
+        predictor: Predictor | None,
+        history: History,
+        horizon: int,
+        calibration: Calibration,
+    ) -> None:
+        panel = history.panel
+        self._values = to_host(panel.values)
+        self._transform = _LogTransform(self._values)
+        self._calibration = calibration
+        self._is_held = calibration.wildest is not None and not method._is_published
+        tests = _replayed(method, predictor, history, horizon) or _refitted(method, panel, horizon)
+        origins = tests[1]
+        errors = _past_errors(*tests, history, self._transform, calibration.wildest)
+        self.tested = tested = max(1, panel.length - int(origins[0]))
+        recency = constants.OLDEST_ORIGIN_WEIGHT ** ((panel.length - origins) / tested)
+        if calibration.origin_decay is not None:
+            recency = calibration.origin_decay ** np.arange(len(origins))[::-1]
+        reach = errors.shape[2]
+        spread = _spread(abs(errors) ** _POWER, recency, max(horizon, reach)) / _GAUSSIAN_SIZE
+        self.standardised = errors / (spread[:, None, :reach] + 1e-300)  # (series, origins, steps)
+        factors = _history_factors(self._transform.apply(self._values), panel, tested, horizon)
+        doubt = constants.INTERVAL_DOUBT * min(max(horizon, _LEAST_REACH) / tested, 3)
+        self._spread = spread[:, :horizon] * factors * calibration.scale * (1 + doubt)
 
-def _quantiles(errors: Floats, levels: Sequence[float], tested: int) -> Floats:
-    """(levels, series, 1): Student's, moved towards those of the series' own scaled errors."""
-    from scipy.special import stdtrit
+    def limits(self, mean: Floats, coverages: Floats) -> Floats:
+        """(limits, series, steps), for coverages that broadcast to that shape."""
+        from scipy.special import stdtrit
 
-    shares = np.array(levels)[:, None] / 100
-    usual, ordered = stdtrit(_DOF, 0.5 + shares / 2), np.sort(errors.reshape(len(errors), -1))
-    ranks = (shares * np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0)).astype(np.int64)
-    own = np.nan_to_num(ordered[np.arange(len(ordered)), ranks]) / _STUDENT_SCALE
-    trust = constants.INTERVAL_OWN_TAILS * tested / (tested + 200)
-    return (usual + trust * (own - usual))[:, :, None]
+        # Student's quantiles are moved towards those of the series' own standardised errors.
+        shares = abs(coverages)
+        usual = stdtrit(self._calibration.dof, 0.5 + shares / 2)
+        ordered = np.sort(abs(self.standardised).reshape(len(mean), -1))
+        last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=1, keepdims=True) - 1, 0)
+        seen = ordered[np.arange(len(mean))[:, None], (shares * last).astype(np.int64)]
+        trust = self._calibration.own_tails * self.tested / (self.tested + _SAMPLES_FOR_TAILS)
+        quantiles = usual + trust * (np.nan_to_num(seen) / _STUDENT_SCALE - usual)
+        limits = self._transform.shifted(mean, np.sign(coverages) * quantiles * self._spread)
+        return _supported(limits, mean, self._values) if self._is_held else limits
 
 
 def _supported(limit: Floats, mean: Floats, values: Floats) -> Floats:
@@ -142,44 +174,33 @@ def _supported(limit: Floats, mean: Floats, values: Floats) -> Floats:
     return inside + reach * excess / (1 + excess**4) ** 0.25
 
 
-def _error_sizes(
-    forecasts: Floats, origins: Integers, history: History, transform: _LogTransform
+def _past_errors(
+    forecasts: Floats,
+    origins: Integers,
+    history: History,
+    transform: _LogTransform,
+    wildest: float | None,
 ) -> Floats:
-    """NaN where there is no value. Outliers count, but one must not set every interval's width."""
+    """NaN where there is no value. Episodes count, but one must not set every interval's width."""
     samples, series = history.panel.length, len(forecasts)
+    values = to_host(history.panel.values)
     index = (origins[:, None] + np.arange(forecasts.shape[2])).ravel()
     expected = np.where(index < samples, transform.apply(forecasts.reshape(series, -1)), np.nan)
     observed, cleaned = (
-        np.abs(transform.apply(values[:, np.minimum(index, samples - 1)]) - expected)
-        for values in (history.observed, to_host(history.panel.values))
+        transform.apply(actual).take(index, axis=1, mode="clip") - expected
+        for actual in (history.observed, values)
     )
-    ordered = np.sort(np.nan_to_num(cleaned[:, index < samples]), axis=1)
-    large = ordered[:, [math.ceil(0.95 * (ordered.shape[1] - 1))]]
-    wildest = constants.INTERVAL_WILDEST * large
-    sizes = np.minimum(observed, np.maximum(cleaned, wildest / 3))
-    for row, sample, step in history.steps:  # each was an error too, from the origins before it
-        level = to_host(history.panel.values[:, sample : sample + 1])
-        jump = np.abs(
-            transform.apply(step.applied(level, np.array(step.size))) - transform.apply(level)
-        )
-        sizes[row] += jump[row] * (
-            (np.repeat(origins, forecasts.shape[2]) <= sample) & (index >= sample)
-        )
-    return np.minimum(sizes, wildest).reshape(forecasts.shape)
-
-
-def sparse_bands(past: Floats, mean: Floats, levels: Sequence[float]) -> Floats:
-    """Of one series, (2 levels, steps): each step is zero, or like a recent value that was not."""
-    sizes = np.sort(past[past > 0][-_SIZES_REMEMBERED:])
-    shares = 0.5 + np.outer(levels, (-1, 1)).reshape(-1, 1) / 200
-    # As for Poisson counts, the chance of any value at all levels off as the mean grows.
-    usual = min(float(np.mean(past[~np.isnan(past)] > 0)), 0.9)
-    chance = np.maximum(1 - (1 - usual) ** (mean / (usual * sizes.mean())), 1e-300)
-    rank = np.ceil((1 - (1 - shares) / chance).clip(0) * len(sizes)).astype(int)
-    larger = np.maximum(mean / (chance * sizes.mean()), 1)
-    limits = np.minimum(np.append(0, sizes)[rank] * larger, sizes[-1])
-    limits[::2], limits[1::2] = np.minimum(limits[::2], mean), np.maximum(limits[1::2], mean)
-    return limits
+    if wildest is None:
+        return observed.reshape(forecasts.shape)
+    ordered = np.sort(np.nan_to_num(abs(cleaned[:, index < samples])), axis=1)
+    cap = wildest * ordered[:, [math.ceil(0.95 * (ordered.shape[1] - 1))]]
+    sizes = np.minimum(abs(observed), np.maximum(abs(cleaned), cap / 3))
+    origin = np.repeat(origins, forecasts.shape[2])
+    for rows, sample, left in history.jumps:  # each was an error too, from the origins before it
+        level = np.take_along_axis(values, sample, 1)
+        jump = abs(transform.apply(left) - transform.apply(level))
+        sizes[rows] += jump[rows] * ((origin <= sample[rows]) & (index >= sample[rows]))
+    return np.copysign(np.minimum(sizes, cap), observed).reshape(forecasts.shape)
 
 
 def _replayed(
@@ -241,8 +262,8 @@ def _spread(sizes: Floats, recency: Floats, horizon: int) -> Floats:
     early = weight / np.sqrt(np.arange(reach) + 2)
     centred = log_step[:reach] - mean(log_step[:reach], early)
     log_size = np.log(by_step + 0.05 * mean(by_step) + 1e-300) / _POWER
-    own = mean(centred * log_size, early) / (mean(centred**2, early) + 1e-9)
-    growth = np.clip(usual + constants.INTERVAL_OWN_GROWTH * (own - usual), 0, 1)
+    seen = mean(centred * log_size, early) / (mean(centred**2, early) + 1e-9)
+    growth = np.clip(usual + constants.INTERVAL_OWN_GROWTH * (seen - usual), 0, 1)
     untested = np.maximum(log_step - log_step[reach - 1], 0)
     shape = np.exp(growth * (log_step - untested) + np.clip(growth, usual, 0.6) * untested)
     return mean(by_step / shape[:, :reach] ** _POWER) ** (1 / _POWER) * shape[:, :horizon]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -19,34 +19,42 @@ from schurcast.backend import (
     single_threaded_blas,
     to_host,
 )
-from schurcast.data.checks import as_vector, refuse_where
-from schurcast.data.continuation import continued
-from schurcast.data.covariates import Coding
+from schurcast.data.checks import as_vector, refuse_where, whole_number
 from schurcast.data.frames import is_frame
 from schurcast.data.reading import Reading
 from schurcast.data.saved import saved
-from schurcast.data.series import Columns, FutureCovariates, Series, SeriesSource
+from schurcast.data.series import Block, BlockIndex, Series, merged
 from schurcast.errors import InputError
 from schurcast.files.archive import write_archive
+from schurcast.forecasting.inputs.continuation import continued, with_future
+from schurcast.forecasting.inputs.covariates import Coding
+from schurcast.forecasting.inputs.options import SeriesOptions
+from schurcast.forecasting.inputs.source import RowMeaning, SeriesSource
+from schurcast.forecasting.inputs.tables import Columns
 from schurcast.forecasting.numerics.predictors import Details
 from schurcast.forecasting.numerics.ringdown import RingDown
-from schurcast.forecasting.pipeline.fitting import Fitted, fit_groups
-from schurcast.forecasting.pipeline.group import Group
-from schurcast.forecasting.pipeline.hooks import MethodHooks
-from schurcast.forecasting.pipeline.result import (
-    Forecast,
-    SeriesIndex,
+from schurcast.forecasting.pipeline.answers import (
+    Answers,
+    answer,
     check_result_fits,
-    forecast_batch,
-    make_forecast,
-    parse_horizon,
-    parse_levels,
+    parse_question,
     warn_of_failures,
 )
-from schurcast.forecasting.pipeline.update import updated
-from schurcast.forecasting.preparation.options import SeriesOptions
+from schurcast.forecasting.pipeline.fitting import OK, Fitted, fit_groups, updated
+from schurcast.forecasting.pipeline.group import Group, Question
+from schurcast.forecasting.pipeline.hooks import MethodHooks
+from schurcast.forecasting.pipeline.result import Forecast, SeriesIndex, make_forecast
 from schurcast.plotting.modes import plot_modes
-from schurcast.types import Covariates, FilePath, Floats, Frame, Levels, SeriesCollection, Times
+from schurcast.types import (
+    Array,
+    Covariates,
+    FilePath,
+    Floats,
+    Frame,
+    Levels,
+    SeriesCollection,
+    Times,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,6 +87,8 @@ class Model:
     _stays_on_device: bool = False
     _options: SeriesOptions = SeriesOptions()  # noqa: RUF009
     _coding: Coding | None = None
+    _columns: Columns = Columns()  # noqa: RUF009
+    _meaning: RowMeaning = RowMeaning()  # noqa: RUF009
 
     def __repr__(self) -> str:
         return f"Model({self.method!r}, {len(self._series):,} series, backend={self.backend!r})"
@@ -93,7 +103,12 @@ class Model:
 
     @single_threaded_blas()
     def predict(
-        self, h: int, level: Levels | None = None, *, future: ArrayLike | Frame | None = None
+        self,
+        h: int,
+        level: Levels | None = None,
+        *,
+        future: ArrayLike | Frame | None = None,
+        quantiles: ArrayLike | None = None,
     ) -> Forecast:
         """Forecasts the steps after the fitted data.
 
@@ -101,23 +116,71 @@ class Model:
             h: The horizon, in steps.
             level: The coverage of each prediction interval in per cent, such as [80, 95].
             future: The regressors' coming values, if the model was given any.
+            quantiles: Shares between 0 and 1, such as [0.1, 0.5, 0.9].
 
         Returns:
             The forecasts, with their intervals.
         """
-        horizon, levels, backend = parse_horizon(h), parse_levels(level), self._backend()
-        check_result_fits(len(self._series), horizon, levels)
-        futures, series_index = (
-            FutureCovariates(future, self._given_names, Columns(), self._coding),
-            SeriesIndex(),
+        answers = self._answers(parse_question(h, level, quantiles), future)
+        xp = self._backend().xp if self._stays_on_device else np
+        return make_forecast(answers, self._index, self.method.name, self._is_single, xp)
+
+    @single_threaded_blas()
+    def simulate(
+        self, h: int, paths: int = 200, seed: int = 0, *, future: ArrayLike | Frame | None = None
+    ) -> Array:
+        """Draws possible futures.
+
+        Each step has the distribution that `predict` describes, and the steps of a path go together
+        as the model's past errors did. So sums and maxima over a horizon get right intervals. The
+        paths of different series are independent.
+
+        Args:
+            h: The horizon, in steps.
+            paths: How many are drawn for each series.
+            seed: The same seed gives the same paths.
+            future: The regressors' coming values, if the model was given any.
+
+        Returns:
+            An array of shape (paths, h), or (series, paths, h). A series that failed has NaN.
+
+        Example:
+            ```python
+            import numpy as np
+
+            import schurcast as sc
+
+            model = sc.Auto().fit(sc.read("examples/airline.csv"))
+            print(np.quantile(model.simulate(12, paths=1000).sum(axis=1), [0.05, 0.95]))
+            ```
+        """
+        count, seed = whole_number(paths, "paths"), whole_number(seed, "seed", 0)
+        answers = self._answers(parse_question(h)._replace(paths=count, seed=seed), future)
+        warn_of_failures(
+            self._index.ids, answers.status, np.isnan(answers.values[0, :, 0]), "simulated"
         )
-        batch = [series_index.add(futures.added_to(series)) for series in self._series]
-        fitted = Fitted(list(self._groups), list(self._status))
-        forecasts = forecast_batch(batch, fitted, horizon, levels, backend, self._is_single)
-        xp = backend.xp if self._stays_on_device else np
-        return make_forecast(
-            forecasts, series_index, levels, self.method.name, self._is_single, xp, Columns()
-        )
+        drawn = np.ascontiguousarray(answers.values[1:].swapaxes(0, 1))
+        xp = self._backend().xp if self._stays_on_device else np
+        return xp.asarray(drawn[0] if self._is_single else drawn)
+
+    def _answers(self, question: Question, future: ArrayLike | Frame | None) -> Answers:
+        check_result_fits(len(self._series), question)
+        known = self._given_names, self._columns, self._coding
+        blocks = with_future(self._blocks, self._index.ids, future, question.horizon, *known)
+        task = answer(blocks, self._fitted_groups(), question, self._backend())
+        return Answers(len(self._series), question, [task])
+
+    def _fitted_groups(self) -> Fitted:
+        remarks = {row: status for row, status in enumerate(self._status) if status != OK}
+        return Fitted(self._is_single, list(self._groups), remarks)
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        return _blocks_of(self._series)
+
+    @cached_property
+    def _index(self) -> SeriesIndex:
+        return SeriesIndex([series.name for series in self._series], self._blocks, self._columns)
 
     @single_threaded_blas()
     def update(
@@ -130,6 +193,7 @@ class Model:
         """Goes on from new values, with the seasons, effects, weights and coefficients as fitted.
 
         Methods that have no such parameters to keep are fitted again; the manual lists them.
+        So is a series whose level has stepped.
 
         Args:
             new_values: The values after the model's last stamp. For several series, a 2-D array or
@@ -151,32 +215,31 @@ class Model:
         data = np.reshape(new_values, 1) if isinstance(new_values, Real) else new_values
         is_table = is_frame(data) or isinstance(data, Reading)
         given = self._given_names if given is None and is_table else given
-        source, batch = SeriesSource(data, t, given, coding=self._coding), list(self._series)
-        rows = {series.name: row for row, series in enumerate(batch)}
-        new = list(source.continuations())
-        if not source.is_single and (is_table or isinstance(data, Mapping)):
-            if unknown := [name for name, _ in new if name not in rows]:
+        columns = self._columns.among(data.columns) if is_frame(data) else Columns()
+        source = SeriesSource(data, t, given, columns, self._meaning, self._coding)
+        source.refuse_bad_series()
+        batch = list(self._series)
+        if source.is_named and not source.is_single:
+            rows = {series.name: row for row, series in enumerate(batch)}
+            if unknown := [name for name in source.ids if name not in rows]:
                 raise InputError(f"The model has no series {unknown[0]!r}; drop it, or fit again.")
-            places = [rows[name] for name, _ in new]
-        elif len(new) == len(batch):
+            places = [rows[name] for name in source.ids]
+        elif len(source.ids) == len(batch):
             places = list(range(len(batch)))
         else:
             raise InputError(
-                f"There are new values for {len(new):,} series, and the model has {len(batch):,}. "
-                "Give one row per series, or a mapping from their names."
+                f"There are new values for {len(source.ids):,} series, and the model has "
+                f"{len(batch):,}. Give one row per series, or a mapping from their names."
             )
-        for row, (_, samples) in zip(places, new, strict=True):
-            if batch[row].failure is None:
-                batch[row] = continued(batch[row], samples)
-        for group in self._groups:
-            if not group.adjustments:  # a file of version 1 holds its seasons here alone
-                for row in group.rows:
-                    batch[row] = replace(batch[row], seasons=group.seasons)
-        fitted = Fitted(list(self._groups), list(self._status))
-        groups, status = updated(
-            fitted, batch, self.method, self._options, self._backend(), self._is_single
+        for run in source.runs:
+            for index, row in enumerate(places[position] for position in run.rows):
+                if batch[row].failure is None:
+                    batch[row] = continued(batch[row], run, index, self._meaning)
+        fitted = updated(
+            self._fitted_groups(), _blocks_of(batch), self.method, self._options, self._backend()
         )
-        return replace(self, _series=tuple(batch), _groups=tuple(groups), _status=tuple(status))
+        status = tuple(fitted.status.get(row, OK) for row in range(len(batch)))
+        return replace(self, _series=tuple(batch), _groups=tuple(fitted.groups), _status=status)
 
     @cached_property
     @single_threaded_blas()
@@ -187,10 +250,12 @@ class Model:
         The first season is NaN, as is all but the last 32 steps for methods that must be refitted.
         """
         rows = [np.full(len(series.values), np.nan) for series in self._series]
+        index = BlockIndex(self._blocks)
         for group in self._groups:
-            members = [self._series[row] for row in group.rows]
-            for row, own in zip(group.rows, group.in_sample(members, self._backend()), strict=True):
-                rows[row] = own
+            for row, values in zip(
+                group.rows, group.in_sample(index, self._backend()), strict=True
+            ):
+                rows[row] = values
         return rows[0] if self._is_single else rows
 
     @single_threaded_blas()
@@ -203,21 +268,21 @@ class Model:
         Returns:
             A new model with the same frequencies.
         """
+        values = np.array(to_host(as_vector(y, "y")))
+        refuse_where(~np.isfinite(values), values, "y", "a refit needs every value")
         group = self._groups[0] if self._is_single else None
-        if group is None or not hasattr(
-            expansion := getattr(group.predictor, "rows", [None])[0], "refitted"
-        ):
+        fits = group is not None and len(values) == group.values.shape[1] and not group.lag
+        # Values that do not fit are tried as the old ones, to tell which of the two errors it is.
+        predictor = group and group.predictor.refitted(values if fits else group.values[0])
+        if group is None or predictor is None:
             raise InputError(
                 "Only a Harmonic.paper model of one series can be refitted; call fit instead."
             )
-        values = np.array(to_host(as_vector(y, "y")))
-        refuse_where(~np.isfinite(values), values, "y", "a refit needs every value")
-        if len(values) != group.values.shape[1] or group.lag:
+        if not fits:
             raise InputError(
                 f"y has {len(values)} values; a refit needs {group.values.shape[1]}, at the same "
                 "times."
             )
-        predictor = replace(group.predictor, rows=(expansion.refitted(values),))  # type: ignore[type-var]
         group = replace(
             group, predictor=predictor, values=values[None], is_filled=np.isnan(values)[None]
         )
@@ -231,8 +296,8 @@ class Model:
         with its standard error, as in `damping_err`. The strongest mode comes first.
         """
         frames = [
-            own and own.to_frame(series.calendar.step)
-            for own, series in zip(self._ring_downs, self._series, strict=True)
+            found and found.to_frame(series.calendar.step)
+            for found, series in zip(self._ring_downs, self._series, strict=True)
         ]
         if not any(self._ring_downs):
             raise AttributeError("modes")
@@ -271,10 +336,10 @@ class Model:
     @single_threaded_blas()
     def _ring_downs(self) -> list[RingDown | None]:
         found: list[RingDown | None] = [None] * len(self._series)
-        if (most := getattr(self.method, "_max_modes", None)) is None:
+        if (most := self.method._max_modes) is None:
             return found
         for group in self._groups:
-            poles = getattr(group.predictor, "poles", ())
+            poles = group.predictor.record_poles()
             for k, row in enumerate(group.rows):
                 # With gaps the poles are searched again, since the forecast saw them filled.
                 known = poles[k] if poles and not group.is_filled[k].any() else None
@@ -307,31 +372,43 @@ class Model:
         return facts
 
 
+def _blocks_of(batch: Sequence[Series]) -> list[Block]:
+    return merged(series.as_block(row) for row, series in enumerate(batch))
+
+
 @single_threaded_blas()
 def fit_model(
     method: MethodHooks,
-    y: SeriesCollection,
-    t: Times | None,
-    given: Covariates | None,
+    source: SeriesSource,
     options: SeriesOptions,
     backend: str,
     threads: int | None,
     strict: bool,
 ) -> Model:
-    request = BackendRequest.parse(backend, threads)
-    source = SeriesSource(y, t, given)
-    engine, batch = select_backend(request, 0, source.on_device), tuple(source)
-    groups, status = fit_groups(
-        batch,
-        method,
-        options,
-        engine,
-        strict=strict,
-        raises=source.is_single,
+    engine = select_backend(BackendRequest.parse(backend, threads), 0, source.on_device)
+    blocks, ids = source.blocks(), source.ids
+    fitted = fit_groups(blocks, method, options, engine, strict=strict, raises=source.is_single)
+    status = tuple(fitted.status.get(row, OK) for row in range(len(ids)))
+    failed = np.ones(len(ids), dtype=bool)
+    failed[[row for group in fitted.groups for row in group.rows]] = False
+    warn_of_failures(ids, status, failed, "fitted")
+    series = {
+        row: block.series(index, ids[row])
+        for block in blocks
+        for index, row in enumerate(block.rows.tolist())
+    }
+    return Model(
+        method=method,
+        backend=engine.name,
+        _series=tuple(series[row] for row in range(len(ids))),
+        _groups=tuple(fitted.groups),
+        _status=status,
+        _is_single=source.is_single,
+        _given_names=source.given_names,
+        _threads=threads,
+        _stays_on_device=source.on_device and engine.name == "cupy",
+        _options=options,
+        _coding=source.coding,
+        _columns=source.columns,
+        _meaning=source.meaning,
     )
-    failed = np.ones(len(batch), dtype=bool)
-    failed[[row for group in groups for row in group.rows]] = False
-    warn_of_failures([series.name for series in batch], status, failed, "fitted")
-    fitted = batch, tuple(groups), tuple(status), source.is_single, source.given_names
-    stays_on_device = source.on_device and engine.name == "cupy"
-    return Model(method, engine.name, *fitted, threads, stays_on_device, options, source.coding)

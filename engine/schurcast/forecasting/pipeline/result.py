@@ -2,152 +2,95 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from schurcast.backend import Backend, available_memory, to_host
-from schurcast.data.calendar import Calendar
-from schurcast.data.checks import as_list, real_number, whole_number
-from schurcast.data.series import Columns, Series
-from schurcast.errors import FailedSeriesWarning, InputError, TooLargeError
-from schurcast.forecasting.pipeline.fitting import Fitted
-from schurcast.plotting.forecasts import Chart, ForecastPath, plot_forecasts
-from schurcast.types import Array, Booleans, FilePath, Floats, Integers, Levels, Objects
+from schurcast.backend import to_host
+from schurcast.data.series import Block, BlockIndex, Series, alike_rows
+from schurcast.errors import InputError
+from schurcast.forecasting.inputs.tables import Columns
+from schurcast.forecasting.pipeline.answers import Answers, Limits, warn_of_failures
+from schurcast.plotting.forecasts import Chart, ForecastPath, plot_components, plot_forecasts
+from schurcast.types import Array, FilePath, Floats, Integers, Objects
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-MAX_HORIZON = 1_000_000
 _SERIES_KEPT_TO_PLOT = 12
 
 
-def parse_horizon(h: int) -> int:
-    if (horizon := whole_number(h, "The horizon h")) > MAX_HORIZON:
-        raise TooLargeError(
-            f"The horizon is {horizon:,} steps, and the limit is {MAX_HORIZON:,}. Shorten it, or "
-            "resample the series to longer steps."
-        )
-    return horizon
+class SeriesIndex:
+    """What a result keeps of its series: their names and calendars, and the first few to plot."""
+
+    def __init__(self, ids: list[Hashable], blocks: Sequence[Block], columns: Columns) -> None:
+        self.ids = ids
+        self.id_col = columns.id or "unique_id"
+        self.time_col = columns.time or "ds"
+        self.value_col = columns.value or "y"
+        self.calendars = [block.calendar for block in blocks]
+        self.calendar_of = np.empty(len(ids), np.int64)
+        for number, block in enumerate(blocks):
+            self.calendar_of[block.rows] = number
+        index = BlockIndex(blocks)
+        self.history = [
+            index.take([row]).series(0, name) for row, name in enumerate(ids[:_SERIES_KEPT_TO_PLOT])
+        ]
+
+    def names(self, rows: Integers, repeats: int) -> pd.Index:
+        import pandas as pd
+
+        return pd.Index(self.ids, tupleize_cols=False)[rows].repeat(repeats)
+
+    def stamps(self, rows: Integers, steps: Array) -> pd.Index:
+        """Series by series, at steps of the shape (steps,) or (rows, steps)."""
+        import pandas as pd
+
+        if len(rows) == 0:
+            return pd.Index([])
+        steps = np.broadcast_to(steps, (len(rows), steps.shape[-1]))
+        parts, part_of = [], np.empty(len(rows), np.int64)
+        for alike in alike_rows(self.calendar_of[rows]):  # the series of a block share their steps
+            shared = steps[alike[0]]
+            calendar = self.calendars[self.calendar_of[rows[alike[0]]]]
+            part_of[alike] = len(parts)
+            parts.append(calendar.stamps(shared if (shared % 1).any() else shared.astype(np.int64)))
+        count = steps.shape[1]
+        return parts[0].append(parts[1:])[(count * part_of[:, None] + np.arange(count)).ravel()]
 
 
-def parse_levels(level: Levels | None) -> tuple[float, ...]:
-    listed = as_list(level)
-    levels = {real_number(value, "level") for value in listed}
-    if bad := [value for value in levels if not 1 <= value < 100]:
-        raise InputError(f"level is {bad[0]:g}; give a percentage from 1 to below 100, such as 95.")
-    return tuple(int(value) if value % 1 == 0 else value for value in sorted(levels))
-
-
-def check_result_fits(series: int, horizon: int, levels: Sequence[float]) -> None:
-    if (size := 24 * series * horizon * (1 + 2 * len(levels))) > available_memory():
-        raise TooLargeError(
-            f"{series:,} forecasts of {horizon:,} steps need {size / 1e9:,.1f} GB, more than this "
-            "machine has. Shorten the horizon, or forecast the series in parts."
-        )
-
-
-class ForecastBatch(NamedTuple):
-    """The forecasts of a run of series, on the host."""
-
-    values: Floats  # (1 + 2 levels, series, horizon): the mean, then each lower and upper bound
-    status: list[str]
-    seasons: list[tuple[float, ...]]
-    notes: list[tuple[str, ...]]
-    weights: dict[str, Floats]
-    backend: str
-
-    def take(self, rows: Integers) -> ForecastBatch:
-        status, seasons = ([items[row] for row in rows] for items in (self.status, self.seasons))
-        weights = {name: shares[rows] for name, shares in self.weights.items()}
-        notes = [self.notes[row] for row in rows]
-        return ForecastBatch(self.values[:, rows], status, seasons, notes, weights, self.backend)
-
-    @classmethod
-    def join(cls, parts: Sequence[ForecastBatch]) -> ForecastBatch:
-        names = dict.fromkeys(name for part in parts for name in part.weights)
-        return cls(
-            np.concatenate([part.values for part in parts], axis=1),
-            [status for part in parts for status in part.status],
-            [seasons for part in parts for seasons in part.seasons],
-            [notes for part in parts for notes in part.notes],
-            {
-                n: np.concatenate([p.weights.get(n, np.zeros(len(p.status))) for p in parts])
-                for n in names
-            },
-            parts[-1].backend,
-        )
-
-
-def forecast_batch(
-    batch: Sequence[Series],
-    fitted: Fitted,
-    horizon: int,
-    levels: Sequence[float],
-    backend: Backend,
-    raises: bool,
-) -> ForecastBatch:
-    values = np.full((1 + 2 * len(levels), len(batch), horizon), np.nan)
-    forecasts = ForecastBatch(
-        values, list(fitted.status), [()] * len(batch), [()] * len(batch), {}, backend.name
-    )
-    for group in fitted.groups:
-        rows, notes = list(group.rows), group.notes()
-        try:
-            values[:, rows], notes = group.predict(
-                [batch[r] for r in rows], horizon, levels, backend
-            )
-        except InputError as error:
-            if raises:
-                raise
-            for row in rows:
-                forecasts.status[row] = str(error)
-        for row, seasons, own in zip(rows, group.reported_seasons(), notes, strict=True):
-            forecasts.seasons[row], forecasts.notes[row] = seasons, own
-        for name, shares in group.weights().items():
-            forecasts.weights.setdefault(name, np.zeros(len(batch)))[rows] = shares
-    return forecasts
-
-
-def warn_of_failures(
-    ids: Sequence[Hashable], status: Sequence[str], failed: Booleans, verb: str
-) -> None:
-    if len(rows := np.flatnonzero(failed)):
-        warning = FailedSeriesWarning(len(rows), len(ids), verb, ids[rows[0]], status[rows[0]])
-        warnings.warn(warning, stacklevel=4)
-
-
-def forecast_path(
-    mean: Array, lower: dict[float, Array], upper: dict[float, Array], row: int, steps: Floats
-) -> ForecastPath:
+def forecast_path(mean: Array, limits: Limits, row: int, steps: Floats) -> ForecastPath:
     """One row of forecasts whose last axis is the horizon."""
 
-    def own(values: Array) -> Floats:
+    def of_row(values: Array) -> Floats:
         return to_host(values.reshape(-1, len(steps))[row])
 
-    bands = {level: (own(lower[level]), own(upper[level])) for level in lower}
-    return ForecastPath(steps, own(mean), bands)
+    bands = {
+        level: (of_row(limits.lower[level]), of_row(limits.upper[level])) for level in limits.lower
+    }
+    quantiles = {share: of_row(values) for share, values in limits.quantile.items()}
+    return ForecastPath(steps, of_row(mean), bands, quantiles)
+
+
+def _drawable(stamps: pd.Index) -> Array:
+    stamps = stamps.to_timestamp() if hasattr(stamps, "to_timestamp") else stamps
+    return (stamps.tz_localize(None) if hasattr(stamps, "tz") else stamps).to_numpy()
 
 
 def chart(series: Series, samples: int, paths: list[ForecastPath]) -> Chart:
     """The last `samples` of a series, to be drawn with its forecasts."""
 
     def stamps(steps: Floats) -> Array:
-        index = series.calendar.stamps(steps.astype(np.int64) if (steps % 1 == 0).all() else steps)
-        index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-        return (index.tz_localize(None) if hasattr(index, "tz") else index).to_numpy()
+        return _drawable(
+            series.calendar.stamps(steps if (steps % 1).any() else steps.astype(np.int64))
+        )
 
     history = series.steps()[-samples:], series.values[-samples:]
     return Chart(str(series.name), *history, stamps, paths if series.failure is None else [])
-
-
-def joined_stamps(stamps: list[pd.Index]) -> pd.Index:
-    return stamps[0].append(stamps[1:])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,6 +104,7 @@ class Forecast:
         mean: The point forecasts.
         lower: The lower bounds, by level: `lower[95]`.
         upper: The upper bounds, by level.
+        quantile: The quantiles that were asked for: `quantile[0.9]`.
         status: "ok", the simpler method that stood in, or the reason why a row is NaN.
         season_length: The seasons that were used, in steps.
         notes: What was set aside or taken into account, and why, as sentences.
@@ -180,9 +124,9 @@ class Forecast:
     method: str
     backend: str
     notes: tuple[str, ...] | list[tuple[str, ...]] = field(default=(), kw_only=True)
-    _calendars: list[Calendar] = field(kw_only=True)
-    _history: list[Series] = field(kw_only=True)
-    _columns: Columns = field(kw_only=True)
+    quantile: dict[float, Array] = field(default_factory=dict, kw_only=True)
+    _components: dict[str, Floats] = field(kw_only=True)
+    _index: SeriesIndex = field(kw_only=True)
 
     def __repr__(self) -> str:
         return (
@@ -194,27 +138,86 @@ class Forecast:
         """Puts the forecasts in a long frame. Series that failed have no rows.
 
         Returns:
-            The columns `unique_id`, `ds` and `forecast`, then `lower_95`, `upper_95` and so on.
+            The columns `unique_id`, `ds` and `forecast`, then `lower_95`, `upper_95`,
+            `quantile_0.9` and so on.
         """
+        return self._long({"forecast": self.mean} | self._limits.columns())
+
+    def components(self) -> pd.DataFrame:
+        """Splits each forecast into parts that add up to `mean`.
+
+        A regressor's part is measured from its median effect in the past. The seasons and the level
+        are left in the rest.
+
+        Returns:
+            The columns `unique_id` and `ds`; one for each regressor; those of `holidays`,
+            `calendar_days`, `yearly_cycle`, `other_years` and `cycles` that act; and `rest`.
+
+        Example:
+            ```python
+            import numpy as np
+
+            import schurcast as sc
+
+            offer = np.random.default_rng(0).random(103) < 0.3
+            sales = np.resize([50.0, 60, 70, 40], 100) + 30 * offer[:100]
+            print(sc.forecast(sales, 3, given=offer[:100], future=offer[100:]).components())
+            ```
+        """
+        return self._long(self._parts)
+
+    @property
+    def _parts(self) -> dict[str, Floats]:
+        rest = np.atleast_2d(to_host(self.mean)) - sum(self._components.values())
+        taken = self._index.id_col, self._index.time_col, "rest"
+        parts = {
+            name + "_effect" * (name in taken): part for name, part in self._components.items()
+        }
+        return parts | {"rest": rest}
+
+    @property
+    def _limits(self) -> Limits:
+        return Limits(self.lower, self.upper, self.quantile)
+
+    def _long(self, columns: dict[str, Array]) -> pd.DataFrame:
         import pandas as pd
 
-        columns = {"forecast": self.mean}
-        for level in self.lower:
-            columns |= {f"lower_{level}": self.lower[level], f"upper_{level}": self.upper[level]}
-        columns = {name: np.atleast_2d(to_host(values)) for name, values in columns.items()}
-        rows = np.flatnonzero(~np.isnan(columns["forecast"][:, 0]))
-        steps = np.arange(1, self.mean.shape[-1] + 1)
-        calendars = [self._calendars[row] for row in rows]
-        stamps = {calendar: calendar.stamps(steps) for calendar in set(calendars)}
+        horizon, index = self.mean.shape[-1], self._index
+        rows = np.flatnonzero(~np.isnan(np.atleast_2d(to_host(self.mean))[:, 0]))
         head = {
-            self._columns.id or "unique_id": pd.Index(self.ids, tupleize_cols=False)[rows].repeat(
-                len(steps)
-            ),
-            self._columns.time or "ds": joined_stamps(
-                [stamps[c] for c in calendars] or [pd.Index([])]
-            ),
+            index.id_col: index.names(rows, horizon),
+            index.time_col: index.stamps(rows, np.arange(1, horizon + 1)),
         }
-        return pd.DataFrame(head | {name: values[rows].ravel() for name, values in columns.items()})
+        flat = {
+            name: np.atleast_2d(to_host(values))[rows].ravel() for name, values in columns.items()
+        }
+        return pd.DataFrame(head | flat, copy=False)
+
+    def plot_components(
+        self, path: FilePath | None = None, *, series: Hashable = None, title: str | None = None
+    ) -> Figure:
+        """Draws one series' forecast, and below it each of its `components`.
+
+        Args:
+            path: A `.png`, `.svg` or `.pdf` file to write. Without it, pyplot holds the figure.
+            series: One of `ids`; by default the first that has a forecast.
+            title: The figure's title.
+
+        Returns:
+            The matplotlib figure.
+        """
+        mean = np.atleast_2d(to_host(self.mean))
+        if series is not None and series not in self.ids:
+            raise InputError(
+                f"There is no series {series!r}; give one of ids, such as {self.ids[0]!r}."
+            )
+        row = int(np.isnan(mean[:, 0]).argmin()) if series is None else self.ids.index(series)
+        stamps = self._index.stamps(np.array([row]), np.arange(1, mean.shape[1] + 1))
+        parts = {name: part[row] for name, part in self._parts.items()}
+        name = str(self.ids[row]) if len(self.ids) > 1 else None
+        return plot_components(
+            _drawable(stamps), mean[row], parts, path, ": ".join(filter(None, (title, name)))
+        )
 
     def plot(self, path: FilePath | None = None, *, title: str | None = None) -> Figure:
         """Draws the history, forecast and intervals of the first 12 series.
@@ -227,57 +230,31 @@ class Forecast:
             The matplotlib figure.
         """
         steps, charts = np.arange(1.0, self.mean.shape[-1] + 1), []
-        for row, series in enumerate(self._history):
-            forecast = forecast_path(self.mean, self.lower, self.upper, row, steps)
+        for row, series in enumerate(self._index.history):
+            forecast = forecast_path(self.mean, self._limits, row, steps)
             charts.append(chart(series, max(6 * len(steps), 150), [forecast]))
         return plot_forecasts(charts, len(self.ids), self.method, path, title)
 
 
-class SeriesIndex:
-    """What is kept of each series after its values have been used."""
-
-    def __init__(self) -> None:
-        self.ids: list[Hashable] = []
-        self.calendars: list[Calendar] = []
-        self.history: list[Series] = []
-
-    def add(self, series: Series) -> Series:
-        self.ids.append(series.name)
-        self.calendars.append(series.calendar)
-        if len(self.history) < _SERIES_KEPT_TO_PLOT:
-            self.history.append(series)
-        return series
-
-
 def make_forecast(
-    forecasts: ForecastBatch,
-    series_index: SeriesIndex,
-    levels: Sequence[float],
-    method: str,
-    is_single: bool,
-    xp: ModuleType,
-    columns: Columns,
+    answers: Answers, index: SeriesIndex, method: str, is_single: bool, xp: ModuleType
 ) -> Forecast:
-    warn_of_failures(
-        series_index.ids, forecasts.status, np.isnan(forecasts.values[0, :, 0]), "forecast"
-    )
+    warn_of_failures(index.ids, answers.status, np.isnan(answers.values[0, :, 0]), "forecast")
     row: int | slice = 0 if is_single else slice(None)
-    mean, *limits = xp.asarray(forecasts.values[:, row])
+    mean, *others = xp.asarray(answers.values[:, row])
+    limits = Limits.of(others, answers.question)
     return Forecast(
-        mean,
-        dict(zip(levels, limits[::2], strict=True)),
-        dict(zip(levels, limits[1::2], strict=True)),
-        np.array(forecasts.status, dtype=object)[row],
-        forecasts.seasons[row],
-        {
-            name: shares[row].item() if is_single else shares
-            for name, shares in forecasts.weights.items()
-        },
-        series_index.ids,
-        method,
-        forecasts.backend,
-        notes=forecasts.notes[row],
-        _calendars=series_index.calendars,
-        _history=series_index.history,
-        _columns=columns,
+        mean=mean,
+        lower=limits.lower,
+        upper=limits.upper,
+        quantile=limits.quantile,
+        status=answers.status[row],
+        season_length=answers.seasons.tolist()[row],
+        weights={name: w[0].item() if is_single else w for name, w in answers.weights.items()},
+        ids=index.ids,
+        method=method,
+        backend=answers.backend,
+        notes=answers.notes.tolist()[row],
+        _components=answers.components,
+        _index=index,
     )

@@ -1,13 +1,23 @@
-"""An effect is a known function of time or of regressors, which is taken out of a series."""
+"""An effect is a known function of time or of regressors, which is taken out of a panel."""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from schurcast.data.calendar import DAY
+from schurcast.data.saved import saved
+from schurcast.data.series import means_at
 from schurcast.forecasting import constants
+from schurcast.forecasting.numerics.cycles import quantile_where
 from schurcast.types import Floats, Integers
+
+Lift: TypeAlias = "Floats | float | None"
+"""What is added to the values before their logarithm: (series, 1), or one for all series. With NaN
+or None, no logarithm is taken."""
 
 _MAX_SLOTS_PER_DAY = 288
 
@@ -17,91 +27,103 @@ class Timeline(NamedTuple):
 
     steps: Integers  # 0 at the last stamp of the fit
     wall: Integers | None  # microseconds on the wall clock, for dates
-    given: Floats | None  # (steps, regressors)
+    given: Floats | None  # (series, steps, regressors)
 
-    def part(self, rows: slice) -> "Timeline":
-        wall, given = (None if column is None else column[rows] for column in self[1:])
-        return Timeline(self.steps[rows], wall, given)  # type: ignore[arg-type]
+    def part(self, samples: slice) -> Timeline:
+        wall = None if self.wall is None else self.wall[samples]
+        given = None if self.given is None else self.given[:, samples]
+        return Timeline(self.steps[samples], wall, given)
 
 
 class Effect(ABC):
-    """Is added to the values, or to log(values + lift) if it has a lift."""
+    """Is added to the values, or to log(values + lift) where it has a lift."""
 
-    lift: float | None
+    lift: Lift
+    by_series: ClassVar[tuple[str, ...]] = ()  # the fields that have a row for each series
 
     @abstractmethod
-    def at(self, timeline: Timeline) -> Floats: ...
+    def at(self, timeline: Timeline) -> Floats:
+        """Its size, (series, steps) or (steps,)."""
+
+    def parts(self, timeline: Timeline) -> dict[str | int, Floats]:
+        """Terms that add up to its size, by name or regressor; none if it belongs to the level."""
+        return {}
+
+    def jumps(self) -> tuple[Integers, Floats] | None:
+        """The steps and sizes, (series, jumps), of the surprises that it took out of the past."""
+        return None
+
+    def take(self, rows: Integers) -> Self:
+        fields = {name: getattr(self, name) for name in self.by_series}
+        return replace(self, **{k: v[rows] for k, v in fields.items() if np.ndim(v)})  # type: ignore[type-var]
 
     def applied(self, values: Floats, size: Floats) -> Floats:
         """With `size` from `at`; its negative takes the effect out."""
-        if self.lift is None:
+        lift = np.array(self.lift, float)
+        is_sum = np.isnan(lift)
+        if is_sum.all():
             return values + size
-        return np.maximum(values + (values + self.lift) * np.expm1(size), np.minimum(values, 0))
+        scaled = values + (values + lift) * np.expm1(np.where(is_sum, 0.0, size))
+        return np.where(is_sum, values + size, np.maximum(scaled, np.minimum(values, 0)))
 
     def removed(self, values: Floats, timeline: Timeline) -> Floats:
         return self.applied(values, -self.at(timeline))
 
 
-def lift_of(values: Floats) -> float | None:
-    """What keeps small values from ruling the logarithms; None if there can be no logarithms."""
-    known = values[~np.isnan(values)]
-    least, mean = known.min(), known.mean()
-    if least < 0 or mean == 0:
-        return None
-    low = np.partition(known, len(known) // 20)[len(known) // 20]
-    return float(max(constants.EFFECT_LIFT * mean - low, 0.03 * mean - least, 0.0))
+@saved("Separate")
+@dataclass(frozen=True)
+class Separate(Effect):
+    """Effects that were fitted series by series, with None for a series that has none."""
+
+    effects: tuple[Effect | None, ...]
+
+    @property
+    def lift(self) -> Floats:  # type: ignore[override]
+        return np.array([[effect and effect.lift] for effect in self.effects], float)
+
+    def at(self, timeline: Timeline) -> Floats:
+        nothing = np.zeros(len(timeline.steps))
+        return np.array([effect.at(timeline) if effect else nothing for effect in self.effects])
+
+    def parts(self, timeline: Timeline) -> dict[str | int, Floats]:
+        parts: dict[str | int, Floats] = {}
+        for row, effect in enumerate(self.effects):
+            for name, size in (effect.parts(timeline) if effect else {}).items():
+                parts.setdefault(name, np.zeros((len(self.effects), len(size))))[row] = size
+        return parts
+
+    def take(self, rows: Integers) -> Separate:
+        return Separate(tuple(self.effects[row] for row in rows))
 
 
-def transformed(values: Floats, lift: float | None) -> Floats:
-    return values if lift is None else np.log(values + lift)
+def lift_of(values: Floats) -> Floats:
+    """(..., 1): what keeps small values from ruling the logarithms; NaN if there can be none."""
+    least = np.nanmin(values, axis=-1, keepdims=True)
+    mean = np.nanmean(values, axis=-1, keepdims=True)
+    low = quantile_where(values, ~np.isnan(values), 0.05)
+    lift = np.maximum(np.maximum(constants.EFFECT_LIFT * mean - low, 0.03 * mean - least), 0)
+    return np.where((least < 0) | (mean == 0), np.nan, lift)
 
 
-def without_line(values: Floats) -> Floats:
-    time = np.arange(len(values)) - (len(values) - 1) / 2
-    return values - values.mean() - time * (time @ values) / max(time @ time, 1)
-
-
-def in_cycles(values: Floats, period: int) -> Floats:
-    """(cycles, period), ending with the last sample. The second cycle completes the first."""
-    missing = -len(values) % period
-    return np.concatenate([values[period - missing : period], values]).reshape(-1, period)
-
-
-def middle(values: Floats) -> Floats:
-    """The median along the last axis, without the overhead of `np.median`."""
-    ordered, count = np.sort(values), values.shape[-1]
-    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
-
-
-def running_median(values: Floats, width: int) -> Floats:
-    """Along the first axis. Near the ends, the window stays inside."""
-    width = min(width, len(values))
-    runs = np.arange(len(values) - width + 1)[:, None] + np.arange(width)
-    medians = middle(values[runs].swapaxes(1, -1))
-    return medians.take(np.arange(len(values)) - width // 2, axis=0, mode="clip")
-
-
-def whole_periods(seasons: tuple[float, ...], samples: int, cycles: float) -> tuple[int, int]:
-    """The shortest and the longest season that is about whole and repeats so often; else 1."""
-    periods = [round(s) for s in seasons if abs(s - round(s)) < 0.2 and cycles * s <= samples]
-    short = min(periods, default=1)
-    return short, max((period for period in periods if period % short == 0), default=1)
+def transformed(values: Floats, lift: Lift) -> Floats:
+    lift = np.array(lift, float)
+    return np.log(values + lift, out=values.copy(), where=~np.isnan(lift))
 
 
 def rest_day_gaps(values: Floats, wall: Integers) -> Floats:
-    """(7, slots of the day): how far the week's most unusual day lies above each day."""
+    """(..., 7, slots of the day): how far the week's most unusual day lies above each day."""
     slots = int(np.clip(DAY // max(np.median(np.diff(wall)), 1), 1, _MAX_SLOTS_PER_DAY))
-    known = ~np.isnan(values)
-    place = _place_in_week(wall[known], slots)
-    counts = np.bincount(place, minlength=7 * slots).reshape(7, slots)
-    profile = np.bincount(place, values[known], 7 * slots).reshape(7, slots) / np.maximum(counts, 1)
-    usual = profile.sum(axis=0) / np.maximum((counts > 0).sum(axis=0), 1)
-    profile = np.where(counts > 0, profile, usual)
-    return profile[np.abs(profile - usual).sum(axis=1).argmax()] - profile
+    profile = means_at(_place_in_week(wall, slots), values)
+    profile = np.insert(profile, [profile.shape[-1]] * (7 * slots - profile.shape[-1]), np.nan, -1)
+    profile = profile.reshape(*values.shape[:-1], 7, slots)
+    days = np.count_nonzero(~np.isnan(profile), axis=-2, keepdims=True)
+    departure = np.nan_to_num(profile - np.nansum(profile, -2, keepdims=True) / np.maximum(days, 1))
+    oddest = abs(departure).sum(axis=-1, keepdims=True).argmax(axis=-2, keepdims=True)
+    return np.take_along_axis(departure, oddest, -2) - departure
 
 
 def gap_at(gaps: Floats, wall: Integers) -> Floats:
-    return gaps.ravel()[_place_in_week(wall, gaps.shape[1])]
+    return gaps.reshape(*gaps.shape[:-2], -1)[..., _place_in_week(wall, gaps.shape[-1])]
 
 
 def _place_in_week(wall: Integers, slots: int) -> Integers:

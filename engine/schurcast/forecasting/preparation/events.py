@@ -12,21 +12,15 @@ import numpy as np
 from schurcast.data.calendar import DAY
 from schurcast.data.saved import saved
 from schurcast.forecasting import constants
-from schurcast.forecasting.preparation.effects import (
-    Effect,
-    Timeline,
-    gap_at,
-    in_cycles,
-    lift_of,
-    middle,
-    rest_day_gaps,
-    transformed,
-)
-from schurcast.forecasting.preparation.gaps import filled
-from schurcast.forecasting.preparation.holidays import HolidayCalendar
+from schurcast.forecasting.inputs.options import HolidayCalendar
+from schurcast.forecasting.numerics import cycles
+from schurcast.forecasting.preparation import effects
+from schurcast.forecasting.preparation.effects import Effect, Timeline, gap_at
 from schurcast.types import Booleans, Floats, Integers
 
-MIN_WEEKS = 4
+HOLIDAYS = "holidays"  # the name of the events that the caller gave
+WEEKS_TO_LEARN = 12
+_MIN_WEEKS = 4
 _MAX_EVENTS = 60
 _DAYS_ALIKE = 2  # in a row, which count as one
 _NEIGHBOURING_WEEKS = np.array([-3, -2, -1, 1, 2, 3])
@@ -49,6 +43,15 @@ _RULES = (
 )
 
 
+def easter_sundays(years: Integers) -> Integers:
+    """In days since 1970."""
+    from dateutil.easter import easter
+
+    distinct, which = np.unique(np.clip(years, 1583, 4099), return_inverse=True)
+    sundays = np.array([easter(year) for year in distinct.tolist()], "M8[D]")
+    return sundays.astype(np.int64)[which].reshape(years.shape)
+
+
 def _codes(rule: str, days: Integers) -> Integers:
     """A number for each day, which is the same where the rule makes two days alike; -1 for none."""
     dates = (days - (rule == "after nth weekday")).astype("M8[D]")
@@ -60,11 +63,7 @@ def _codes(rule: str, days: Integers) -> Integers:
         since, until = ((a - b).astype(np.int64) for a, b in ((dates, years), (years + 1, dates)))
         return np.where(month < 6, np.minimum(since // 7, 25), 52 - (until - 1) // 7)
     if rule == "easter":
-        from dateutil.easter import easter
-
-        years, which = np.unique(months.astype(np.int64) // 12 + 1970, return_inverse=True)
-        sundays = np.array([easter(year) for year in np.clip(years, 1583, 4099).tolist()], "M8[D]")
-        after = (dates - sundays[which]).astype(np.int64)
+        after = dates.astype(np.int64) - easter_sundays(months.astype(np.int64) // 12 + 1970)
         return np.where((after >= -3) & (after <= 1), after + 3, -1)
     return {
         "date": 31 * month + day,
@@ -112,14 +111,22 @@ class EventEffect(Effect):
     lift: float | None
 
     def at(self, timeline: Timeline) -> Floats:
+        return sum(self.parts(timeline).values(), np.zeros(len(timeline.steps)))
+
+    def parts(self, timeline: Timeline) -> dict[str | int, Floats]:
         assert timeline.wall is not None
         days, which = np.unique(timeline.wall // DAY, return_inverse=True)
         codes = {rule: _codes(rule, days) for rule in {e.rule for e in self.events} if rule}
-        sizes = np.zeros((len(days), 2))
+        sizes: dict[str, Floats] = {}
         for event in self.events:
             falls = codes[event.rule] == event.code if event.rule else np.isin(days, event.days)  # type: ignore[arg-type]
-            sizes[falls] += event.shift, event.share_of_gap
-        return sizes[which, 0] + sizes[which, 1] * gap_at(self.gaps, timeline.wall)
+            name = "calendar_days" if event.rule else HOLIDAYS
+            sizes.setdefault(name, np.zeros((len(days), 2)))[falls] += (
+                event.shift,
+                event.share_of_gap,
+            )
+        gap = gap_at(self.gaps, timeline.wall)
+        return {name: size[which, 0] + size[which, 1] * gap for name, size in sizes.items()}
 
 
 class _Days:
@@ -169,10 +176,10 @@ class _Days:
     def without_best_year(self, codes: Integers, coefficients: Floats) -> Floats:
         """The evidence for runs of days, which are odd together, and so must come back to count."""
         years = self.days.astype("M8[D]").astype("M8[Y]").astype(np.int64)
-        own = coefficients[codes]
+        sizes = coefficients[codes]
         gains = np.zeros((len(coefficients), np.ptp(years) + 1))
-        explained = 2 * self.right - (self.normal @ own[:, :, None])[:, :, 0]
-        np.add.at(gains, (codes, years - years[0]), (own * explained).sum(axis=1))
+        explained = 2 * self.right - (self.normal @ sizes[:, :, None])[:, :, 0]
+        np.add.at(gains, (codes, years - years[0]), (sizes * explained).sum(axis=1))
         return (gains.sum(axis=1) - gains.max(axis=1)) / (_DAYS_ALIKE * self.noise)
 
     def take_out(self, falls: Booleans, coefficients: Floats) -> tuple[float, float]:
@@ -181,32 +188,47 @@ class _Days:
 
 
 def fit_events(
-    values: Floats, wall: Integers, week: int, holidays: HolidayCalendar | None, learns: bool
-) -> EventEffect | None:
-    lift = lift_of(values)
-    target = transformed(values, lift)
-    table = in_cycles(filled(target, (week,)), week)
-    rows = np.arange(len(table))[:, None] + _NEIGHBOURING_WEEKS
-    rows = np.where((rows < 0) | (rows >= len(table)), rows - 2 * _NEIGHBOURING_WEEKS, rows)
-    usual = middle(table[np.clip(rows, 0, len(table) - 1)].transpose(0, 2, 1)).ravel()[
-        -len(values) :
-    ]
-    gaps = rest_day_gaps(usual, wall)
-    days = _Days(target - usual, gap_at(gaps, wall), wall)
-    events = _given_events(days, holidays) if holidays else []
-    events += _learnt_events(days) if learns else []
-    return EventEffect(tuple(events), gaps, lift) if events else None
+    values: Floats, timeline: Timeline, week: int, holidays: HolidayCalendar | None, learns: bool
+) -> list[EventEffect | None]:
+    """For each series. A day's departure is from the median of its weekday in the nearby weeks."""
+    wall, samples = timeline.wall, values.shape[1]
+    if wall is None or samples < _MIN_WEEKS * week:
+        return [None] * len(values)
+    lifts = effects.lift_of(values)
+    target = effects.transformed(values, lifts)
+    table = cycles.in_cycles(cycles.filled(target, (week,)), week).swapaxes(1, 2)
+    weeks = np.arange(count := table.shape[2])[:, None] + _NEIGHBOURING_WEEKS
+    weeks = np.where((weeks < 0) | (weeks >= count), weeks - 2 * _NEIGHBOURING_WEEKS, weeks)
+    usual = cycles.middle(table.take(weeks, axis=2, mode="clip")).swapaxes(1, 2)
+    usual = cycles.in_sequence(usual, samples)
+    every_day = np.unique(wall // DAY)
+    codes = {rule: _codes(rule, every_day) for rule in _RULES if learns}
+    found: list[EventEffect | None] = []
+    for departure, gaps, lift in zip(
+        target - usual, effects.rest_day_gaps(usual, wall), lifts[:, 0].tolist(), strict=True
+    ):
+        days = _Days(departure, gap_at(gaps, wall), wall)
+        seen = np.searchsorted(every_day, days.days)
+        events = _given_events(days, holidays) if holidays else []
+        events += _learnt_events(days, {rule: code[seen] for rule, code in codes.items()})
+        found.append(EventEffect(tuple(events), gaps, lift) if events else None)
+    return found
 
 
 def _given_events(days: _Days, holidays: HolidayCalendar) -> list[Event]:
     """What all holidays have in common, then how each one and the days beside them differ."""
     named = holidays.named_days(int(days.days[0]), int(days.days[-1]))
     every = np.concatenate([np.empty(0, np.int64), *named.values()])
+    together, *alone = (
+        days.fits(np.isin(days.days, each) - 1)[1][0] for each in (every, *named.values())
+    )
+    if together < constants.HOLIDAY_GATE[0] and max(alone, default=0) < constants.HOLIDAY_GATE[1]:
+        return []
     sets = [(every, constants.HOLIDAY_EVIDENCE[0])]
-    sets += [(own, constants.HOLIDAY_EVIDENCE[1]) for own in named.values()]
+    sets += [(each, constants.HOLIDAY_EVIDENCE[1]) for each in named.values()]
     sets += [
-        (np.setdiff1d(own + by, every), constants.HOLIDAY_EVIDENCE[2])
-        for own in named.values()
+        (np.setdiff1d(each + by, every), constants.HOLIDAY_EVIDENCE[2])
+        for each in named.values()
         for by in (-1, 1)
     ]
     events = []
@@ -215,19 +237,19 @@ def _given_events(days: _Days, holidays: HolidayCalendar) -> list[Event]:
         (coefficients,), (evidence,), _ = days.fits(falls - 1)
         if evidence > needed:
             sizes = days.take_out(falls, coefficients * (1 - 1 / evidence))
-            events.append(Event("holidays", *sizes, days=listed))
+            events.append(Event(HOLIDAYS, *sizes, days=listed))
     return events
 
 
-def _learnt_events(days: _Days) -> list[Event]:
-    codes = {rule: _codes(rule, days.days) for rule in _RULES}
+def _learnt_events(days: _Days, codes: dict[str, Integers]) -> list[Event]:
+    """Takes out the rule and code with the most evidence, until none has enough."""
     events: list[Event] = []
     while len(events) < _MAX_EVENTS:
         best, most = None, 0.0
-        for rule, own in codes.items():
-            coefficients, evidence, seen = days.fits(own)
+        for rule, coded in codes.items():
+            coefficients, evidence, seen = days.fits(coded)
             if rule == "week":
-                evidence = np.minimum(evidence, days.without_best_year(own, coefficients))
+                evidence = np.minimum(evidence, days.without_best_year(coded, coefficients))
             # Two odd days can share a date by chance, and a month's day comes often enough to wait.
             fewest = 3 if "month" in rule else 2
             needed = constants.EVENT_EVIDENCE[len(events) >= 3] * (1 + 1 / np.maximum(seen - 1, 1))

@@ -1,298 +1,440 @@
-"""Takes out of one series, step by step, what a method that only extrapolates would get wrong."""
+"""Takes out of a block of series, step by step, what a method that only extrapolates gets wrong.
 
+Where series need different treatment, such as another start or other seasons, the block is split.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from schurcast.backend.selection import cpu_backend
-from schurcast.data.calendar import DAY
-from schurcast.data.series import Series
+from schurcast.data.series import Block, alike_rows, noted, repeated
 from schurcast.errors import InputError
-from schurcast.forecasting.preparation.adjustment import Adjustment, Placed
-from schurcast.forecasting.preparation.clock import Clock, choose_clock
-from schurcast.forecasting.preparation.effects import Effect, Timeline
-from schurcast.forecasting.preparation.events import MIN_WEEKS, fit_events
-from schurcast.forecasting.preparation.gaps import filled
-from schurcast.forecasting.preparation.levels import find_steps
-from schurcast.forecasting.preparation.options import SeriesOptions
-from schurcast.forecasting.preparation.outliers import Cleaned, without_outliers
+from schurcast.forecasting.inputs.options import SeriesOptions
+from schurcast.forecasting.numerics.cycles import filled
+from schurcast.forecasting.numerics.seasons import find_seasons, tidy
+from schurcast.forecasting.preparation import episodes, events, recurring, waves, zeros
+from schurcast.forecasting.preparation.adjustment import Adjustment, Clock, follow_wall_clock
+from schurcast.forecasting.preparation.effects import Effect, Separate, Timeline
 from schurcast.forecasting.preparation.regressors import fit_regressors
-from schurcast.forecasting.preparation.seasons import find_seasons
-from schurcast.forecasting.preparation.waves import MIN_YEARS, WaveEffect, fit_lines, fit_year
-from schurcast.forecasting.preparation.zeros import is_sparse, unusual_runs, zero_phases
-from schurcast.types import Booleans, Floats, Integers
+from schurcast.notes import Note
+from schurcast.types import Array, Booleans, Floats, Integers
 
 Scope: TypeAlias = Literal["gaps", "regressors", "all"]
 """How much is done for a method. Gaps are always filled, and given holidays always taken out."""
 
-_RECENT_SAMPLES, _RECENT_CYCLES = 8192, 26  # in which outliers and steps are sought
+# How far back each search reads, which bounds its cost.
+_EPISODE_SAMPLES = 8192
+_EPISODE_CYCLES = 26
 _EFFECT_SAMPLES = 60_000
-_EVENT_YEARS, _CYCLE_YEARS = 12, 8
+_EVENT_YEARS = 12
+_CYCLE_YEARS = 8
+_WEEKS_PER_YEAR = 52.2
 _MOST_LISTED = 4
 
 
 class Prepared(NamedTuple):
+    rows: Integers
     adjustment: Adjustment
-    values: Floats  # from the first value that is used to the last, without gaps or outliers
-    observed: Floats  # the same with its outliers, and with NaN in its gaps
+    values: Floats  # from the first value that is used to the last, without gaps or episodes
+    observed: Floats  # the same with its episodes, and with NaN in its gaps
     lag: int  # the steps from the last value to the last stamp
     seasons: tuple[float, ...]  # that are left in the values
-    is_sparse: bool = False
+    is_sparse: bool
 
 
-def prepare(series: Series, scope: Scope, options: SeriesOptions) -> Prepared:
-    """Of an evenly spaced series whose seasons are known."""
-    work = _Preparation(series, options)
-    is_thorough = scope == "all" and work.follow_zeros()
-    if is_thorough:
-        calendar = series.calendar
-        year = 365.25 / calendar.step if calendar.natural_seasons and calendar.step < 8 else np.inf
-        lines = fit_lines(work.values, work.timeline.steps, work.seasons, year)
-        if lines is None:
-            work.choose_clock()
-        else:
-            work.take_out_lines(lines)
-        is_thorough = not work.find_zero_phases()
-    if scope != "gaps" and series.given is not None:
-        work.take_out_regressors()
-    if options.holidays or is_thorough:
-        work.take_out_events(learns=is_thorough)
-    if is_thorough:
-        work.take_out_year()
-    return work.finish(cleans=is_thorough)
+def spans(block: Block, seeks_launch: bool) -> Iterator[tuple[Integers, int, int]]:
+    """The series that share their first value in use and their last one, and that range."""
+    known = ~np.isnan(block.values)
+    first = known.argmax(axis=1)
+    if seeks_launch and (is_zero := block.values[np.arange(len(block)), first] == 0).any():
+        first[is_zero] = np.maximum(first[is_zero], zeros.launches(block.values[is_zero]))
+    stop = block.samples - known[:, ::-1].argmax(axis=1)
+    for alike in alike_rows(np.column_stack([first, stop])):
+        yield alike, int(first[alike[0]]), int(stop[alike[0]])
+
+
+def as_seasons(row: Floats) -> tuple[float, ...]:
+    return tuple(tidy(season) for season in row.tolist() if season)
+
+
+def prepare(block: Block, scope: Scope, options: SeriesOptions) -> Iterator[Prepared]:
+    """Of evenly spaced series whose seasons are settled."""
+    for alike, first, _ in spans(block, seeks_launch=scope == "all"):
+        part = block.take(alike)
+        nothing = ((),) * len(part)
+        seasons = part.seasons or ()
+        adjustment = Adjustment(
+            Clock(part.calendar),
+            part.samples,
+            first,
+            nothing,
+            nothing,
+            seasons,
+            bounds=options.bounds,
+        )
+        works = [_Preparation(part, adjustment, seasons, options, is_thorough=scope == "all")]
+        works[0].note_start()
+        works = _through(
+            works,
+            _Preparation.by_sign,
+            _Preparation.by_lines,
+            _Preparation.by_clock,
+            _Preparation.by_zeros,
+        )
+        for work in works:
+            if work.is_thorough:
+                work.take_out_line()
+            if scope != "gaps" and block.given is not None:
+                work.take_out_regressors()
+        for work in _through(works, _Preparation.by_sharp_season):
+            work.take_out_events()
+            for last in _through([work], _Preparation.by_year):
+                if last.is_thorough and not last.has_sharp_season:
+                    last.take_out_other_years()
+                yield last.finished()
+
+
+def _through(
+    works: list[_Preparation], *steps: Callable[[_Preparation], Iterator[_Preparation]]
+) -> list[_Preparation]:
+    for step in steps:
+        works = [new for work in works for new in (step(work) if work.is_thorough else [work])]
+    return works
 
 
 def prepare_again(
-    series: Series, adjustment: Adjustment, seasons: tuple[float, ...], cleans: bool
-) -> Prepared:
-    """For a series that has grown, with the effects as they were fitted."""
-    work = _Preparation(series, SeriesOptions())
-    work.adjustment, work.seasons, work.notes = adjustment, seasons, [*adjustment.notes]
-    work.place()
-    return work.finish(cleans, finds_steps=False)
+    block: Block, adjustment: Adjustment, seasons: tuple[float, ...], is_thorough: bool
+) -> tuple[Prepared, Booleans]:
+    """For series that have grown, with the effects as fitted; and which have stepped since."""
+    work = _Preparation(block, adjustment, seasons, SeriesOptions(), is_thorough)
+    work.notes = np.fromiter(adjustment.notes, object, len(block))
+    prepared = work.finished(takes_steps=False)
+    if work.steps is None:
+        return prepared, np.zeros(len(block), dtype=bool)
+    # A step may have begun shortly before the end of the fit, which could not yet tell.
+    age = 0 if adjustment.open_episodes is None else adjustment.open_episodes.age
+    is_new = (work.steps.step > -np.maximum(age, max(seasons, default=1))) & (work.steps.size != 0)
+    return prepared, is_new.any(axis=1)
 
 
 class _Preparation:
-    def __init__(self, series: Series, options: SeriesOptions) -> None:
-        self.series, self.options, self.seasons = series, options, series.seasons or ()
-        self.notes: list[str] = []
-        self.is_sparse = False
-        first = int(np.isnan(series.values).argmin())
-        self.adjustment = Adjustment(
-            Clock(series.calendar), len(series.values), first, self.seasons, bounds=options.bounds
-        )
-        self.place()
+    """`values` and `timeline` run from the first sample in use to the last value."""
 
-    def place(self) -> None:
-        """Sets `values` and their `timeline`, up to the last value, from the adjustment so far."""
-        placed = self.adjustment.placed(self.series)
-        self.lag = int(np.isnan(placed.values[::-1]).argmin())
-        self.timeline = placed.timeline.part(slice(len(placed.values) - self.lag))
-        self.values = self.adjustment.removed(
-            Placed(placed.values[: len(self.timeline.steps)], self.timeline)
-        )
+    def __init__(
+        self,
+        block: Block,
+        adjustment: Adjustment,
+        seasons: tuple[float, ...],
+        options: SeriesOptions,
+        is_thorough: bool,
+    ) -> None:
+        self.block = block
+        self.adjustment = adjustment
+        self.seasons = seasons
+        self.options = options
+        self.is_thorough = is_thorough
+        self.is_sparse = False
+        self.has_sharp_season = False
+        self.notes = block.notes
+        self.steps: episodes.LevelSteps | None = None
+        self._place()
+
+    def _place(self) -> None:
+        values, timeline = self.adjustment.placed(self.block)
+        self.lag = int(np.isnan(values[0, ::-1]).argmin())
+        self.timeline = timeline.part(slice(values.shape[1] - self.lag))
+        self.values = values[:, : len(self.timeline.steps)]
+        for effect in self.adjustment.effects:
+            self.values = effect.removed(self.values, self.timeline)
+
+    def _split(self, keys: Array) -> Iterator[tuple[_Preparation, Array]]:
+        """A preparation for each distinct key, with that key."""
+        for rows in alike_rows(keys):
+            part = copy.copy(self)
+            if len(rows) < len(keys):
+                part.block = self.block.take(rows)
+                part.adjustment = self.adjustment.take(rows)
+                part.notes = self.notes[rows]
+                part.values = self.values[rows]
+                if self.timeline.given is not None:
+                    part.timeline = self.timeline._replace(given=self.timeline.given[rows])
+            yield part, keys[rows[0]]
 
     def _recent(self, samples: float) -> tuple[Floats, Timeline]:
-        rows = slice(-int(samples), None)
-        return self.values[rows], self.timeline.part(rows)
+        recent = slice(-int(samples), None)
+        return self.values[:, recent], self.timeline.part(recent)
 
-    def _take_out(self, effect: Effect, note: str) -> None:
+    def _note(self, note: str, which: Booleans | Integers | slice = slice(None)) -> None:
+        self.notes = noted(self.notes, which, note)
+
+    def _take_out(self, effect: Effect) -> None:
         self.values = effect.removed(self.values, self.timeline)
         self.adjustment = replace(self.adjustment, effects=(*self.adjustment.effects, effect))
-        self.notes.append(note)
 
-    def _when(self, step: int, whole_day: bool = False) -> str:
-        clock = self.adjustment.clock
-        if (wall := clock.wall(np.array([step]))) is None:
-            return f"t = {clock.calendar.rule.after(clock.calendar.last, np.array([step]))[0]:.12g}"
-        is_day = whole_day or clock.calendar.step >= 0.9
-        unit = "D" if is_day else "m" if clock.calendar.step >= 1 / 1441 else "ms"
-        return str(wall.astype("M8[us]").astype(f"M8[{unit}]")[0]).replace("T", " ")
+    def note_start(self) -> None:
+        if (is_launched := (self.block.values[:, : self.adjustment.first] == 0).any(axis=1)).any():
+            (when,) = self.adjustment.clock.in_words(self.timeline.steps[:1])
+            self._note(f"Launched at {when}; earlier zeros are set aside.", is_launched)
+        gaps = np.count_nonzero(np.isnan(self.values), axis=1)
+        for count in np.unique(gaps[gaps > 0]).tolist():
+            note = f"Of {self.values.shape[1]:,} steps, {count:,} had no value and were filled."
+            self._note(note, gaps == count)
 
-    def follow_zeros(self) -> bool:
-        """Starts at a launch or at an end, and skips closures. False if the rest is constant."""
-        steps, size, first = self.timeline.steps, len(self.values), self.adjustment.first
-        closures: list[tuple[int, int]] = []
-        start = 0
-        for begin, stop in unusual_runs(self.values, self.seasons):
-            if stop == size:
-                start, closures = begin, []
-                self.notes = [f"Zero since {self._when(steps[begin])}, so taken to have ended."]
-                break
-            if begin == 0:
-                start = stop
-                self.notes.append(
-                    f"Launched at {self._when(steps[stop])}; earlier zeros are set aside."
-                )
-            else:
-                closures.append((first + begin, first + stop))
-                span = " to ".join(self._when(steps[row]) for row in (begin, stop - 1))
-                self.notes.append(f"The zeros from {span} are set aside as a closure.")
-        if self.notes:
-            first += start + int(np.isnan(self.values[start:]).argmin())
-            self.adjustment = replace(self.adjustment, first=first, closures=tuple(closures))
-            self.place()
-        if (least := np.nanmin(self.values)) >= 0:
-            low, high = self.adjustment.bounds
-            if low is None and (high is None or high > 0):
-                self.adjustment = replace(self.adjustment, bounds=(0.0, high))
-        return bool(least < np.nanmax(self.values))
+    def by_sign(self) -> Iterator[_Preparation]:
+        """What was never negative stays so, and a constant needs nothing more."""
+        least = np.fmin.reduce(self.values, axis=1)
+        varies = least < np.fmax.reduce(self.values, axis=1)
+        low, high = self.adjustment.bounds
+        for part, (has_floor, is_varied) in self._split(np.column_stack([least >= 0, varies])):
+            if has_floor and low is None and (high is None or high > 0):
+                part.adjustment = replace(part.adjustment, bounds=(0.0, high))
+            part.is_thorough = bool(is_varied)
+            yield part
 
-    def take_out_lines(self, lines: WaveEffect) -> None:
-        self._take_out(lines, f"{len(lines.frequency)} steady line(s) are continued as they are.")
-        if self.options.seasons is None:
-            self.seasons = find_seasons(
-                self.values, self.series.calendar.natural_seasons, cpu_backend()
-            )
-            if self.series.calendar.natural_seasons:  # the lines may have passed for one of these
-                self.adjustment = replace(self.adjustment, seasons=self.seasons)
-        else:
-            self.seasons = tuple(season for season in self.seasons if season % 1 == 0)
+    def by_lines(self) -> Iterator[_Preparation]:
+        """A series of steady lines, such as a tide, goes on alone."""
+        calendar = self.block.calendar
+        year = 365.25 / calendar.step if calendar.natural_seasons and calendar.step < 8 else np.inf
+        found = waves.fit_lines(self.values, self.timeline.steps, self.seasons, year)
+        keys = np.full(len(self.block), -1)
+        keys[list(found)] = list(found)
+        for part, row in self._split(keys):
+            if (lines := found.get(int(row))) is not None:
+                part._take_out(lines)
+                part._note(f"{len(lines.frequency)} steady line(s) are continued as they are.")
+                part.seasons = tuple(season for season in self.seasons if season % 1 == 0)
+                if self.options.seasons is None:
+                    part.seasons = as_seasons(
+                        find_seasons(part.values, calendar.natural_seasons)[0]
+                    )
+                    if calendar.natural_seasons:  # the lines may have passed for one of these
+                        part.adjustment = replace(part.adjustment, seasons=part.seasons)
+            yield part
 
-    def choose_clock(self) -> None:
-        calendar = self.series.calendar
-        if calendar.zone is not None:
-            clock = choose_clock(self.values, self.timeline.steps, calendar, self.seasons)
-            self.adjustment = replace(self.adjustment, clock=clock)
-            if clock.follows_wall:
-                self.place()
-            elif (
-                self.timeline.wall is not None
-                and np.ptp(np.diff(self.timeline.wall))
-                and 1 / calendar.step in self.seasons
-            ):
-                self.notes.append("The daily shape follows absolute time, and not the wall clock.")
+    def by_clock(self) -> Iterator[_Preparation]:
+        calendar, wall = self.block.calendar, self.timeline.wall
+        if calendar.zone is None or wall is None or self.adjustment.effects:
+            yield self
+            return
+        choices = follow_wall_clock(self.values, self.timeline.steps, calendar, self.seasons)
+        for part, follows_wall in self._split(choices):
+            if follows_wall:
+                part.adjustment = replace(part.adjustment, clock=Clock(calendar, follows_wall=True))
+                part._place()
+            elif np.ptp(np.diff(wall)) and 1 / calendar.step in self.seasons:
+                part._note("The daily shape follows absolute time, and not the wall clock.")
+            yield part
 
-    def find_zero_phases(self) -> bool:
-        """Whether the other phases are sparse."""
+    def by_zeros(self) -> Iterator[_Preparation]:
         values, timeline = self._recent(_EFFECT_SAMPLES)
         if not (values == 0).any():
-            return False
-        zeros = zero_phases(values, timeline.steps, self.seasons)
-        is_closed = np.zeros(len(values), dtype=bool)
-        for phases in zeros:
-            is_closed |= phases.at(timeline.steps)
-        if zeros:
-            self.adjustment = replace(self.adjustment, zeros=tuple(zeros))
-            count, period = np.count_nonzero(zeros[-1].until > -np.inf), len(zeros[-1].until)
-            self.notes.append(f"{count} of every {period} steps have been zero, and stay zero.")
-        self.is_sparse = is_sparse(values, is_closed)
-        if self.is_sparse:
-            self.notes.append("The series is often zero, so its mean rate is forecast.")
-        return self.is_sparse
+            yield self
+            return
+        phases = zeros.zero_phases(values, timeline.steps, self.seasons)
+        self.adjustment = replace(self.adjustment, zeros=tuple(phases))
+        is_closed = np.zeros(values.shape, dtype=bool)
+        is_noted = np.zeros(len(values), dtype=bool)
+        for closed in reversed(phases):
+            is_closed |= closed.at(timeline.steps)
+            counts = np.count_nonzero(closed.until > -np.inf, axis=1) * ~is_noted
+            for count in np.unique(counts[counts > 0]).tolist():
+                note = (
+                    f"{count} of every {closed.until.shape[1]} steps have been zero, and stay zero."
+                )
+                self._note(note, counts == count)
+            is_noted |= counts > 0
+        for part, is_sparse in self._split(zeros.are_sparse(values, is_closed)):
+            if is_sparse:
+                part.is_sparse, part.is_thorough = True, False
+                part._note("The series is often zero, so its mean rate is forecast.")
+            yield part
+
+    def take_out_line(self) -> None:
+        if line := recurring.fit_line(filled(self.values, self.seasons), self.seasons):
+            self._take_out(line)
+            self._note("A steady line is continued.", line.slope[:, 0] != 0)
 
     def take_out_regressors(self) -> None:
-        effect = fit_regressors(*self._recent(_EFFECT_SAMPLES), self.seasons, self.is_sparse)
-        used = set() if effect is None else {term.regressor for term in effect.terms}
-        if effect is not None:
-            self._take_out(effect, f"The regressors act through {len(effect.terms)} term(s).")
-        assert self.series.given is not None
-        names = self.series.given_names or [
-            f"column {k}" for k in range(self.series.given.shape[1])
-        ]
-        helped = {names[column] for column in used}
-        if dropped := [name for name in dict.fromkeys(names) if name not in helped]:
-            self.notes.append(f"Dropped for want of an effect in the past: {_listed(dropped)}.")
+        assert self.block.given is not None
+        names = self.block.given_names or [f"column {k}" for k in range(self.block.given.shape[2])]
+        numbers = np.array([names.index(name) for name in names])
+        recent = self._recent(_EFFECT_SAMPLES)
+        effect, is_used = fit_regressors(*recent, self.seasons, numbers, self.is_sparse)
+        if is_used.any():
+            self._take_out(effect)
+        for rows in alike_rows(is_used):
+            used = list(dict.fromkeys(np.array(names)[is_used[rows[0]]].tolist()))
+            if used:
+                self._note(f"These regressors have an effect: {_listed(used)}.", rows)
+            if dropped := [name for name in dict.fromkeys(names) if name not in used]:
+                self._note(f"Dropped for want of an effect in the past: {_listed(dropped)}.", rows)
 
     def _week(self) -> int | None:
-        """In steps, if the stamps are dates at most a day apart."""
-        calendar = self.series.calendar
-        week = 7 / calendar.step
-        is_whole = abs(week - round(week)) < 1e-6
-        return round(week) if calendar.resolution is not None and week > 2 and is_whole else None
+        """In steps, if the stamps are dates and a week holds a whole number of them."""
+        week = 7 / self.block.calendar.step
+        is_whole = abs(week - round(week)) < 1e-6 and self.timeline.wall is not None
+        return round(week) if is_whole else None
 
-    def take_out_events(self, learns: bool) -> None:
-        holidays, week = self.options.holidays, self._week()
+    def take_out_events(self) -> None:
+        holidays, week = self.options.holidays, self._week() or 0
         if holidays and self.timeline.wall is None:
-            raise InputError(
-                "holidays= needs a series with dates; give them as its index, or as t=."
-            )
-        effect = None
-        if week is not None and len(self.values) >= MIN_WEEKS * week:
-            values, timeline = self._recent(
-                min(_EVENT_YEARS * 52.2 * week, max(_EFFECT_SAMPLES, 110 * week))
-            )
-            assert timeline.wall is not None
-            learns = learns and len(values) >= 12 * week
-            if holidays or learns:
-                effect = fit_events(values, timeline.wall, week, holidays, learns)
-        names = [] if effect is None else list(dict.fromkeys(e.name for e in effect.events))
-        if effect is not None:
-            effect = replace(effect, lift=0.0) if self.is_sparse else effect  # zeros stay zeros
-            self._take_out(effect, f"These days have effects of their own: {_listed(names)}.")
-        if holidays and "holidays" not in names:
-            self.notes.append(
-                "The holidays are ignored: the past shows no effect of theirs."
-                if week
-                else "The holidays are ignored: they need steps that divide a day."
+            raise InputError(Note("{--holidays=} needs a series with dates; give it its times."))
+        is_long = self.values.shape[1] >= events.WEEKS_TO_LEARN * week
+        learns = self.is_thorough and is_long and not self.has_sharp_season
+        if week <= 2 or not (holidays or learns):
+            if holidays:
+                self._note("The holidays are ignored: they need steps that divide a day.")
+            return
+        reach = min(_EVENT_YEARS * _WEEKS_PER_YEAR * week, max(_EFFECT_SAMPLES, 110 * week))
+        found = events.fit_events(*self._recent(reach), week, holidays, learns)
+        if self.is_sparse:  # zeros stay zeros
+            found = [effect and replace(effect, lift=0.0) for effect in found]
+        if any(found):
+            self._take_out(Separate(tuple(found)))
+        has_holidays = np.zeros(len(found), dtype=bool)
+        for row, effect in enumerate(found):
+            if effect is not None:
+                names = list(dict.fromkeys(event.name for event in effect.events))
+                self.notes[row] += (f"These days have effects of their own: {_listed(names)}.",)
+                has_holidays[row] = events.HOLIDAYS in names
+        if holidays:
+            self._note(
+                "The holidays are ignored: the past shows no effect of theirs.", ~has_holidays
             )
 
-    def take_out_year(self) -> None:
-        week = self._week() or (7 if {7, 365.25} <= set(self.seasons) else None)
-        if week is None:
+    def by_year(self) -> Iterator[_Preparation]:
+        """A year of days or shorter steps is a smooth effect, and no season for the members."""
+        week = self._week() or (7 if {7, 365.25} <= set(self.seasons) else 0)
+        if week <= 2:
+            yield self
             return
         year = week * 365.25 / 7
         others = tuple(season for season in self.seasons if abs(season / year - 1) > 0.01)
         is_wanted = self.options.seasons is None or others != self.seasons
-        effect = None
-        if is_wanted and len(self.values) >= MIN_YEARS * year:
-            values, timeline = self._recent(_CYCLE_YEARS * year)
-            effect = fit_year(filled(values, others), timeline.steps, year, week)
         self.seasons = others
-        if effect is not None:
-            self._take_out(effect, "A yearly cycle is continued.")
-        if self.options.seasons is None:
-            reported = (*others, year) if effect is not None and week <= 7 else others
-            self.adjustment = replace(self.adjustment, seasons=reported)
-
-    def finish(self, cleans: bool, finds_steps: bool = True) -> Prepared:
-        values, outlier_notes = filled(self.values, self.seasons), []
-        if cleans:
-            rows = slice(
-                -int(max(_RECENT_SAMPLES, _RECENT_CYCLES * max(self.seasons, default=0))), None
-            )
-            timeline, values = self.timeline.part(rows), values.copy()
-            cleaned = self._cleaned(values[rows], timeline)
-            steps = find_steps(cleaned.values, timeline, self.seasons) if finds_steps else []
-            for step in steps:
-                change = (
-                    f"{np.expm1(-step.size):+.0%}"
-                    if step.lift is not None
-                    else f"{-step.size:+.3g}"
+        has_cycle = np.zeros(len(self.block), dtype=bool)
+        if (
+            is_wanted
+            and not self.has_sharp_season
+            and self.values.shape[1] >= waves.MIN_YEARS * year
+        ):
+            values, timeline = self._recent(_CYCLE_YEARS * year)
+            found = waves.fit_year(filled(values, others), timeline.steps, year, week)
+            if (has_cycle := found.coefficients.any(axis=1)).any():
+                self._take_out(found)
+                self._note("A yearly cycle is continued.", has_cycle)
+        for part, is_yearly in self._split(has_cycle):
+            if self.options.seasons is None:
+                reported = (
+                    (*others, year)
+                    if (is_yearly or self.has_sharp_season) and week <= 7
+                    else others
                 )
-                self._take_out(step, f"The level stepped by {change} at {self._when(step.step)}.")
-            if steps:
-                values = filled(self.values, self.seasons).copy()
-                cleaned = self._cleaned(values[rows], timeline)
-            values[rows] = cleaned.values
-            is_known = ~np.isnan(self.values[rows])
-            outlier_notes = [
-                *self._set_aside(cleaned.spikes & is_known, timeline.steps, "spike(s)", False),
-                *self._set_aside(cleaned.odd_days & is_known, timeline.steps, "odd day(s)", True),
-            ]
+                part.adjustment = replace(part.adjustment, seasons=reported)
+            yield part
+
+    def by_sharp_season(self) -> Iterator[_Preparation]:
+        """Other years follow a season with edges, at which waves and learnt dates overshoot."""
+        is_sharp = np.zeros(len(self.block), dtype=bool)
+        if (self._week() or 0) > 2:
+            is_sharp = self.take_out_other_years(seeks_sharp=True)
+        for part, has_sharp_season in self._split(is_sharp):
+            part.has_sharp_season = bool(has_sharp_season)
+            yield part
+
+    def take_out_other_years(self, seeks_sharp: bool = False) -> Booleans:
+        """Which series had such an effect."""
+        if (week := self._week()) and (week < 7 or week % 7 == 0):
+            values, timeline = self._recent((recurring.OTHER_YEARS + 1) * _WEEKS_PER_YEAR * week)
+            effect = recurring.fit_other_years(
+                filled(values, self.seasons), timeline, week, seeks_sharp
+            )
+            if effect is not None:
+                self._take_out(effect)
+                self._note(
+                    "Each week follows the same week of other years.", effect.sizes.any(axis=1)
+                )
+                return effect.sizes.any(axis=1)
+        return np.zeros(len(self.block), dtype=bool)
+
+    def finished(self, takes_steps: bool = True) -> Prepared:
+        """With the gaps filled, and the episodes moved home."""
+        values = filled(self.values, self.seasons)
+        episode_notes, still_open = repeated((), len(values)), None
+        is_closure = np.zeros(values.shape, dtype=bool)
+        if self.is_thorough:
+            cycle = max(self.seasons, default=0)
+            recent = slice(-int(max(_EPISODE_SAMPLES, _EPISODE_CYCLES * cycle)), None)
+            steps = self.timeline.steps[recent]
+            found = episodes.find_episodes(values[:, recent], steps, self.seasons, self._day())
+            values = np.concatenate([values[:, : -len(steps)], found.values], axis=1)
+            is_closure[:, recent] = found.is_moved & (self.values[:, recent] == 0)
+            self.steps, still_open = found.steps, found.open
+            if found.steps is not None and takes_steps:
+                values = found.steps.removed(values, self.timeline)
+                self._take_out(found.steps)
+                self._note_steps(found.steps)
+            self._note_episodes(found, steps, episode_notes)
         adjustment = replace(
-            self.adjustment, notes=tuple(self.notes), outlier_notes=tuple(outlier_notes)
+            self.adjustment,
+            notes=tuple(self.notes),
+            episode_notes=tuple(episode_notes),
+            open_episodes=still_open,
         )
-        return Prepared(adjustment, values, self.values, self.lag, self.seasons, self.is_sparse)
+        return Prepared(
+            rows=self.block.rows,
+            adjustment=adjustment,
+            values=values,
+            observed=np.where(is_closure, np.nan, self.values),  # a closure is no error of ours
+            lag=self.lag,
+            seasons=self.seasons,
+            is_sparse=self.is_sparse,
+        )
 
-    def _cleaned(self, values: Floats, timeline: Timeline) -> Cleaned:
-        calendar, days = self.series.calendar, None
-        has_daily_shape = calendar.step < 0.5 and self.seasons[:1] == calendar.natural_seasons[:1]
-        if has_daily_shape and timeline.wall is not None:
-            days = timeline.wall // DAY
-        return without_outliers(values, self.seasons, days)
+    def _day(self) -> int:
+        """The steps in a day, or 1 for steps of a day or more, or of under a minute."""
+        calendar = self.block.calendar
+        if calendar.resolution is not None:
+            return max(1, round(1 / calendar.step)) if calendar.step > 1 / 1441 else 1
+        short = round(min(self.seasons, default=1))
+        return short if short > 12 and short != 52 else 1
 
-    def _set_aside(self, flags: Booleans, steps: Integers, kind: str, by_day: bool) -> list[str]:
-        if not flags.any():
-            return []
-        steps = steps[flags]
-        if by_day and (wall := self.adjustment.clock.wall(steps)) is not None:
-            steps = steps[np.unique(wall // DAY, return_index=True)[1]]
-        latest = [self._when(step, by_day) for step in steps[: -1 - _MOST_LISTED : -1]]
-        return [f"Set aside {len(steps)} {kind}: {_listed(latest, len(steps))}."]
+    def _note_steps(self, steps: episodes.LevelSteps) -> None:
+        rows, ranks = np.nonzero(steps.size)
+        dates = self.adjustment.clock.in_words(steps.step[rows, ranks])
+        is_sum = np.isnan(np.ravel(steps.lift))
+        self.notes = self.notes.copy()
+        for row, size, when in zip(rows, steps.size[rows, ranks], dates, strict=True):
+            change = f"{-size:+.3g}" if is_sum[row] else f"{np.expm1(-size):+.0%}"
+            self.notes[row] += (f"The level stepped by {change} at {when}.",)
+
+    def _note_episodes(self, found: episodes.Episodes, steps: Integers, notes: Array) -> None:
+        if not found.is_moved.any():
+            return
+        ages = np.zeros((len(notes), 1), int) if found.open is None else found.open.age
+        is_past = found.is_moved & (np.arange(len(steps))[::-1] >= ages)
+        rows, starts = np.nonzero(is_past & np.diff(is_past, prepend=False))
+        dates = self.adjustment.clock.in_words(steps[starts])
+        for row, first, count in zip(
+            *np.unique(rows, return_index=True, return_counts=True), strict=True
+        ):
+            latest = _listed(dates[first : first + count][::-1])
+            notes[row] = (f"Set aside {count} passing episode(s), which began at: {latest}.",)
+        rows = np.flatnonzero(ages)
+        for row, when in zip(
+            rows, self.adjustment.clock.in_words(steps[-ages[rows, 0]]), strict=True
+        ):
+            notes[row] += (
+                f"The values since {when} are unusual. That episode may last or pass, and the "
+                "forecast and its intervals allow for both.",
+            )
 
 
-def _listed(names: list[str], count: int | None = None) -> str:
-    more = (count or len(names)) - _MOST_LISTED
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_LISTED
     return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

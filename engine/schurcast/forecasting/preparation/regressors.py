@@ -1,277 +1,304 @@
-"""The effect of outside regressors: curves, lags and interactions, chosen by the Schur step.
+"""The effect of outside regressors: one robust ridge regression, let in by its held-out gain.
 
-The series and every candidate column first lose their mean over the same phase of the neighbouring
-cycles, so that neither the seasons nor a drifting level can pass for an effect.
+The candidates are nested: no effect, a line in each regressor, curves, and curves with hardly any
+ridge, for a response that is clear and strongly bent. The series and every
+column first lose their mean over the same phase of the neighbouring cycles, so that neither the
+seasons nor a drifting level can pass for an effect.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 
 from schurcast.data.calendar import DAY
 from schurcast.data.saved import saved
 from schurcast.forecasting import constants
+from schurcast.forecasting.numerics import cycles
 from schurcast.forecasting.numerics.smoothing import exponential_means
-from schurcast.forecasting.preparation.effects import (
-    Effect,
-    Timeline,
-    gap_at,
-    lift_of,
-    rest_day_gaps,
-    transformed,
-    whole_periods,
-)
-from schurcast.forecasting.preparation.gaps import moving_sum
-from schurcast.types import Booleans, Floats
+from schurcast.forecasting.preparation import effects
+from schurcast.forecasting.preparation.effects import Effect, Timeline
+from schurcast.types import Booleans, Floats, Integers
 
-_SAMPLES_PER_COLUMN = 8
-_OUTLIER, _OUTLIER_PASSES = 10.0, 3  # robust standard deviations
-_MAX_CURVED = 8  # regressors that are tried with curves and lags; all are tried as lines
+_BLOCKS = 12  # that are left out in turn
+_MAX_CURVED = 8  # the first regressors get curves and lags; all get lines
+_KNOTS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)  # quantiles
+_FINE = 0.05  # the scale of the outer hinges and the parabola, which only a faint ridge lets in
+_LEAST_RATE = 0.1  # of a sparse series' usual one
+_HUBER_PASSES = 3
+_STEPS_IN_A_DAY = 24  # at least: a shortest season of so many steps is taken for a day
+_ELEMENTS_PER_CHUNK = 1 << 15  # samples of all series, each of which has up to 300 columns
 
 
-@saved("Term")
+@saved("Response")
 @dataclass(frozen=True)
-class Term:
-    """A group of columns: a broken line in one regressor, times a modulation."""
+class Response(Effect):
+    """A sum of columns, each of which is a function of one standardised regressor."""
 
-    regressor: int
-    lag: int = 0
-    decay: float = 0.0  # of an exponential mean over the regressor's past
-    knots: tuple[float, ...] = ()
-    modulation: str = ""  # "phase" of the shortest season, or "rest day"
-
-    def driver(self, given: Floats) -> Floats:
-        values = given[np.maximum(np.arange(len(given)) - self.lag, 0), self.regressor]
-        return exponential_means(values, self.decay) if self.decay else values
-
-
-@saved("RegressorEffect")
-@dataclass(frozen=True)
-class RegressorEffect(Effect):
-    terms: tuple[Term, ...]
-    coefficients: Floats
-    centre: Floats  # (regressors,), as is the next
+    centre: Floats  # (series, regressors, 1), as are the next three
     spread: Floats
+    low: Floats  # the standardised range of the past
+    high: Floats
+    knots: Floats  # (series, curved regressors, knots); NaN for none
+    gaps: Floats | None  # from `rest_day_gaps`
     period: int
-    gaps: Floats | None
-    lift: float | None
-    offset: float = 0.0
-    highest: float = np.inf  # in the past
-    rate: float | None = None  # of a sparse series, on which a sum acts as a factor to keep zeros
+    lift: Floats
+    coefficients: Floats  # (series, columns)
+    usual: Floats  # (series, regressors, 1): the median of each one's effect, which counts as 0
+    highest: Floats  # (series, 1): the greatest size in the past
+    rate: Floats | None = None  # of sparse series, on which a sum acts as a factor to keep zeros
 
-    def columns(self, term: Term, timeline: Timeline) -> Floats:
+    by_series: ClassVar = (
+        *("centre", "spread", "low", "high", "knots", "gaps"),
+        *("lift", "coefficients", "usual", "highest", "rate"),
+    )
+
+    def columns(self, timeline: Timeline) -> tuple[Floats, Integers]:
+        """(series, columns, steps), with the lines first, and each column's regressor."""
         assert timeline.given is not None
-        own = slice(term.regressor, term.regressor + 1)
-        standard = (timeline.given[:, own] - self.centre[own]) / self.spread[own]
-        driver = replace(term, regressor=0).driver(standard)
-        columns = np.stack([driver, *(np.maximum(driver - knot, 0) for knot in term.knots)])
-        if term.modulation == "rest day":
-            assert self.gaps is not None
-            assert timeline.wall is not None
-            return columns * gap_at(self.gaps, timeline.wall)
-        if term.modulation == "phase":
-            harmonic = np.arange(1, min(constants.DAILY_HARMONICS, (self.period - 1) // 2) + 1)[
-                :, None
-            ]
-            angle = 2 * np.pi * harmonic * np.arange(self.period) / self.period
-            waves = np.concatenate([np.cos(angle), np.sin(angle)])[:, timeline.steps % self.period]
-            return (columns[:, None] * waves).reshape(-1, len(driver))
-        return columns
+        lines = (timeline.given.swapaxes(1, 2) - self.centre) / self.spread
+        curved = self.knots.shape[1]
+        x = lines[:, :curved, None]
+        inner, outer = self.knots[:, :, 1:-1, None], self.knots[:, :, [0, -1], None]
+
+        def bent(x: Floats, knots: Floats = inner) -> Floats:
+            """The line, and a hinge at each knot that opens away from the mean."""
+            hinges = np.where(knots > 0, np.fmax(x - knots, 0), np.fmin(x - knots, 0))
+            return np.concatenate([x, hinges], axis=2)
+
+        # A parabola follows a response that keeps bending. Outside the past range it is a line.
+        inside = np.clip(x, self.low[:, :curved, None], self.high[:, :curved, None])
+        parabola = inside * (2 * x - inside) * (~np.isnan(inner)).any(axis=2, keepdims=True)
+        now = bent(x)
+        lags = (1, 2) if self.period >= _STEPS_IN_A_DAY else (1,)
+        earlier = [x.take(np.arange(x.shape[3]) - lag, axis=3, mode="clip") for lag in lags]
+        curves = [now[:, :, 1:], _FINE * bent(x, outer)[:, :, 1:], _FINE * parabola, *earlier]
+        if self.period >= _STEPS_IN_A_DAY:
+            curves += [bent(exponential_means(x, 1 - 1 / (k * self.period))) for k in (1 / 3, 1.5)]
+            angle = 2 * np.pi * np.array([[1], [2]]) * (timeline.steps % self.period) / self.period
+            curves += [now[:, :, ::2] * wave for wave in (*np.cos(angle), *np.sin(angle))]
+        if self.gaps is not None and timeline.wall is not None:
+            curves.append(x * effects.gap_at(self.gaps, timeline.wall)[:, None, None])
+        table = np.concatenate(curves, axis=2)
+        owners = np.append(np.arange(lines.shape[1]), np.repeat(np.arange(curved), table.shape[2]))
+        return np.concatenate([lines, table.reshape(len(x), -1, x.shape[3])], axis=1), owners
+
+    def sizes(self, timeline: Timeline) -> Floats:
+        """(series, regressors, steps)."""
+        columns, owners = self.columns(timeline)
+        owns = owners == np.arange(self.centre.shape[1])[:, None]
+        sizes = (self.coefficients[:, None] * owns) @ columns - self.usual
+        total = sizes.sum(axis=1)
+        if self.rate is not None:
+            factor = np.log1p(np.maximum(total / self.rate, _LEAST_RATE - 1))
+            return sizes * np.divide(factor, total, 0 * total, where=total != 0)[:, None]
+        # Beyond its past range a factor grows in a straight line, and not exponentially.
+        excess = np.maximum(total - self.highest, 0) * ~np.isnan(self.lift)
+        return sizes * (1 - (excess - np.log1p(excess)) / np.maximum(total, 1e-300))[:, None]
 
     def at(self, timeline: Timeline) -> Floats:
-        size, first = np.full(len(timeline.steps), -self.offset), 0
-        for term in self.terms:
-            columns = self.columns(term, timeline)
-            size += self.coefficients[first : (first := first + len(columns))] @ columns
-        if self.rate is not None:
-            return np.log(np.maximum(1 + size / self.rate, 0.1))
-        if self.lift is None:
-            return size
-        # Beyond its past range a factor grows in a straight line, and not exponentially.
-        return np.minimum(size, self.highest) + np.log1p(np.maximum(size - self.highest, 0))
+        return self.sizes(timeline).sum(axis=1)
 
-
-class _Selection(NamedTuple):
-    terms: list[Term]
-    coefficients: Floats
-    residual: Floats
+    def parts(self, timeline: Timeline) -> dict[str | int, Floats]:
+        return dict(enumerate(self.sizes(timeline).swapaxes(0, 1)))
 
 
 def fit_regressors(
-    values: Floats, timeline: Timeline, seasons: tuple[float, ...], is_sparse: bool
-) -> RegressorEffect | None:
-    """On whichever scale fits better; None if no regressor helps."""
-    fits = [
-        _fit_on_scale(values, timeline, seasons, lift)
-        for lift in dict.fromkeys((None, None if is_sparse else lift_of(values)))
-    ]
-    effect = min(fits, key=lambda fit: fit[1])[0]
-    if not effect.terms:
-        return None
-    size = effect.at(timeline)
-    if is_sparse:
-        return replace(effect, offset=float(size.mean()), rate=float(np.nanmean(values)), lift=0.0)
-    offset = float(np.median(size))
-    return replace(effect, offset=offset, highest=float(size.max()) - offset)
+    values: Floats, timeline: Timeline, seasons: tuple[float, ...], names: Integers, is_sparse: bool
+) -> tuple[Response, Booleans]:
+    """As a sum or as a factor, whichever fits better; and whether each series uses each regressor.
+
+    `names` numbers the regressors, with one number for the labels of one category.
+    """
+    assert timeline.given is not None
+    chunks = []
+    count = max(1, _ELEMENTS_PER_CHUNK // values.shape[1])
+    for first in range(0, len(values), count):
+        part = values[first : first + count]
+        times = timeline._replace(given=timeline.given[first : first + count])
+        lifts = [np.full((len(part), 1), np.nan), effects.lift_of(part)]
+        candidates = (
+            _fit(part, times, seasons, names, lift, is_sparse) for lift in lifts[: 2 - is_sparse]
+        )
+        fits, errors = zip(*candidates, strict=True)
+        best = np.argmin(errors, axis=0) * len(part) + np.arange(len(part))
+        fit = _stacked(fits).take(best)
+        sizes = fit.sizes(times)
+        usual = cycles.middle(sizes)[..., None]
+        highest = np.maximum((sizes - usual).sum(axis=1).max(axis=1, keepdims=True), 0)
+        fit = replace(fit, usual=usual, highest=highest)
+        if is_sparse:
+            mean = np.nanmean(part, axis=1, keepdims=True)
+            rate = np.maximum(
+                mean - (sizes - usual).sum(axis=1).mean(axis=1, keepdims=True), _LEAST_RATE * mean
+            )
+            fit = replace(fit, lift=0 * rate, rate=rate + 1e-300)
+        chunks.append((fit, sizes.any(axis=2)))
+    return _stacked([fit for fit, _ in chunks]), np.concatenate([used for _, used in chunks])
 
 
-def _fit_on_scale(
-    values: Floats, timeline: Timeline, seasons: tuple[float, ...], lift: float | None
-) -> tuple[RegressorEffect, float]:
-    """The effect, and its mean error in the data's units."""
-    given, target = timeline.given, transformed(values, lift)
-    assert given is not None
-    short, long = whole_periods(seasons, len(values), 3)
+def _stacked(fits: tuple[Response, ...] | list[Response]) -> Response:
+    names = [name for name in Response.by_series if getattr(fits[0], name) is not None]
+    return replace(fits[0], **{n: np.concatenate([getattr(fit, n) for fit in fits]) for n in names})
+
+
+def _unfitted(target: Floats, timeline: Timeline, short: int, long: int, lift: Floats) -> Response:
+    assert timeline.given is not None
+    given = timeline.given.swapaxes(1, 2)
+    centre = given.mean(axis=2, keepdims=True)
+    spread = given.std(axis=2, keepdims=True) + 1e-9 * abs(centre) + 1e-300
+    ordered = np.sort((given - centre) / spread)
+    low, high = ordered[..., :1], ordered[..., -1:]
+    knots = ordered[..., np.rint(np.multiply(_KNOTS, given.shape[2] - 1)).astype(np.int64)]
+    is_new = (knots > low) & (knots < high)
+    is_new[..., 2:] &= np.diff(knots)[..., 1:] > 0
     gaps = None
     if timeline.wall is not None and long > 1 and np.ptp(timeline.wall[-1 - long :]) < 8 * DAY:
-        gaps = rest_day_gaps(target, timeline.wall)
-        gaps /= np.abs(gaps).max() + 1e-300
-    spread = np.maximum(given.std(axis=0), 1e-9 * np.abs(given).max(axis=0) + 1e-300)
-    effect = RegressorEffect((), np.empty(0), given.mean(axis=0), spread, short, gaps, lift)
+        gaps = effects.rest_day_gaps(target, timeline.wall)
+        gaps /= abs(gaps).max(axis=(1, 2), keepdims=True) + 1e-300
+    return Response(
+        centre=centre,
+        spread=spread,
+        low=low,
+        high=high,
+        knots=np.where(is_new, knots, np.nan)[:, :_MAX_CURVED],
+        gaps=gaps,
+        period=short,
+        lift=lift,
+        coefficients=np.empty((len(given), 0)),
+        usual=np.zeros(centre.shape),
+        highest=np.full(lift.shape, np.inf),
+    )
 
-    known = ~np.isnan(values)
-    for attempt in range(_OUTLIER_PASSES):
-        chosen = _choose_terms(effect, target, known, timeline, long)
-        errors = np.abs(chosen.residual)
-        wild = errors > max(_OUTLIER * np.quantile(errors[known], 0.9) / 1.64, errors.max() / 2)
-        if (
-            attempt == _OUTLIER_PASSES - 1
-            or not wild.any()
-            or errors.max() < 1e-9 * np.nanstd(target)
+
+def _fit(
+    values: Floats,
+    timeline: Timeline,
+    seasons: tuple[float, ...],
+    names: Integers,
+    lift: Floats,
+    is_sparse: bool,
+) -> tuple[Response, Floats]:
+    """On the scale of `lift`; and each series' held-out error, in the units of the data."""
+    target = effects.transformed(values, lift)
+    known = ~np.isnan(target)
+    samples = values.shape[1]
+    short, long = cycles.whole_periods(seasons, samples, 3)
+    effect = _unfitted(target, timeline, short, long, lift)
+    columns, owners = effect.columns(timeline)
+    size = np.nanstd(target, axis=1, keepdims=True) + 1e-300
+    table = np.concatenate([columns, (target / size)[:, None]], axis=1)
+    if long > short:
+        table = _less_neighbours(table, known, long, 6)
+    table = _less_neighbours(table, known, short, 2 if short > 1 else 6)
+    if short >= _STEPS_IN_A_DAY:  # the members continue part of a day's departure by themselves
+        table[..., short:] -= (
+            constants.REGRESSOR_MEMORY * table[..., :-short] * known[:, None, short:]
+        )
+    age = np.arange(samples)[::-1] / max(samples, 100 * long, 500)
+    ridge = _Ridge(
+        table, known, constants.REGRESSOR_OLDEST_WEIGHT**age, len(names), short, not is_sparse
+    )
+
+    # Each candidate is (series, blocks + 1, columns): without each block, and then with all.
+    is_used = np.ones((len(values), len(owners)), dtype=bool)
+    best = ridge.best(is_used)
+    for name in np.unique(names) if names.any() else ():
+        fewer = is_used & (names[owners] != name)
+        without = ridge.best(fewer)
+        is_idle = ridge.gain(without, best) < constants.REGRESSOR_KEPT
+        is_used[is_idle], best[is_idle] = fewer[is_idle], without[is_idle]
+    units = np.where(np.isnan(lift), 1, np.nan_to_num(values + lift) * constants.LOG_HANDICAP)
+    error = ridge.misses(best, units * size).sum(axis=1)
+    return replace(effect, coefficients=best[:, -1] * size), error
+
+
+class _Ridge:
+    """Regressions of the last row of a table, (series, columns + 1, samples), on the others."""
+
+    def __init__(
+        self, table: Floats, known: Booleans, recency: Floats, lines: int, day: int, is_robust: bool
+    ) -> None:
+        self._x, self._y = table[:, :-1], table[:, -1]
+        self._recency = recency
+        self._power = 1 if is_robust else 2  # a sparse series' rare values are no outliers
+        self._is_line = np.arange(self._x.shape[1]) < lines
+        samples = table.shape[2]
+        self._blocks = [
+            slice(*ends) for ends in pairwise(samples * np.arange(_BLOCKS + 1) // _BLOCKS)
+        ]
+        # Huber's weights, from a fit of the lines: an error beyond twice the upper quartile counts
+        # by its size, and not by its square.
+        x, errors = self._x[:, :lines], self._y
+        for _ in range(_HUBER_PASSES + 1):
+            limit = (
+                2 * cycles.quantile_where(abs(errors), known, 0.75) + 1e-3 * self._y.std(1)[:, None]
+            )
+            weight = recency / np.maximum(is_robust * abs(errors) / (limit + 1e-300), 1)
+            weighted = x * weight[:, None]
+            normal = weighted @ x.swapaxes(1, 2) + 1e-6 * np.eye(lines)
+            errors = self._y - (np.linalg.solve(normal, weighted @ self._y[..., None]) * x).sum(
+                axis=1
+            )
+        weighted = table * weight[:, None]
+        grams = np.stack([weighted[..., b] @ table[..., b].swapaxes(1, 2) for b in self._blocks], 1)
+        whole = grams.sum(axis=1, keepdims=True)
+        self._grams = np.concatenate([whole - grams, whole], axis=1)
+        # The ridge is worth a few cycles of data.
+        variance = np.trace(whole[:, 0, :lines, :lines], axis1=1, axis2=2) / (lines * samples)
+        self._ridge = constants.REGRESSOR_RIDGE * day * variance + 1e-6
+
+    def _solved(self, is_used: Booleans, lines: float, curves: float) -> Floats:
+        """With these multiples of the ridge."""
+        kept = np.flatnonzero(is_used.any(axis=0) & self._grams[:, -1, :-1].any(axis=(0, 2)))
+        mask = is_used[:, None, kept, None]
+        penalty = self._ridge[:, None, None, None] * np.diag(
+            np.where(self._is_line, lines, curves)[kept]
+        )
+        normal = self._grams[:, :, kept[:, None], kept] * (mask & mask.swapaxes(2, 3)) + penalty
+        coefficients = np.zeros((*self._grams.shape[:2], is_used.shape[1]))
+        coefficients[..., kept] = np.linalg.solve(normal, self._grams[:, :, kept, -1:] * mask)[
+            ..., 0
+        ]
+        return coefficients
+
+    def misses(self, candidate: Floats, units: Floats | float = 1.0) -> Floats:
+        """(series, blocks): each block's error, from the fit without it."""
+        fitted = [(candidate[:, [k]] @ self._x[..., b])[:, 0] for k, b in enumerate(self._blocks)]
+        errors = abs(self._y - np.concatenate(fitted, axis=1)) ** self._power * (
+            self._recency * units
+        )
+        return np.stack([errors[:, block].sum(axis=1) for block in self._blocks], axis=1)
+
+    def gain(self, simpler: Floats, richer: Floats) -> Floats:
+        """The sum of the blocks' gains over their norm. One block alone can give at most 1."""
+        gains = self.misses(simpler) - self.misses(richer)
+        return gains.sum(axis=1) / (np.linalg.norm(gains, axis=1) + 1e-300)
+
+    def best(self, is_used: Booleans) -> Floats:
+        """Moves from each candidate to the next, as far as the move earns."""
+        curves = np.array([self._solved(is_used, 1, f) for f in constants.REGRESSOR_CURVE_RIDGES])
+        least = np.argmin([self.misses(curved).sum(axis=1) for curved in curves], axis=0)
+        faint = constants.REGRESSOR_FREE_RIDGE
+        lines = [self._solved(is_used & self._is_line, ridge, 1) for ridge in (1, faint)]
+        best = np.zeros(curves.shape[1:])
+        for richer, hurdle in (
+            (lines[0], 1),
+            (lines[1], constants.REGRESSOR_FREE_HURDLE),
+            (curves[least, np.arange(len(least))], 1),
+            (self._solved(is_used, faint, faint), constants.REGRESSOR_FREE_HURDLE),
         ):
-            break
-        known = known & ~wild
-    in_units = errors if lift is None else errors * (values + lift) * constants.LOG_HANDICAP
-    effect = replace(effect, terms=tuple(chosen.terms), coefficients=chosen.coefficients)
-    return effect, float(in_units[known].mean())
+            best += np.clip(self.gain(best, richer) - hurdle, 0, 1)[:, None, None] * (richer - best)
+        return best
 
 
-def _choose_terms(
-    effect: RegressorEffect, target: Floats, known: Booleans, timeline: Timeline, period: int
-) -> _Selection:
-    """In three rounds: lines, then curves and lags, then interactions of what was chosen."""
-    assert timeline.given is not None
-    standard = (timeline.given - effect.centre) / effect.spread
-    cache: dict[Term, Floats] = {}
-
-    age = np.arange(len(known))[::-1] / max(len(known), 100 * period, 500)
-    recency = constants.REGRESSOR_OLDEST_WEIGHT ** (age / 2)
-
-    def filtered(columns: Floats) -> Floats:
-        """The members continue part of a departure, so the effect need only give the remainder."""
-        rest = _less_neighbours(columns, known, period)
-        if (day := effect.period) >= 24:
-            rest[:, day:] -= constants.REGRESSOR_MEMORY * rest[:, :-day] * known[day:]
-        return rest * recency
-
-    rest = filtered(target[None])[0]
-
-    def select(terms: list[Term]) -> _Selection:
-        for term in terms:
-            if term not in cache:
-                cache[term] = filtered(effect.columns(term, timeline))
-        block = max(effect.period, len(rest) // 200, 3)
-        return _forward_selection({term: cache[term] for term in terms}, rest, known, block)
-
-    lines = [Term(column) for column in range(standard.shape[1])]
-    promising = lines if len(lines) <= _MAX_CURVED else [*select(lines).terms, *lines]
-    shapes = [
-        shape
-        for term in list(dict.fromkeys(promising))[:_MAX_CURVED]
-        for shape in _shapes(term, standard, effect.period)
-    ]
-    main = select(lines + shapes).terms
-    modulations = ["phase"] * (effect.period > 2) + ["rest day"] * (effect.gaps is not None)
-    interactions = [
-        replace(term, knots=knots, modulation=modulation)
-        for term in main + lines[:_MAX_CURVED]
-        for knots in ((), _knots(term.driver(standard), (0.35, 0.75)))
-        for modulation in modulations
-    ]
-    return select(main + interactions)
-
-
-def _knots(driver: Floats, shares: tuple[float, ...]) -> tuple[float, ...]:
-    knots = np.unique(np.quantile(driver, shares, method="nearest"))
-    return tuple(knots[(knots > driver.min()) & (knots < driver.max())].tolist())
-
-
-def _shapes(line: Term, standard: Floats, period: int) -> list[Term]:
-    spans = (period / 12, period / 3, 1.5 * period) if period >= 24 else (3,)
-    drivers = [line, *(replace(line, decay=1 - 1 / span) for span in spans)]
-    curves = [
-        replace(term, knots=_knots(term.driver(standard), shares))
-        for term in drivers
-        for shares in ((), (0.5,), (0.2, 0.5, 0.8), (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97))
-    ]
-    lagged = [replace(line, lag=lag) for lag in (1, 2, 3, 4, 6, period)]
-    return curves + lagged + [replace(term, knots=curves[2].knots) for term in lagged[:3]]
-
-
-def _less_neighbours(columns: Floats, known: Booleans, period: int) -> Floats:
-    """(columns, samples), less the mean of the same phase in nearby cycles, and 0 where unknown."""
-    samples, reach = len(known), constants.NEIGHBOURING_CYCLES
-    table = np.zeros((-(-samples // period) * period, len(columns) + 1))
-    table[:samples, :-1], table[:samples, -1] = np.where(known, columns, 0.0).T, known
-    sums = moving_sum(table.reshape(-1, period, len(columns) + 1), reach, reach)
-    sums = sums.reshape(table.shape)[:samples].T
-    return np.where(known, columns - sums[:-1] / np.maximum(sums[-1], 1), 0.0)
-
-
-def _forward_selection(
-    candidates: dict[Term, Floats], target: Floats, known: Booleans, block: int
-) -> _Selection:
-    """Adds the group whose Schur complement takes most off the residual, if that is no chance."""
-    design = np.concatenate([np.empty((0, len(target))), *candidates.values(), target[None]])
-    gram = design @ design.T
-    ends = np.cumsum([len(columns) for columns in candidates.values()])
-    waiting = {
-        t: np.arange(e - len(c), e) for (t, c), e in zip(candidates.items(), ends, strict=True)
-    }
-    # Row j of `mixing` makes, from the design, column j with the chosen columns projected out.
-    schur, mixing = gram.copy(), np.eye(len(gram))
-    terms: list[Term] = []
-    chosen, residual, samples = np.empty(0, np.int64), target, int(known.sum())
-    while waiting and schur[-1, -1] > 1e-20 * gram[-1, -1]:
-        bases = {term: _whitening(schur[np.ix_(r, r)], samples) for term, r in waiting.items()}
-        gains = {t: float(np.sum((bases[t] @ schur[r, -1]) ** 2)) for t, r in waiting.items()}
-        variance = residual @ residual / samples
-        for term in sorted(
-            waiting,
-            key=lambda t: constants.TERM_COST * variance * len(bases[t]) - gains[t],
-        ):
-            rows, basis = waiting.pop(term), bases[term]
-            if len(basis) == 0 or (len(chosen) + len(basis)) * _SAMPLES_PER_COLUMN > samples + 4:
-                continue
-            added = (basis @ schur[rows, -1]) @ basis @ mixing[rows] @ design
-            is_new_line = term == Term(term.regressor)
-            is_known = any(own.regressor == term.regressor for own in terms)
-            white, red = _noise(added, residual - added, samples, block)
-            needed = constants.TERM_EVIDENCE[not is_new_line] + 2 * (len(basis) - 1)
-            relaxed = constants.FURTHER_TERM_EVIDENCE + 2 * (len(basis) - 1) if is_known else needed
-            if gains[term] > max(white * needed, red * relaxed):
-                products = basis @ schur[rows]
-                mixing -= products.T @ (basis @ mixing[rows])
-                schur -= products.T @ products
-                terms.append(term)
-                chosen, residual = np.append(chosen, rows), residual - added
-                break
-    normal = gram[np.ix_(chosen, chosen)]
-    basis = _whitening(normal, samples)
-    return _Selection(terms, basis.T @ basis @ gram[chosen, -1], residual)
-
-
-def _whitening(gram: Floats, samples: int) -> Floats:
-    """B with B gram B' = I, without the directions in which standardised columns hardly vary."""
-    variances, vectors = np.linalg.eigh(gram)
-    kept = variances > 1e-7 * samples
-    return (vectors[:, kept] / np.sqrt(variances[kept])).T
-
-
-def _noise(added: Floats, residual: Floats, samples: int, block: int) -> tuple[float, float]:
-    """The residual's variance, and the same in the direction of `added`, from sums over blocks."""
-    sums = np.add.reduceat(added * residual, np.arange(0, len(added), block))
-    doubt = 1.2 + 12 / samples
-    white, red = residual @ residual / samples, sums @ sums / (added @ added + 1e-300)
-    return doubt * float(white), doubt * float(red)
+def _less_neighbours(table: Floats, known: Booleans, period: int, reach: int) -> Floats:
+    """Less the mean of the same phase in the cycles within reach, and 0 where unknown."""
+    series, columns, samples = table.shape
+    padded = np.zeros((series, columns + 1, -(-samples // period) * period))
+    np.copyto(padded[:, :-1, :samples], table, where=known[:, None])
+    padded[:, -1, :samples] = known
+    sums = cycles.moving_sum(padded.reshape(series, columns + 1, -1, period), reach, reach, axis=2)
+    sums = sums.reshape(padded.shape)[..., :samples]
+    return (padded[:, :-1, :samples] - sums[:, :-1] / np.maximum(sums[:, -1:], 1)) * known[:, None]

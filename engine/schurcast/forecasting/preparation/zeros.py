@@ -1,61 +1,37 @@
-"""What runs of zeros mean: a launch, an end, a closure, closed phases, or sparsity."""
+"""What zeros mean where they are no episode: a launch, closed phases, or a sparse series."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from schurcast.data.saved import saved
 from schurcast.forecasting import constants
-from schurcast.forecasting.preparation.effects import whole_periods
+from schurcast.forecasting.numerics.cycles import whole_periods
 from schurcast.types import Booleans, Floats, Integers
 
-_CHANCE = 1e-4  # a run of zeros that is less likely than this has a cause
-_SHORTEST_RUN, _MIN_CYCLES, _MAX_CYCLES = 4, 3, 60
+_CHANCE = 0.01  # that any phase stays zero for so long by luck
+_MIN_CYCLES = 3
+_MAX_CYCLES = 60
+_RECENT_CYCLES = 15
+_CYCLES_FOR_RATE = 8
+_RARE_RATE = 1.0
+_BUSY_RATE = 8.0
+_RARE_COUNT = 3  # the greatest of a phase that is seldom used
 _RECENT_SAMPLES = 200
+_RECENT_SALES = 100
+_FEWEST_SALES = 4  # after a launch, and also the fewest zeros before one
+_LAUNCH_OVER_PAUSE = 3
 
 
-def unusual_runs(values: Floats, seasons: tuple[float, ...]) -> list[tuple[int, int]]:
-    """The start and stop of each run of zeros that is too long to be chance or a closed phase."""
-    is_zero = (values == 0) | np.isnan(values)
-    if not (values == 0).any() or is_zero.all() or np.nanmin(values) < 0:
-        return []
-    starts, stops = np.flatnonzero(np.diff(is_zero, prepend=False, append=False)).reshape(-1, 2).T
-    totals = np.concatenate([[0], np.cumsum(values == 0)])
-    lengths = totals[stops] - totals[starts]
-    is_inside = (starts > 0) & (stops < len(values))
-    nonzero = int(np.count_nonzero(~is_zero))
-    runs, season = [], min(seasons, default=0)
-    for run in np.argsort(-lengths)[:8]:
-        others = lengths[is_inside & (np.arange(len(lengths)) != run)]
-        shortest = max(
-            _SHORTEST_RUN, season if season <= 12 else 2 * season, 2 * others.max(initial=0)
-        )
-        if (length := int(lengths[run])) < shortest:
-            continue
-        zeros, firsts = int(others.sum()), int(np.count_nonzero(others))
-        # Zeros may come singly, or in runs where one mostly follows another.
-        chance = max(
-            _chance_of_run(length, zeros, nonzero),
-            _chance_of_run(length, zeros - firsts, firsts + 8),
-        )
-        # A series that fades to zero and comes back was never closed.
-        beside = values[[max(starts[run] - 1, 0), min(stops[run], len(values) - 1)]]
-        fades = is_inside[run] and beside.max() < 0.25 * np.nanmean(values) and season < 24
-        if chance < _CHANCE and not fades:
-            runs.append((int(starts[run]), int(stops[run])))
-    return runs
-
-
-def _chance_of_run(length: int, hits: int, misses: int) -> float:
-    """Of so many hits in a row, for a probability that is known only from the past counts."""
-    total = hits + misses + 2
-    return math.exp(
-        math.lgamma(hits + 1 + length)
-        - math.lgamma(hits + 1)
-        + math.lgamma(total)
-        - math.lgamma(total + length)
-    )
+def launches(values: Floats) -> Integers:
+    """The zeros that each series starts with, if they last far longer than any later pause."""
+    is_sale = values > 0
+    index = np.arange(values.shape[1])
+    latest = np.maximum.accumulate(np.where(is_sale, index, -1), axis=1)[:, :-1]
+    pause = ((index[1:] - latest) * (is_sale[:, 1:] & (latest >= 0))).max(axis=1, initial=0)
+    first = is_sale.argmax(axis=1)
+    is_launch = first >= np.maximum(_FEWEST_SALES, _LAUNCH_OVER_PAUSE * pause)
+    return first * (is_launch & (is_sale.sum(axis=1) >= _FEWEST_SALES) & ~(values < 0).any(axis=1))
 
 
 @saved("ZeroPhases")
@@ -63,36 +39,80 @@ def _chance_of_run(length: int, hits: int, misses: int) -> float:
 class ZeroPhases:
     """A phase that has been zero for some cycles stays so for as many; if always, for ever."""
 
-    until: Floats  # by step modulo the period: the last step that is zero
+    until: Floats  # (series, period), by step modulo the period: the last step that is zero
+    rate: Floats | None = None  # likewise: the mean of a phase of rare counts, and else NaN
+
+    def take(self, rows: Integers) -> "ZeroPhases":
+        return ZeroPhases(self.until[rows], None if self.rate is None else self.rate[rows])
+
+    def applied(self, values: Floats, steps: Integers) -> tuple[Floats, Booleans]:
+        """To (versions, series, steps), the mean first; and where that has been replaced."""
+        is_closed = self.at(steps)
+        rate = np.nan if self.rate is None else self.rate[:, steps % self.rate.shape[1]]
+        values = values + np.nan_to_num(rate - values[0])
+        return np.where(is_closed, 0.0, values), is_closed | ~np.isnan(rate)
 
     def at(self, steps: Integers) -> Booleans:
-        return steps <= self.until[steps % len(self.until)]
+        return steps <= self.until[..., steps % self.until.shape[-1]]
 
 
 def zero_phases(values: Floats, steps: Integers, seasons: tuple[float, ...]) -> list[ZeroPhases]:
-    found: list[ZeroPhases] = []
-    if not (values[-round(max(seasons, default=1)) :] == 0).any():
-        return found
-    for period in dict.fromkeys(whole_periods(seasons, len(values), _MIN_CYCLES)):
-        cycles = min(len(values) // period, _MAX_CYCLES)
-        table = values[-cycles * period :].reshape(cycles, period)[::-1]
-        is_quiet = np.cumprod((table == 0) | np.isnan(table), axis=0) > 0
-        age = (is_quiet & (table == 0)).sum(axis=0)
-        live = table[: _MAX_CYCLES // 4, age < _MIN_CYCLES]
-        chance = (np.count_nonzero(live == 0) + 1) / (live.size + 2)
-        is_zero = (age >= _MIN_CYCLES) & (period * chance**age < 100 * _CHANCE)
-        if period > 1 and is_zero.any() and live.size:
-            never = ~np.nan_to_num(values[len(values) % period :]).reshape(-1, period).any(axis=0)
-            until = np.where(never, np.inf, steps[-1] + period * age)
-            found.append(ZeroPhases(np.roll(np.where(is_zero, until, -np.inf), steps[-1] + 1)))
+    found = []
+    series, samples = values.shape
+    is_count = (np.nan_to_num(values) % 1 == 0).all(axis=1, keepdims=True)
+    for period in sorted(set(whole_periods(seasons, samples, _MIN_CYCLES)) - {1}):
+        # (series, cycles, period), the latest cycle first.
+        table = values[:, samples % period :].reshape(series, -1, period)[:, ::-1]
+        is_never = ~(abs(table) > 0).any(axis=1)
+        table = table[:, :_MAX_CYCLES]
+        is_quiet = np.logical_and.accumulate(~(abs(table) > 0), axis=1)
+        is_zero = table == 0
+        age = (is_quiet & is_zero).sum(axis=1)
+        # The chance of a zero: at the phases that are live, and at this one before its last run.
+        is_live = age < _MIN_CYCLES
+        recent = is_zero[:, :_RECENT_CYCLES]
+        zeros = (recent.sum(axis=1) * is_live).sum(axis=1, keepdims=True)
+        common = (zeros + 1) / (recent.shape[1] * is_live.sum(axis=1, keepdims=True) + 2)
+        earlier = (is_zero & ~is_quiet).sum(axis=1) / np.maximum((~is_quiet).sum(axis=1), 1)
+        # A count that has never been seen may be as rare as the rarest that has.
+        rare = np.where(abs(table) > 0, table, 0).max(axis=1) <= _RARE_COUNT
+        rarest = (is_zero.mean(axis=1) * (rare & ~is_never)).max(axis=1, keepdims=True) * is_count
+        chance = np.maximum(common, np.where(is_never | rare, np.maximum(rarest, earlier), 0))
+        is_closed = ~is_live & (period * chance**age < _CHANCE) & is_live.any(axis=1, keepdims=True)
+        # Beside busy phases, one that is mostly zero would get their noise. It keeps its own mean.
+        means = np.nansum(table, axis=1) / np.maximum((~np.isnan(table)).sum(axis=1), 1)
+        is_rare = (
+            is_count
+            & (is_zero.mean(axis=1) > 0.5)
+            & (means < _RARE_RATE)
+            & (means.max(axis=1, keepdims=True) > _BUSY_RATE)
+        )
+        is_rare &= table.shape[1] >= _CYCLES_FOR_RATE
+        if is_closed.any() or is_rare.any():
+            until = np.where(
+                is_closed, np.where(is_never, np.inf, steps[-1] + period * age), -np.inf
+            )
+            rate = np.where(is_rare & ~is_closed, means, np.nan)
+            found.append(
+                ZeroPhases(*(np.roll(table, steps[-1] + 1, axis=1) for table in (until, rate)))
+            )
     return found
 
 
-def is_sparse(values: Floats, is_closed: Booleans) -> bool:
-    """Whether zeros are common at the phases that are not always zero."""
-    recent = values[~is_closed & ~np.isnan(values)][-_RECENT_SAMPLES:]
+def are_sparse(values: Floats, is_closed: Booleans) -> Booleans:
+    """Whether zeros are common at the open phases, and scattered as an epidemic's are not."""
+    # Moves the values that count to the end of each row, in their order.
+    values = np.where(is_closed, np.nan, values)
+    values = np.take_along_axis(values, np.argsort(~np.isnan(values), kind="stable"), axis=1)
+    recent = values[:, -_RECENT_SAMPLES:]
+    count = np.count_nonzero(~np.isnan(recent), axis=1)
+    is_sale = values[:, :-1] > 0
+    is_sale &= np.cumsum(is_sale[:, ::-1], axis=1)[:, ::-1] <= _RECENT_SALES
+    stops = (np.sum(is_sale & (values[:, 1:] == 0), axis=1) + 1) / (is_sale.sum(axis=1) + 2)
     return (
-        len(recent) > 3
-        and 0 == recent.min() < np.nanmax(values)
-        and np.mean(recent == 0) >= constants.SPARSE_SHARE
+        (count > 3)
+        & (np.sum(recent == 0, axis=1) >= constants.SPARSE_SHARE * count)
+        & (stops >= constants.SPARSE_STOPS)
+        & (values > 0).any(axis=1)
+        & ~(recent < 0).any(axis=1)
     )

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from schurcast import notes
 from schurcast.backend import on_device, to_host
 from schurcast.data.checks import as_floats
 from schurcast.data.frames import LongFrame, is_frame
 from schurcast.data.saved import saved
-from schurcast.errors import InputError, SchurcastWarning
+from schurcast.errors import InputError
 from schurcast.types import Floats
 
 _MAX_LABELS = 100
@@ -24,10 +24,8 @@ def column_names(given: object) -> tuple[str, ...] | None:
     return tuple(names) if are_names else None  # type: ignore[arg-type]
 
 
-def regressor_columns(values: Any, name: str, frame: LongFrame | None = None) -> dict[str, Any]:
-    """By name, from an array or a frame; or from `frame`, if `values` names its columns."""
-    if frame is not None and (names := column_names(values)) is not None:
-        return {own: frame.numbers(frame.find(own, [], "given")) for own in names}
+def regressor_columns(values: Any, name: str) -> dict[str, Any]:
+    """By name, from an array or a frame."""
     if is_frame(values):
         table = LongFrame(values, None)
         return {str(column): table.numbers(column) for column in table.frame.columns}
@@ -84,7 +82,7 @@ class Coding:
 
     @classmethod
     def of(cls, columns: dict[str, Any]) -> Coding:
-        return cls(tuple(columns), tuple(_labels(own, name) for name, own in columns.items()))
+        return cls(tuple(columns), tuple(_labels(cells, name) for name, cells in columns.items()))
 
     @property
     def expanded_names(self) -> tuple[str, ...]:
@@ -94,21 +92,24 @@ class Coding:
     def encode(self, columns: dict[str, Any], name: str) -> Floats:
         """(samples, columns). They are matched by name if ours are all there, else by order."""
         if set(self.names) <= set(columns):
-            columns = {own: columns[own] for own in self.names}
+            columns = {regressor: columns[regressor] for regressor in self.names}
         if len(columns) != len(self.names):
             raise InputError(
                 f"{name} has {len(columns)} column(s); give one for each of the "
                 f"{len(self.names)} regressor(s)."
             )
         parts = []
-        for own, labels, column in zip(self.names, self.labels, columns.values(), strict=True):
+        for regressor, labels, column in zip(
+            self.names, self.labels, columns.values(), strict=True
+        ):
             if not labels:
-                parts.append(as_floats(column, f"{name} {own!r}"))
+                parts.append(as_floats(column, f"{name} {regressor!r}"))
                 continue
             texts = _texts(column)
             if unseen := {text for text in texts if text is not None} - set(labels):
-                message = f"The past of {own!r} lacks the label {min(unseen)!r}, which is ignored."
-                warnings.warn(message, SchurcastWarning, stacklevel=2)
+                notes.warn(
+                    f"The past of {regressor!r} lacks the label {min(unseen)!r}, which is ignored."
+                )
             cells = np.array(texts, dtype=object)
             is_missing = np.array([text is None for text in texts], dtype=bool)
             parts += [np.where(is_missing, np.nan, cells == label) for label in labels]

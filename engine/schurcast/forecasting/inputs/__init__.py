@@ -1,0 +1,1 @@
+"""From whatever a caller gives to blocks of series on their calendars."""

@@ -1,0 +1,5 @@
+#include "family.hpp"
+
+#include "../episodes.cu"
+
+SC_EXPORT(segment_levels)

@@ -1,6 +1,6 @@
 // Fitting correlated noise, and asking whether it could have made a peak of a white scan.
 #include "exact_fit.cuh"
-#include "noise.cuh"
+#include "noise_fit.cuh"
 
 using namespace schurcast;
 
@@ -75,8 +75,8 @@ SC_DEVICE void try_term(const PeakSamples& samples, Shape shape, TrialMemory mem
 }  // namespace schurcast
 
 // rows (columns, samples), as in Shape. dof, jitters, shortest: (series,), and no dof to skip one.
-// starts (series, count, RECORD) are continued, and get their deviances. With `searches` 1 the
-// white models are tried from scratch too, and with 2 the red ones. fits (series, RECORD).
+// starts (series, count, RECORD) are continued, and get their deviances. With `searches`, models
+// are tried from scratch too. fits (series, RECORD).
 SC_KERNEL fit_noise(Index first, Index stop, const Index* offsets, const double* gaps,
                     const double* stated, const double* share, const Index* band,
                     const double* rows, Index samples, Index model_columns, Index columns,
@@ -89,17 +89,29 @@ SC_KERNEL fit_noise(Index first, Index stop, const Index* offsets, const double*
     const Shape shape{offsets[s + 1] - at, int(model_columns), int(columns), dof[s]};
     const NoisySeries series{gaps + at, stated + at, share + at,      band + at,  rows + at,
                              samples,   shape,       int(jitters[s]), shortest[s]};
-    const NoiseFit fit(series, TrialMemory(scratch + Warp::number() * stride),
-                       results[Warp::number_in_block()]);
-    NoiseModel best{0, {}, 1e300, 0};
-    if (searches) best = fit.from_scratch(searches == 2);
-    for (Index k = 0; k < count; ++k) {
-      double* record = starts + (s * count + k) * RECORD;
-      NoiseModel start{int(record[0]), {}, 0, 0};
-      for (int p = 0; p < PARAMETERS; ++p) start.x[p] = record[1 + p];
-      start = fit.evaluated(start);
-      if (Warp::rank() == 0) record[RECORD - 2] = start.deviance;
-      if (start.terms || !searches) best = NoiseFit::better(best, fit.descended(start));
+    const TrialMemory memory(scratch + Warp::number() * stride);
+    const int fresh_stages = searches ? FreshSearch::STAGES : 0;
+    FreshSearch search;
+    Descent descent;
+    NoiseModel best{0, {}, FreshSearch::ALWAYS, 0};
+    for (int stage = 0; stage < fresh_stages + count; ++stage) {
+      const Index record = (s * count + stage - fresh_stages) * RECORD;
+      if (stage >= fresh_stages) {
+        NoiseModel start{int(starts[record]), {}, 0, 0};
+        for (int p = 0; p < PARAMETERS; ++p) start.x[p] = starts[record + 1 + p];
+        // A fresh search has already descended among the white models.
+        const double worth = start.terms || !searches ? FreshSearch::ALWAYS : -FreshSearch::ALWAYS;
+        descent.begin(series, start, Descent::AS_GIVEN, worth);
+      } else if (!search.begin(stage, series, descent)) {
+        continue;
+      }
+      descend(descent, series, memory, results[Warp::number_in_block()]);
+      best = likelier(best, descent.model);
+      if (stage < fresh_stages) {
+        search.keep(stage, descent.model);
+      } else if (Warp::rank() == 0) {
+        starts[record + RECORD - 2] = descent.start_deviance;
+      }
     }
     if (Warp::rank() != 0) continue;
     double* record = fits + s * RECORD;

@@ -1,4 +1,4 @@
-// The likelihood of correlated noise, and its fit. spectral/correlated/likelihood.py is the same in
+// The likelihood of correlated noise. spectral/correlated/likelihood.py is the same in
 // NumPy, and docs/noise.md states the model. Times are in units of the series' span.
 //
 // A warp takes a series. Each of its lanes, or each SIMD lane, tries another noise model.
@@ -8,12 +8,6 @@
 #include "noise_constants.cuh"
 #include "schur.cuh"
 #include "teams.cuh"
-
-#if defined(__CUDACC__)
-#define SC_NEVER_INLINE __device__ __noinline__
-#else
-#define SC_NEVER_INLINE
-#endif
 
 namespace schurcast {
 
@@ -154,240 +148,59 @@ struct NoiseModel {
   double chi_square;
 };
 
-class NoiseFit {
- public:
-  // `results` holds 2 MAX_TRIALS doubles that the team shares.
-  SC_DEVICE NoiseFit(const NoisySeries& series, TrialMemory memory, double* results)
-      : series_(series), memory_(memory), results_(results) {}
-
-  SC_DEVICE NoiseModel evaluated(NoiseModel model) const {
-    return best_of(model, 1, [](int, double*) {});
-  }
-
-  // The best of white noise, of either term, and of both if one of them pays its price.
-  SC_DEVICE NoiseModel from_scratch(bool may_be_red) const {
-    constexpr double JITTERS[] = {LEAST_LOG_JITTER, -2, 1, 5};
-    NoiseModel white = best_of({}, series_.jitters ? 4 : 1, [&](int k, double* x) {
-      for (int b = 0; b < series_.jitters; ++b) x[JITTER + b] = JITTERS[k];
-    });
-    white = descended(white);
-    if (!may_be_red) return white;
-    const NoiseModel start = with_moderate_jitters(white);
-    const NoiseModel power_law = with_term(start, HAS_POWER_LAW);
-    const NoiseModel smooth = with_term(start, HAS_SMOOTH);
-    const NoiseModel one = better(power_law, smooth);
-    if (one.deviance >= white.deviance) return white;
-    return better(one, with_term(one, (HAS_POWER_LAW | HAS_SMOOTH) ^ one.terms));
-  }
-
-  // BFGS steps within the bounds, until they gain little twice in a row.
-  SC_DEVICE NoiseModel descended(NoiseModel model) const {
-    constexpr int MAX_STEPS = 40;
-    constexpr double NUDGE = 1e-3, LONGEST_STEP = 2, SMALL_GAIN = 0.03, LEAST_CURVATURE = 0.2;
-    constexpr double LENGTHS[] = {1, 0.35, 0.1, 2.2};
-    int active[PARAMETERS], count = 0;
-    for (int p = 0; p < JITTER + series_.jitters; ++p) {
-      if (p >= JITTER || model.terms & (p < SMOOTH ? HAS_POWER_LAW : HAS_SMOOTH))
-        active[count++] = p;
+// The deviances of one trial for each lane, with their prices. All have the same terms.
+SC_DEVICE Deviances priced(const NoisySeries& series, const NoiseModel* trials,
+                           TrialMemory memory) {
+  constexpr int RUNGS = POWER_LAW_TERMS;
+  const int terms = trials[0].terms;
+  JitteredSamples samples{series, {}, {}};
+  Process<Trial, RUNGS, 1, 0> both{};
+  Trial price{};
+  for (int lane = 0; lane < TRIALS_PER_VALUE; ++lane) {
+    const double* x = trials[lane].x;
+    // The time scales fall geometrically to the shortest, and the variances as their power.
+    const double fall = (series.shortest - x[POWER_LAW + 1]) / (RUNGS - 1);
+    const double slope = x[POWER_LAW + 2] * SLOPE_UNIT;
+    for (int k = 0; k < RUNGS && terms & HAS_POWER_LAW; ++k) {
+      set_trial(both.variance[k], lane, exp(x[POWER_LAW] + k * fall * slope));
+      set_trial(both.rate[k], lane, exp(-x[POWER_LAW + 1] - k * fall));
     }
-    if (count == 0) return model;
+    set_trial(both.variance[RUNGS], lane, exp(x[SMOOTH]));
+    set_trial(both.rate[RUNGS], lane, exp(-x[SMOOTH + 1]));
 
-    double inverse[PARAMETERS][PARAMETERS] = {};  // of the Hessian
-    double gradient[PARAMETERS], change[PARAMETERS], step[PARAMETERS], bias[PARAMETERS];
-    for (int round = 0, small_gains = 0; round < MAX_STEPS && small_gains < 2; ++round) {
-      // The first differences are central. They give the curvatures, which later correct the bias
-      // of forward ones.
-      run(model, round ? count : 2 * count,
-          [&](int k, double* x) { x[active[k % count]] += k < count ? NUDGE : -NUDGE; });
-      for (int a = 0; a < count; ++a) {
-        const double forward = (results_[a] - model.deviance) / NUDGE;
-        if (round == 0) {
-          bias[a] = (forward - (model.deviance - results_[count + a]) / NUDGE) / 2;
-          inverse[a][a] = 1 / larger(fabs(2 * bias[a] / NUDGE), LEAST_CURVATURE);
-          gradient[a] = 0;
-        }
-        change[a] = forward - bias[a] - gradient[a];
-        gradient[a] = forward - bias[a];
-      }
-      if (round) update(inverse, step, change, count);
-
-      // A parameter that presses against its bound stays there.
-      bool is_held[PARAMETERS];
-      for (int a = 0; a < count; ++a) {
-        const double x = model.x[active[a]];
-        is_held[a] = bounded(active[a], x - NUDGE * gradient[a]) == x;
-      }
-      double longest = LONGEST_STEP;
-      for (int a = 0; a < count; ++a) {
-        step[a] = 0;
-        for (int b = 0; b < count; ++b) {
-          if (!is_held[a] && !is_held[b]) step[a] -= inverse[a][b] * gradient[b];
-        }
-        longest = larger(longest, fabs(step[a]));
-      }
-      const NoiseModel next = best_of(model, 4, [&](int k, double* x) {
-        const double length = LENGTHS[k] * LONGEST_STEP / longest;
-        for (int a = 0; a < count; ++a) {
-          x[active[a]] = bounded(active[a], x[active[a]] + length * step[a]);
-        }
-      });
-      if (!(next.deviance < model.deviance)) break;
-      for (int a = 0; a < count; ++a) step[a] = next.x[active[a]] - model.x[active[a]];
-      small_gains = model.deviance - next.deviance < SMALL_GAIN ? small_gains + 1 : 0;
-      model = next;
+    // A weak prior draws the bands' ln(1 + jitter) towards their mean.
+    double sum = 0, squares = 0;
+    for (int b = 0; b < series.jitters; ++b) {
+      const double level = log(1 + exp(x[JITTER + b]));
+      sum += level;
+      squares += level * level;
     }
-    return model;
-  }
-
-  static SC_DEVICE NoiseModel better(const NoiseModel& a, const NoiseModel& b) {
-    return b.deviance < a.deviance ? b : a;
-  }
-
- private:
-  const NoisySeries& series_;
-  TrialMemory memory_;
-  double* results_;
-
-  SC_DEVICE double bounded(int parameter, double x) const {
-    const auto within = [&](double low, double high) { return larger(low, smaller(x, high)); };
-    if (parameter >= JITTER) return within(LEAST_LOG_JITTER, MOST_LOG_JITTER);
-    if (parameter % SMOOTH == 0) return within(LEAST_LOG_STRENGTH, MOST_LOG_STRENGTH);
-    if (parameter % SMOOTH == 1) return within(series_.shortest, log(LONGEST_TIME_SCALE));
-    return within(LEAST_SLOPE / SLOPE_UNIT, MOST_SLOPE / SLOPE_UNIT);
-  }
-
-  // White noise alone takes red noise for a huge jitter, where the deviance is too flat to leave.
-  SC_DEVICE NoiseModel with_moderate_jitters(NoiseModel model) const {
-    constexpr double LOW = 0.05, HIGH = 3;
-    if (series_.jitters == 0) return model;
-    double least = model.x[JITTER];
-    for (int b = 1; b < series_.jitters; ++b) least = smaller(least, model.x[JITTER + b]);
-    const double excess = larger(1.0, (1 + exp(least)) / (1 + HIGH));
-    for (int b = 0; b < series_.jitters; ++b) {
-      model.x[JITTER + b] = log(larger((1 + exp(model.x[JITTER + b])) / excess - 1, LOW));
+    const double mean = sum / larger(series.jitters, 1);
+    set_trial(samples.scale, lane, exp(-mean));
+    for (int b = 0; b < series.jitters; ++b) {
+      set_trial(samples.jitter[b], lane, exp(x[JITTER + b] - mean));
     }
-    return evaluated(model);
+    set_trial(price, lane, TERM_PRICE * (terms % 2 + terms / 2) + (squares - sum * mean) / 4);
   }
 
-  // Starts a term from the best of four strengths and five time scales.
-  SC_DEVICE NoiseModel with_term(NoiseModel model, int term) const {
-    constexpr double STRENGTHS[] = {-2.5, 0, 2.5, 6};
-    constexpr double WORTH_A_DESCENT = 1;  // the start's gain, before its price
-    const int p = term == HAS_SMOOTH ? SMOOTH : POWER_LAW;
-    const double before = model.deviance;
-    const double range = log(LONGEST_TIME_SCALE) - series_.shortest;
-    // A second term starts beside the first, and either may then replace the white noise.
-    const double base = model.terms ? larger(0.0, model.x[SMOOTH - p] - STRENGTHS[3]) : 0.0;
-    const bool is_first = model.terms == 0;
-    model.terms |= term;
-    if (term == HAS_POWER_LAW) model.x[POWER_LAW + 2] = 0.5 / SLOPE_UNIT;
-    model = best_of(model, 20, [&](int k, double* x) {
-      x[p] = base + STRENGTHS[k % 4];
-      x[p + 1] = series_.shortest + range * (k / 4 + 0.5) / 5;
-    });
-    const double needed = is_first ? WORTH_A_DESCENT : 0.0;
-    return before - (model.deviance - TERM_PRICE) > needed ? descended(model) : model;
-  }
-
-  static SC_DEVICE void update(double (*inverse)[PARAMETERS], const double* step,
-                               const double* change, int count) {
-    double mapped[PARAMETERS], curvature = 0, length = 0;
-    for (int a = 0; a < count; ++a) {
-      mapped[a] = 0;
-      for (int b = 0; b < count; ++b) mapped[a] += inverse[a][b] * change[b];
-      curvature += step[a] * change[a];
-      length += mapped[a] * change[a];
+  Deviances result;
+  if (terms == HAS_POWER_LAW) {
+    Process<Trial, RUNGS, 0, 0> power_law{};
+    for (int k = 0; k < RUNGS; ++k) {
+      power_law.variance[k] = both.variance[k];
+      power_law.rate[k] = both.rate[k];
     }
-    if (!(curvature > 1e-9)) return;
-    for (int a = 0; a < count; ++a) {
-      for (int b = 0; b < count; ++b) {
-        const double along = (1 + length / curvature) * step[a] * step[b];
-        inverse[a][b] += (along - mapped[a] * step[b] - step[a] * mapped[b]) / curvature;
-      }
-    }
+    result = deviances(power_law, samples, series.shape, memory);
+  } else if (terms == HAS_SMOOTH) {
+    const Process<Trial, 0, 1, 0> smooth{{both.variance[RUNGS]}, {both.rate[RUNGS]}, {}};
+    result = deviances(smooth, samples, series.shape, memory);
+  } else if (terms) {
+    result = deviances(both, samples, series.shape, memory);
+  } else {
+    result = deviances(Process<Trial, 0, 0, 0>{}, samples, series.shape, memory);
   }
-
-  // vary(k, x) turns the model's parameters into those of trial k.
-  template <class Vary>
-  SC_DEVICE NoiseModel best_of(NoiseModel model, int count, Vary vary) const {
-    run(model, count, vary);
-    int best = 0;
-    for (int k = 1; k < count; ++k) best = results_[k] < results_[best] ? k : best;
-    vary(best, model.x);
-    model.deviance = results_[best];
-    model.chi_square = results_[MAX_TRIALS + best];
-    return model;
-  }
-
-  template <class Vary>
-  SC_DEVICE void run(const NoiseModel& model, int count, Vary vary) const {
-    Warp::sync();
-    for (Index first = Trials::first(); first < count; first += Trials::step()) {
-      NoiseModel trials[TRIALS_PER_VALUE];
-      for (int lane = 0; lane < TRIALS_PER_VALUE; ++lane) {
-        trials[lane] = model;
-        vary(smaller(int(first) + lane, count - 1), trials[lane].x);
-      }
-      const Deviances result = priced(trials);
-      Trials::store(results_, first, count, result.with);
-      Trials::store(results_ + MAX_TRIALS, first, count, result.chi_square);
-    }
-    Warp::sync();
-  }
-
-  // Called from many places, and large.
-  SC_NEVER_INLINE Deviances priced(const NoiseModel* trials) const {
-    constexpr int RUNGS = POWER_LAW_TERMS;
-    const int terms = trials[0].terms;
-    JitteredSamples samples{series_, {}, {}};
-    Process<Trial, RUNGS, 1, 0> both{};
-    Trial price{};
-    for (int lane = 0; lane < TRIALS_PER_VALUE; ++lane) {
-      const double* x = trials[lane].x;
-      // The time scales fall geometrically to the shortest, and the variances as their power.
-      const double fall = (series_.shortest - x[POWER_LAW + 1]) / (RUNGS - 1);
-      const double slope = x[POWER_LAW + 2] * SLOPE_UNIT;
-      for (int k = 0; k < RUNGS && terms & HAS_POWER_LAW; ++k) {
-        set_trial(both.variance[k], lane, exp(x[POWER_LAW] + k * fall * slope));
-        set_trial(both.rate[k], lane, exp(-x[POWER_LAW + 1] - k * fall));
-      }
-      set_trial(both.variance[RUNGS], lane, exp(x[SMOOTH]));
-      set_trial(both.rate[RUNGS], lane, exp(-x[SMOOTH + 1]));
-
-      // A weak prior draws the bands' ln(1 + jitter) towards their mean.
-      double sum = 0, squares = 0;
-      for (int b = 0; b < series_.jitters; ++b) {
-        const double level = log(1 + exp(x[JITTER + b]));
-        sum += level;
-        squares += level * level;
-      }
-      const double mean = sum / larger(series_.jitters, 1);
-      set_trial(samples.scale, lane, exp(-mean));
-      for (int b = 0; b < series_.jitters; ++b) {
-        set_trial(samples.jitter[b], lane, exp(x[JITTER + b] - mean));
-      }
-      set_trial(price, lane, TERM_PRICE * (terms % 2 + terms / 2) + (squares - sum * mean) / 4);
-    }
-
-    Deviances result;
-    if (terms == HAS_POWER_LAW) {
-      Process<Trial, RUNGS, 0, 0> power_law{};
-      for (int k = 0; k < RUNGS; ++k) {
-        power_law.variance[k] = both.variance[k];
-        power_law.rate[k] = both.rate[k];
-      }
-      result = deviances(power_law, samples, series_.shape, memory_);
-    } else if (terms == HAS_SMOOTH) {
-      const Process<Trial, 0, 1, 0> smooth{{both.variance[RUNGS]}, {both.rate[RUNGS]}, {}};
-      result = deviances(smooth, samples, series_.shape, memory_);
-    } else if (terms) {
-      result = deviances(both, samples, series_.shape, memory_);
-    } else {
-      result = deviances(Process<Trial, 0, 0, 0>{}, samples, series_.shape, memory_);
-    }
-    result.with += price;
-    return result;
-  }
-};
+  result.with += price;
+  return result;
+}
 
 }  // namespace schurcast

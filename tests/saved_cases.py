@@ -90,6 +90,12 @@ CASES = {
     "fit-combinations": Case(_extract(y=WAVES + 0.2 * WAVES**2, combinations=2), 2, LATER),
     "fit-on-fit": Case(lambda: _extract(given=_extract(max_components=1)())(), 2, LATER),
     "fit-tides": Case(lambda: sc.extract(HOURS, TIDE, known=sc.Tides(37.8)), 2, {"t": HOURS[:3]}),
+    "fit-correlated": Case(_extract(y=WAVES + 0.3 * NOISE[80:160].cumsum()), 3, LATER),
+    "fit-one-band": Case(
+        _extract(y=np.where(BAND == "r", np.cos(2 * T), 0) + 0.1 * NOISE[:80], band=BAND),
+        3,
+        LATER | {"band": ["r", "g", "r"]},
+    ),
     "auto": Case(_fit(sc.Auto)),
     "auto-priors": Case(_fit(lambda: sc.Auto(backtest=False))),
     "auto-short": Case(_fit(sc.Auto, Y[:5], season_length=4)),

@@ -23,6 +23,7 @@ from .forecasting.pipeline.model import Model
 from .forecasting.pipeline.result import Forecast
 from .reading.reader import read
 from .spectral.core.peaks import Peaks
+from .spectral.correlated.noise import Noise
 from .spectral.extraction.extract import extract
 from .spectral.extraction.fit import Fit
 from .spectral.extraction.tides import Tides
@@ -51,6 +52,7 @@ __all__ = [
     "Model",
     "MovingAverage",
     "Naive",
+    "Noise",
     "NullSpace",
     "Peaks",
     "Periodic",

@@ -74,7 +74,7 @@ Progress: TypeAlias = Callable[[float], None]
 """Is called with the number of series that have just been finished."""
 BackendName: TypeAlias = Literal["auto", "cpu", "cuda", "numpy", "cupy"]
 Normalization: TypeAlias = Literal["standard", "model", "log", "psd", "amplitude"]
-NoiseName: TypeAlias = Literal["stated", "fitted"]
+NoiseName: TypeAlias = Literal["stated", "fitted", "correlated"]
 TrendName: TypeAlias = Literal["mean", "linear", "quadratic", "cubic"]
 FilePath: TypeAlias = str | os.PathLike[str]
 Files: TypeAlias = FilePath | IO[bytes] | IO[str] | Sequence[FilePath | IO[bytes] | IO[str]]

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated, Literal, cast
+from typing import Annotated, cast
 
 from typer import Option
 
@@ -18,6 +18,7 @@ from schurcast.cli.terminal import deliver, progress, say
 from schurcast.errors import InputError
 from schurcast.spectral.extraction.extract import extract
 from schurcast.spectral.extraction.tides import Tides
+from schurcast.spectral.extraction.weighting import NoiseChoice
 
 
 @with_groups
@@ -29,7 +30,8 @@ def run(
         str,
         Option(
             metavar="KIND",
-            help="stated, fitted (a jitter for each band, outliers down-weighted), or auto.",
+            help="stated, fitted (a jitter for each band, outliers down-weighted), correlated (a "
+            "fitted covariance), or auto: the simplest that the residuals allow.",
         ),
     ] = "auto",
     max_components: Annotated[
@@ -79,7 +81,7 @@ def run(
         fit = extract(
             reading,
             given=trends,
-            noise=cast(Literal["auto"], noise),
+            noise=cast(NoiseChoice, noise),
             max_components=max_components,
             known=numbers(known, "--known") if tides is None else Tides(tides),
             combinations=combinations,
@@ -89,14 +91,14 @@ def run(
             **vars(grid),
             **vars(compute),
         )
-    report(fit, fit.alias, reading.unit)
+    report(fit, fit.alias, reading.unit, has_searched=bool(max_components))
     terms = [
         f"{name} = {value:.6g} ± {error:.2g}"
         for name, value, error in fit.terms.itertuples()
         if error > 0
     ]
     say(
-        f"Found {len(fit)} sinusoid(s). The epoch is "
+        f"{'Found' if max_components else 'Fitted'} {len(fit)} sinusoid(s). The epoch is "
         f"{fit.epoch}{'; ' * bool(terms)}{', '.join(terms)}."
     )
     deliver(with_periods(fit.to_frame(), reading.unit), target.output)

@@ -44,7 +44,8 @@ def run(
 ) -> None:
     """List the highest peaks of a series' spectrum.
 
-    false_alarm is the chance of so high a peak in white noise; red noise makes it too small.
+    false_alarm is the chance of so high a peak in white noise, or with --noise correlated in noise
+    whose covariance is fitted.
 
     \b
     Examples:

@@ -78,9 +78,15 @@ def draw_samples(axes: Axes, samples: Samples, x: Floats | None = None) -> None:
     if samples.band is None or len(samples.bands) < 2:
         draw_points(axes, x, samples.value, stamps, label="data")
     for code, name in enumerate(samples.bands if len(samples.bands) > 1 else ()):
-        own = samples.band == code
+        chosen = samples.band == code
         draw_points(
-            axes, x[own], samples.value[own], stamps, len(x), color=band_colour(code), label=name
+            axes,
+            x[chosen],
+            samples.value[chosen],
+            stamps,
+            len(x),
+            color=band_colour(code),
+            label=name,
         )
     if re.match(r"(?i)(\w*mag(?!net)|m\b)", samples.label) and not axes.yaxis_inverted():
         axes.invert_yaxis()

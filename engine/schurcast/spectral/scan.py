@@ -50,11 +50,15 @@ from schurcast.spectral.core.refinement import (
     least_share,
     max_candidates,
     refine_maxima,
+    refine_scored,
 )
 from schurcast.spectral.core.regressors import Given
 from schurcast.spectral.core.setup import Setup
 from schurcast.spectral.core.significance import power_at
 from schurcast.spectral.core.steadiness import is_unsteady
+from schurcast.spectral.correlated.noise import Noise
+from schurcast.spectral.correlated.scanning import CorrelatedScan
+from schurcast.spectral.correlated.white_check import caution, fitted_false_alarm
 from schurcast.spectral.sampling import Window
 from schurcast.types import (
     Array,
@@ -94,6 +98,10 @@ _AT_EDGE = Note(
     "The best peak is at the edge of the range, and its top may lie outside. Widen the range.",
     warns=True,
 )
+_NO_AMPLITUDE_LEVEL = Note(
+    "Under correlated noise, the amplitude that noise reaches depends on the frequency. Use "
+    "noise.amplitude(frequency) of this scan, or another {--normalization}."
+)
 _NEIGHBOURS = np.array([[-1], [0], [1]])
 
 _Result = TypeVar("_Result")
@@ -109,7 +117,8 @@ class Scan:
     """A spectrum: `power` at each `frequency`, from `fmin` to `fmax`.
 
     `df` is None for frequencies that are not evenly spaced. `left_out` counts the samples that
-    were NaN or masked, and `backend` names the back end that did the work.
+    were NaN or masked, and `backend` names the back end that did the work. `noise` is the fitted
+    `Noise` under `noise="correlated"`, and otherwise None.
     """
 
     def __init__(
@@ -119,11 +128,16 @@ class Scan:
         frequencies: _Frequencies,
         nterms: int,
         normalization: str,
+        correlated: CorrelatedScan | None,
         backend: ScanKernels,
     ) -> None:
         self._setup = setup
         self._projection = projection
         self._grid, self._listed, self._top = frequencies
+        self._correlated = correlated
+        self.noise = None if correlated is None else Noise._of(correlated.noise, setup.data)
+        if self.noise is not None:
+            setup.note(self.noise._note(setup.data.axis.unit))
         self._backend_threads = backend.threads
         self._device = None if backend.xp is np else device_of(backend.xp.empty(0))
         # What is doubtful about the peaks is worked out when it is asked for, and `peaks` warns.
@@ -200,9 +214,7 @@ class Scan:
         for remark in self._remarks:
             add_note(notes, 0, remark)
         if self.normalization == "amplitude":
-            batch = self._projection.batch(backend)
-            wanted = backend.to_device(frequency[None])
-            power = to_host(backend.exact_scores(batch, wanted, self.nterms, True))[0]
+            power = self._exact(backend, frequency[None], amplitude=True)[0]
         rate = self._setup.rates.rate
         can_alias = max(self._top, -self.fmin) > rate[0] / 2
         return Peaks(
@@ -228,9 +240,13 @@ class Scan:
         wanted = as_floats(probability, "probability")
         flat = wanted.reshape(-1)
         refuse_where(~((flat > 0) & (flat < 1)), flat, "probability", "give one between 0 and 1")
-        dof = float(self._run(partial(self._assess, 1)).dof[0])
-        trials = (self._top - self.fmin) * float(self._projection.effective_span[0])
-        power = power_at(flat, dof, trials, self.nterms)
+        best = self._run(partial(self._assess, 1))
+        if self._correlated is None:
+            power = power_at(flat, float(best.dof[0]), self._trials, self.nterms)
+        elif self.normalization == "amplitude":
+            raise InputError(_NO_AMPLITUDE_LEVEL)
+        else:
+            power = self._correlated.power_level(flat, float(best.power[0, 0]))
         level = self._normalise(np.sqrt(2 * power) if self.normalization == "amplitude" else power)
         return level.reshape(wanted.shape) if wanted.ndim else float(level[0])
 
@@ -281,11 +297,14 @@ class Scan:
             data.band,
             data.bands,
         )
-        level = (
-            None
-            if false_alarm is None
-            else (false_alarm, float(self.false_alarm_level(false_alarm)))
-        )
+        level = noise = None
+        if false_alarm is not None and (self.noise is None or self.normalization != "amplitude"):
+            level = false_alarm, float(self.false_alarm_level(false_alarm))
+        if self.noise is not None and self.fmax > 0:
+            sizes = to_host(self._run(partial(self._scores, amplitude=True))) * self._scale
+            sizes = sizes if self.df is not None else sizes[order]
+            shown = Spectrum(frequency, sizes, "amplitude", np.empty(0), np.empty(0))
+            noise = self.noise._curve(self.fmin, self.fmax, false_alarm)._replace(data=shown)
         spectrum = Spectrum(frequency, power, label, peaks.frequency, peaks.power, level)
         sampling = None
         if window:
@@ -293,7 +312,16 @@ class Scan:
             sampling = Window(
                 self._setup, projection.rows[0], lags, cpu_backend(self._backend_threads)
             )._spectrum(3)
-        return plot_scan(spectrum, samples, sampling, path, title)
+        return plot_scan(spectrum, samples, sampling, path, title, noise)
+
+    @property
+    def _trials(self) -> float:
+        return (self._top - self.fmin) * float(self._projection.effective_span[0])
+
+    @property
+    def _scale(self) -> float:
+        """The data's units in those of the kernels' amplitudes."""
+        return float((self._correlated.whitened if self._correlated else self._projection).scale[0])
 
     def _assess(self, top: int, backend: ScanKernels) -> Assessment:
         maxima = self._maxima(top, backend)
@@ -302,6 +330,8 @@ class Scan:
         if self._grid is None:
             # A list may leave out the stretch where a slower alias lies.
             cadence = cadence._replace(lattice=np.array([np.nan]))
+        if self._correlated is not None:
+            return self._correlated.assess(self._setup.host, maxima, ranges, cadence)
         # A few peaks of one series are no work for a GPU.
         return assess(self._setup.host, self._projection, maxima, ranges, cadence, self.nterms)
 
@@ -330,6 +360,13 @@ class Scan:
         elif at_edge and not math.isclose(frequency, setup.rates.rate[0] / 2):
             setup.note(_AT_EDGE)
         remarks = []
+        if self._correlated is None:
+            chance = fitted_false_alarm(projection, frequency, self._trials, self.nterms)
+        else:
+            chance = assessment.false_alarm[0, 0] if self._correlated.noise.models.is_red[0] else 0
+        if doubt := caution(float(chance), abs(frequency) * setup.data.span):
+            setup.note(doubt[1])
+            return [doubt[0]]
         signal = projection.rows[-1]
         if is_unsteady(setup.data.time, projection.rows[0], signal, frequency, setup.host):
             remarks.append("not steady")
@@ -338,7 +375,20 @@ class Scan:
             remarks.append(better)
         return remarks
 
+    def _exact(self, backend: ScanKernels, frequency: Floats, amplitude: bool = False) -> Floats:
+        wanted = backend.to_device(frequency)
+        if self._correlated is not None:
+            return to_host(self._correlated.scorer(backend).listed(wanted, amplitude))
+        batch = self._projection.batch(backend)
+        return to_host(backend.exact_scores(batch, wanted, self.nterms, amplitude))
+
     def _scores(self, backend: ScanKernels, amplitude: bool) -> Array:
+        if self._correlated is not None:
+            scorer = self._correlated.scorer(backend)
+            if self._grid is not None:
+                return scorer.on_grid(self._grid, amplitude)
+            assert self._listed is not None
+            return scorer.listed(backend.to_device(self._listed.reshape(1, -1)), amplitude)[0]
         batch = self._projection.batch(backend)
         if self._grid is not None:
             return backend.grid_scores(batch, self._grid, self.nterms, amplitude)
@@ -353,7 +403,9 @@ class Scan:
         projection = self._projection
         xp = namespace(scores)
         if self.normalization == "amplitude":
-            scores *= float(projection.scale[0])
+            scores *= self._scale
+        elif self.normalization == "psd" and self._correlated is not None:
+            scores *= 0.5 * self._correlated.chi_square
         elif self.normalization == "psd":
             scores *= 0.5 * float(projection.scale[0] / projection.unit_error[0]) ** 2
         else:
@@ -381,10 +433,12 @@ class Scan:
         found = candidates[:, 0, : len(bins)]
         found[:3] = listed[places] if self._grid is None else self._grid.at(places)
         found[3] = heights
-        batch = self._projection.batch(backend)
         if not is_proportional:
-            at_bins = backend.to_device(found[1:2])
-            found[3] = to_host(backend.exact_scores(batch, at_bins, self.nterms, False))
+            found[3] = self._exact(backend, found[1:2])
+        if self._correlated is not None:
+            score = self._correlated.scorer(backend).power
+            return refine_scored(score, candidates[:3], candidates[3], np.array([[width]]), top)
+        batch = self._projection.batch(backend)
         return refine_maxima(
             backend, batch, candidates[:3], candidates[3], np.array([[width]]), self.nterms, top
         )
@@ -403,6 +457,36 @@ def _extent(grid: Grid | None, listed: Array | None) -> tuple[float, float]:
         return grid.fmin, grid.fmax
     assert listed is not None
     return (float(listed.min()), float(listed.max())) if listed.size else (0.0, 0.0)
+
+
+def _fit_noise(
+    setup: Setup,
+    projection: Projection,
+    grid: Grid | None,
+    listed: Array | None,
+    nterms: int,
+    noise: str,
+    request: BackendRequest,
+) -> tuple[Projection, CorrelatedScan | None]:
+    """On the CPU, where one series' filter is quickest."""
+    low, high = _extent(grid, listed)
+    step = 1 / (SAMPLES_PER_PEAK * setup.data.span)
+    grids = Grids.single(Grid(max(low, 0), step, 1 + int((high - low) / step)))
+    correlated = None
+    if noise == "fitted":
+        projection, points = with_fitted_noise(projection, setup.columns(), grids)
+    else:
+        host = cpu_backend(request.threads)
+        if grid is not None:
+            correlated = CorrelatedScan.fit(host, projection, Grids.single(grid), nterms)
+        else:
+            assert listed is not None
+            correlated = CorrelatedScan.fit(host, projection, grids, nterms, np.unique(listed))
+        points = correlated.points
+    setup.note_noise(points, with_jitter=correlated is None)
+    if points.band_peaks is not None and not np.isnan(points.band_peaks.frequency[0]):
+        setup.note(points.band_peaks.note(projection.curves, setup.data.bands))
+    return projection, correlated
 
 
 def _listed_frequencies(frequency: ArrayLike | Quantity | None, data: Observations) -> Array:
@@ -442,6 +526,7 @@ def scan(
         dy: Their standard errors, or None for equal weights.
         band: Each sample's instrument or filter, as labels of any type. Each gets an offset.
         noise: "fitted" adds a jitter for each band to `dy`, and down-weights outliers.
+            "correlated" also fits the noise's covariance, and scores under it.
         fmin: The lowest frequency, in cycles per unit of `t` (per day for dates).
         fmax: The highest frequency; by default the highest that the sampling resolves.
         df: The grid's spacing; by default a fifth of a peak's width.
@@ -489,13 +574,12 @@ def scan(
         top = _extent(grid, listed)[1]
         setup.check_precision(top)
     projection = setup.project(nterms)
-    if noise == "fitted":
-        low, high = _extent(grid, listed)
-        step = 1 / (SAMPLES_PER_PEAK * data.span)
-        grids = Grids.single(Grid(max(low, 0), step, 1 + int((high - low) / step)))
+    correlated = None
+    if noise != "stated":
         with single_threaded_blas():
-            projection, fitted = with_fitted_noise(projection, setup.columns(), grids)
-        setup.note_noise(fitted, with_jitter=True)
+            projection, correlated = _fit_noise(
+                setup, projection, grid, listed, nterms, noise, request
+            )
     elif projection.is_dominated[0]:
         setup.note(
             Note(
@@ -507,5 +591,7 @@ def scan(
         )
     # A listed frequency is summed directly, where four samples cost as much as one bin of a grid.
     work = bins * nterms * (1 if grid is not None else len(data.time) / 4)
-    job = partial(Scan, setup, projection, _Frequencies(grid, listed, top), nterms, normalization)
+    job = partial(
+        Scan, setup, projection, _Frequencies(grid, listed, top), nterms, normalization, correlated
+    )
     return run_on_backend(partial(_with_one_blas_thread, job), request, work, setup.device)

@@ -11,24 +11,27 @@ import numpy as np
 from schurcast.backend.executors import Runner
 from schurcast.backend.interface import ScanKernels
 from schurcast.backend.selection import BackendRequest, cpu_backend, run_on_backend
+from schurcast.backend.series_constants import RULES
 from schurcast.data.raw_curves import RawCurves
 from schurcast.notes import Note
 from schurcast.reading.options import ReadOptions
 from schurcast.spectral.core.aliases import RELATION, relation_notes
-from schurcast.spectral.core.assessment import Ranges, assess
+from schurcast.spectral.core.assessment import Assessment, Ranges, assess
 from schurcast.spectral.core.cadence import nyquist_alias
 from schurcast.spectral.core.grids import SAMPLES_PER_PEAK, GridSlices, Limits
 from schurcast.spectral.core.peaks import add_note, periods
 from schurcast.spectral.core.refinement import Maxima, best_maxima
 from schurcast.spectral.core.significance import NULL_HYPOTHESIS
 from schurcast.spectral.core.survey import BatchSetup, Settings, prepare
+from schurcast.spectral.correlated.fitting import NOISE_COLUMNS
+from schurcast.spectral.correlated.scanning import CorrelatedScan
+from schurcast.spectral.correlated.white_check import ONLY_IN_WHITE, quick_false_alarm
 from schurcast.surveys.driver import ColumnNames, collect
 from schurcast.surveys.jobs import Column, Job, Outcome, SurveyResult
 from schurcast.surveys.sources import SurveyInput
 from schurcast.types import (
     Array,
     BackendName,
-    Booleans,
     Executor,
     Floats,
     Frequency,
@@ -48,10 +51,18 @@ _BINS_PER_SAMPLE = 64  # of a slice at least, since each slice spreads all the s
 # Samples times peaks. A GPU prepares and assesses each series with one warp, which a longer series
 # would keep busy for longer than the CPU needs.
 _MOST_WAVES_PER_WARP = 200_000
+_CORRELATED_COST = 30  # white searches: a rough figure, which only sizes the batches
 _DOMINATED = "a few points carry much of the chi-square"
 _DOMINATED_DOUBT = Note(
     _DOMINATED + ", and may hide a signal; see the notes. {--noise=fitted} down-weights them."
 )
+_WHITE_DOUBT = Note(
+    "the best peak is significant only if the noise is white, and it is not; see the notes. "
+    "{--noise=correlated} gives true false alarms."
+)
+# The bits of `_doubts`.
+_IS_DOMINATED = 1
+_IS_ONLY_IN_WHITE = 2
 
 
 class Search(SurveyResult):
@@ -78,7 +89,7 @@ class Search(SurveyResult):
     left_out: Integers
     _rate: Floats
     _relation: Array
-    _is_dominated: Booleans
+    _doubts: Array
     null_hypothesis: ClassVar[str] = NULL_HYPOTHESIS
 
     @property
@@ -95,9 +106,17 @@ class Search(SurveyResult):
     def note(self) -> Objects:
         """As in `Peaks`."""
         notes = relation_notes(self._relation, self._unit)
-        for series in np.flatnonzero(self._is_dominated):
-            add_note(notes[series], 0, _DOMINATED)
+        for bit, remark in ((_IS_DOMINATED, _DOMINATED), (_IS_ONLY_IN_WHITE, ONLY_IN_WHITE)):
+            for series in np.flatnonzero(self._doubts & bit):
+                add_note(notes[series], 0, remark)
         return notes
+
+    @property
+    def noise(self) -> pd.DataFrame | None:
+        """Under `noise="correlated"`, the numbers of each series' `Noise`; otherwise None."""
+        if (table := self._outcome.columns.get("_noise")) is None:
+            return None
+        return self._frame(np.arange(len(self)), dict(zip(NOISE_COLUMNS, table.T, strict=True)))
 
     def to_frame(self) -> pd.DataFrame:
         """Returns one row per peak. A series without any has one row, which carries its status."""
@@ -109,6 +128,8 @@ class Search(SurveyResult):
         columns |= {name: getattr(self, name)[shown] for name in peaks}
         columns |= {name: getattr(self, name)[series] for name in ("fmin", "fmax", "status")}
         columns |= {"frequency_err": self.frequency_err[shown], "note": self.note[shown]}
+        if (table := self._outcome.columns.get("_noise")) is not None:
+            columns |= {f"noise_{name}": table[series, k] for k, name in enumerate(NOISE_COLUMNS)}
         return self._frame(series, columns)
 
 
@@ -118,18 +139,21 @@ class SearchJob(Job[Search]):
 
     @property
     def bins_per_series(self) -> float:
-        return self.settings.work_per_series
+        cost = _CORRELATED_COST if self.settings.noise == "correlated" else 1
+        return cost * self.settings.work_per_series
 
     @cached_property
     def columns(self) -> dict[str, Column]:
         per_peak = (self.settings.top,)
+        is_correlated = self.settings.noise == "correlated"
         peaks = ("frequency", "power", "false_alarm", "frequency_err")
         return {
             **dict.fromkeys(peaks, Column(per_peak)),
             **dict.fromkeys(("fmin", "fmax", "df", "_rate"), Column()),
             "left_out": Column(dtype=np.int64),
             "_relation": Column(per_peak, RELATION),
-            "_is_dominated": Column(dtype=bool),
+            "_doubts": Column(dtype=np.uint8),
+            **({"_noise": Column((len(NOISE_COLUMNS),))} if is_correlated else {}),
         }
 
     def result(self, outcome: Outcome) -> Search:
@@ -156,8 +180,16 @@ class SearchJob(Job[Search]):
             return
         if settings.noise == "stated":
             is_dominated = setup.projection.is_dominated
-            outcome.put(setup.rows, _is_dominated=is_dominated)
+            outcome.put(setup.rows, _doubts=is_dominated)
             outcome.doubts[_DOMINATED_DOUBT] = int(np.count_nonzero(is_dominated))
+        if settings.noise == "correlated":
+            scan = CorrelatedScan.fit(backend, setup.projection, setup.grids, settings.nterms)
+            maxima = scan.maxima(backend, settings.top)
+            peaks = scan.assess(backend, maxima, self._ranges(outcome, setup), setup.cadence)
+            outcome.put(setup.rows, _noise=np.transpose([*scan.noise.columns().values()]))
+            outcome.backend = backend.name
+            self._put(outcome, setup, peaks)
+            return
         is_huge = setup.grids.bins > _slice_bins(setup)
         if huge := is_huge.nonzero()[0].tolist():
             on_host = setup._replace(projection=setup.projection.on_host())
@@ -203,11 +235,27 @@ class SearchJob(Job[Search]):
     def _put_peaks(
         self, outcome: Outcome, setup: BatchSetup, maxima: Maxima, backend: ScanKernels
     ) -> None:
-        rows, projection, grids, cadence = setup
-        last_bin = grids.fmax
+        """Those of a white scan, whose best is checked against correlated noise."""
+        projection = setup.projection
+        nterms = self.settings.nterms
+        ranges = self._ranges(outcome, setup)
+        peaks = assess(backend, projection, maxima, ranges, setup.cadence, nterms)
+        self._put(outcome, setup, peaks)
+        best = np.where(peaks.false_alarm[:, 0] <= RULES.SIGNIFICANT, peaks.frequency[:, 0], np.nan)
+        trials = np.subtract(ranges.fmax, ranges.fmin) * projection.effective_span
+        batch = projection.batch(backend)
+        chance = quick_false_alarm(backend, batch, best, projection.dof, trials, nterms)
+        if len(doubtful := (chance > RULES.SIGNIFICANT).nonzero()[0]):
+            outcome.columns["_doubts"][setup.rows[doubtful]] |= _IS_ONLY_IN_WHITE
+            outcome.doubts[_WHITE_DOUBT] += len(doubtful)
+
+    def _ranges(self, outcome: Outcome, setup: BatchSetup) -> Ranges:
+        last_bin = setup.grids.fmax
         asked = self.settings.limits.in_cycles(outcome.unit)[1] or 0.0
-        ranges = Ranges(fmin=grids.fmin, last_bin=last_bin, fmax=np.maximum(last_bin, asked))
-        peaks = assess(backend, projection, maxima, ranges, cadence, self.settings.nterms)
+        return Ranges(fmin=setup.grids.fmin, last_bin=last_bin, fmax=np.maximum(last_bin, asked))
+
+    def _put(self, outcome: Outcome, setup: BatchSetup, peaks: Assessment) -> None:
+        rows, _, grids, cadence = setup
         outcome.put(
             rows,
             frequency=peaks.frequency,
@@ -215,7 +263,7 @@ class SearchJob(Job[Search]):
             false_alarm=peaks.false_alarm,
             frequency_err=peaks.frequency_err,
             fmin=grids.fmin,
-            fmax=last_bin,
+            fmax=grids.fmax,
             df=grids.df,
             _rate=cadence.rate,
             _relation=peaks.relation,
@@ -279,6 +327,7 @@ def search(
         nterms: The harmonics that are fitted together at each frequency.
         given: A trend to fit with the mean: "linear", "quadratic" or "cubic".
         noise: "fitted" adds a jitter for each band to `dy`, and down-weights outliers.
+            "correlated" also fits the noise's covariance, and scores under it.
         id_col: A table's column of series names, where it is not found by itself.
         time_col: Its column of times. A nested column is named by its path, such as "lc.hmjd".
         value_col: Its column of values.

@@ -82,13 +82,11 @@ def test_changing_amplitude_does_not_give_huge_opposite_pairs():
     assert sc.extract(t, y, max_components=6).amplitude.max() < 4
 
 
-@pytest.mark.parametrize(("memory", "share"), [(0, 0.98), (0.9, 0.9)])
+@pytest.mark.parametrize(("memory", "trials"), [(0, 60), (0.9, 15)])
 @pytest.mark.parametrize("samples", [100, 1000])
-def test_finds_nothing_in_noise(memory, share, samples):
-    noise = lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=(100, samples + 100)))[
-        :, 100:
-    ]
-    assert np.mean([len(sc.extract(None, y)) == 0 for y in noise]) >= share
+def test_finds_nothing_in_noise(memory, trials, samples):
+    shocks = np.random.default_rng(0).normal(size=(trials, samples + 100))
+    assert not any(len(sc.extract(None, y[100:])) for y in lfilter([1], [1, -memory], shocks))
 
 
 def test_errors_reach_the_cramer_rao_bound_and_match_the_scatter():

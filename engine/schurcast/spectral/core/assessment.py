@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -53,10 +54,18 @@ def assess(
     ranges: Ranges,
     cadence: Cadence,
     nterms: int,
+    score: Callable[[Floats], Floats] | None = None,
 ) -> Assessment:
-    """Also searches beyond the grid's last bin, and puts the slowest of tied aliases first."""
-    if not backend.is_compiled:
-        return _assess(backend, projection, maxima, ranges, cadence, nterms)
+    """Also searches beyond the grid's last bin, and puts the slowest of tied aliases first.
+
+    `score` gives the power at any frequencies, if that is not the projection's.
+    """
+    if score is None and not backend.is_compiled:
+        score = partial(
+            backend.exact_scores, projection.batch(backend), nterms=nterms, amplitude=False
+        )
+    if score is not None:
+        return _assess(score, projection, maxima, ranges, cadence, nterms)
     series, top = maxima.power.shape
     table = np.zeros((_TABLE_ROWS, series, top))
     table[:3] = maxima
@@ -101,18 +110,13 @@ def is_trend(frequency: Floats, error: Floats, coverage: Floats | float) -> Bool
 
 
 def _assess(
-    backend: ScanKernels,
+    score: Callable[[Floats], Floats],
     projection: Projection,
     maxima: Maxima,
     ranges: Ranges,
     cadence: Cadence,
     nterms: int,
 ) -> Assessment:
-    batch = projection.batch(backend)
-
-    def score(frequency: Floats) -> Floats:
-        return backend.exact_scores(batch, frequency, nterms, False)
-
     width = 1 / (nterms * projection.curves.span[:, None])
     fmin, last_bin, fmax = np.array(ranges)[:, :, None]
     frequency, power, curvature = _with_the_end(score, np.array(maxima), last_bin, fmax, width)

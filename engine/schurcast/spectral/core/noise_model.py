@@ -9,19 +9,25 @@ import numpy as np
 from schurcast.backend.selection import cpu_backend
 from schurcast.data.curves import Curves
 from schurcast.data.segments import Segments
+from schurcast.notes import Note
 from schurcast.spectral.core.grids import Grids, GridSlices
 from schurcast.spectral.core.projection import Projection, project_model
 from schurcast.spectral.core.refinement import best_maxima, exact_maxima
 from schurcast.spectral.core.significance import false_alarm
 from schurcast.types import Array, Booleans, Floats, Integers
 
-NOISE_NAMES = ("stated", "fitted")
+NOISE_NAMES = ("stated", "fitted", "correlated")
 
 _MIN_BAND = 6  # samples; a band with fewer takes the noise of its whole series
 NORMAL_80 = 1.2816  # the 80% quantile of |x| for a standard normal x
 _MIN_EVENTS = 5  # fewer cannot show that they repeat
 _PERIODIC_CHANCE = 0.02
 _MAX_PHASE_BINS = 1 << 22
+_PHASE_PEAKS = 8  # of the far points' own spectrum, at which they are folded
+_GATHERED_SHARES = (0.5, 0.75, 0.999)  # of the events, since a few may be true outliers
+_FEWEST_CYCLES = 3  # in fewer, a cluster in time would pass for one in phase
+_DEEPEST = 3.0  # times the depth of those that repeat; a point beyond that is an outlier still
+_SCORING_STEPS = 12
 _FITTING_ROUNDS = 3  # an outlier distorts the first fit, and may hide another
 
 # A burst is a far sample with enough neighbours, of the three on each side, that are far too.
@@ -50,6 +56,16 @@ class BandPeaks(NamedTuple):
             wave * has_peak * (self.is_loud == side) for side in (True, False) for wave in waves
         ]
 
+    def note(self, curves: Curves, names: Sequence[str]) -> Note:
+        """For a batch of one."""
+        assert curves.band is not None
+        return Note(
+            "The bands differ: the peak at {frequency:.6g} is in {bands}, and weak or absent in "
+            "the others. extract fits an amplitude for each band.",
+            frequency=float(self.frequency[0]),
+            bands=", ".join(names[code] for code in np.unique(curves.band[self.is_loud])),
+        )
+
 
 class NoiseModel(NamedTuple):
     """One entry per sample."""
@@ -70,12 +86,14 @@ class BandSegments:
     """The samples regrouped so that each band of each series is one segment."""
 
     def __init__(self, curves: Curves) -> None:
-        self.series, self.segments = curves.segments, curves.segments
+        self.series = curves.segments
+        self.segments = curves.segments
         self.order: Integers | slice = slice(None)
         if curves.band is not None:
             key = curves.segments.owner * (curves.band.max() + 1) + curves.band
             counts = np.bincount(key)
-            self.order, self.segments = np.argsort(key, kind="stable"), Segments(counts[counts > 0])
+            self.order = np.argsort(key, kind="stable")
+            self.segments = Segments(counts[counts > 0])
 
     def spread(self, per_band: Array) -> Array:
         result = np.empty(self.segments.offsets[-1], per_band.dtype)
@@ -90,11 +108,11 @@ class BandSegments:
 
     def pooled(self, statistic: Callable[..., Floats], *values: Array) -> Floats:
         """statistic(segments, *values) of each sample's band, or of a sparse band's series."""
-        own = self.spread(statistic(self.segments, *(array[self.order] for array in values)))
+        in_band = self.spread(statistic(self.segments, *(array[self.order] for array in values)))
         if self.segments is self.series:
-            return own
+            return in_band
         is_sparse = self.spread(self.segments.lengths < _MIN_BAND)
-        return np.where(is_sparse, self.series.expand(statistic(self.series, *values)), own)
+        return np.where(is_sparse, self.series.expand(statistic(self.series, *values)), in_band)
 
 
 def robust_scale(segments: Segments, deviation: Floats) -> Floats:
@@ -105,7 +123,7 @@ def _jitter_variance(segments: Segments, squares: Floats, stated: Floats, used: 
     """The likeliest s^2 for the variances stated + s^2, by Fisher scoring."""
     excess = squares - stated
     variance = segments.sum(squares * used) / np.maximum(segments.sum(used), 1)
-    for _ in range(12 if stated.any() else 0):
+    for _ in range(_SCORING_STEPS if stated.any() else 0):
         total = stated + segments.expand(variance) + 1e-150
         weight = used * (segments.expand(segments.min(total)) / total) ** 2
         variance = np.maximum(segments.sum(weight * excess) / (segments.sum(weight) + 1e-300), 0.0)
@@ -123,7 +141,7 @@ def fit_noise(curves: Curves, residual: Floats, dof: Array, grids: Grids) -> Noi
     """`curves` has the stated errors, and `residual` is in the data's units."""
     segments = curves.segments
     bands = BandSegments(curves)
-    residual, stated, unit = _in_own_unit(curves, residual)
+    residual, stated, unit = _in_safe_unit(curves, residual)
     sigmas = np.abs(_standardised(bands, residual, stated))
     noise = _far_points(curves, sigmas, sigmas > far_limit(segments, dof), grids)
     squares = residual**2 * segments.expand(segments.lengths / np.maximum(dof, 1))
@@ -140,12 +158,12 @@ def far_limit(segments: Segments, dof: Array) -> Floats:
 
 def sort_far_points(curves: Curves, residual: Floats, is_far: Booleans, grids: Grids) -> NoiseModel:
     """Which of some far samples are outliers, and which are events. It has no jitter."""
-    residual, stated, _ = _in_own_unit(curves, residual)
+    residual, stated, _ = _in_safe_unit(curves, residual)
     sigmas = np.abs(_standardised(BandSegments(curves), residual, stated))
     return _far_points(curves, sigmas, is_far, grids)
 
 
-def _in_own_unit(curves: Curves, residual: Floats) -> tuple[Floats, Floats, Floats]:
+def _in_safe_unit(curves: Curves, residual: Floats) -> tuple[Floats, Floats, Floats]:
     """The residual and the stated errors (or zeros) in a unit whose squares are safe; that unit."""
     segments = curves.segments
     unit = segments.expand(np.maximum(segments.max(np.abs(residual)), 1e-300))
@@ -197,39 +215,43 @@ def _repeating_in_phase(curves: Curves, is_far: Booleans, sigmas: Floats, grids:
     is_periodic = np.zeros(len(is_far), dtype=bool)
     if not (chosen := curves.segments.sum(is_event) >= _MIN_EVENTS).any():
         return is_periodic
-    segments, own = curves.segments.select(chosen)
-    time, is_event, sigmas = curves.time[own], is_event[own], sigmas[own]
+    segments, samples = curves.segments.select(chosen)
+    time = curves.time[samples]
+    is_event = is_event[samples]
+    sigmas = sigmas[samples]
     grids = grids.select(chosen)
     grids = grids._replace(bins=np.minimum(grids.bins, _MAX_PHASE_BINS))
-    marks = project_model(Curves(segments, time, 1.0 * is_far[own]))
-    maxima = exact_maxima(cpu_backend(), marks, GridSlices.whole(grids), 1, 8, keep=12, most=12)
+    marks = project_model(Curves(segments, time, 1.0 * is_far[samples]))
+    whole = GridSlices.whole(grids)
+    kept = _PHASE_PEAKS + _PHASE_PEAKS // 2
+    maxima = exact_maxima(cpu_backend(), marks, whole, 1, _PHASE_PEAKS, keep=kept, most=kept)
     events = Segments(segments.sum(is_event))
-    trials = np.log(1 + (grids.fmax - grids.fmin) * marks.curves.span)
-    log_factorial = np.cumsum(np.log(np.maximum(np.arange(events.lengths.max() + 1), 1)))
+    count = events.lengths
+    log_trials = np.log(1 + (grids.fmax - grids.fmin) * marks.curves.span)
+    log_factorial = np.cumsum(np.log(np.maximum(np.arange(count.max() + 1), 1)))
 
-    least_chance, depth = np.full(len(events), np.log(_PERIODIC_CHANCE)), np.zeros(len(events))
+    least_chance = np.full(len(events), np.log(_PERIODIC_CHANCE))
+    depth = np.zeros(len(events))
     for frequency in np.nan_to_num(maxima.frequency).T:
+        # Each sample's distance in phase from the events' mean phase.
         turns = time * segments.expand(frequency)
-        turns -= segments.expand(
-            np.angle(events.sum(np.exp(2j * np.pi * turns[is_event]))) / (2 * np.pi)
-        )
+        centre = np.angle(events.sum(np.exp(2j * np.pi * turns[is_event]))) / (2 * np.pi)
+        turns -= segments.expand(centre)
         distance = np.abs(turns - np.rint(turns))
-        for share in (0.5, 0.75, 0.999):
+        for share in _GATHERED_SHARES:
             is_inside = distance <= segments.expand(events.quantile(distance[is_event], share))
-            hits, count = events.sum(is_inside[is_event]), events.lengths
+            hits = events.sum(is_inside[is_event])
             arc = segments.sum(is_inside) / segments.lengths
-            # The frequency and the phase were free, which costs two of the hits.
+            # The binomial's logarithm. The frequency and the phase were free, which costs two hits.
             chance = log_factorial[count] - log_factorial[hits] - log_factorial[count - hits]
-            chance += trials + 2 * np.log(hits) + (hits - 2) * np.log(arc)
+            chance += log_trials + 2 * np.log(hits) + (hits - 2) * np.log(arc)
             chance += (count - hits) * np.log1p(-np.minimum(arc, 1 - 1e-9))
-            is_better = (
-                (chance < least_chance) & (hits > arc * count) & (frequency * marks.curves.span > 3)
-            )
+            is_better = (chance < least_chance) & (hits > arc * count)
+            is_better &= frequency * marks.curves.span > _FEWEST_CYCLES
             inside = events.quantile(np.where(is_inside, sigmas, 0.0)[is_event], 0.9)
-            least_chance[is_better], depth[is_better] = chance[is_better], inside[is_better]
-    is_periodic[own] = (
-        is_far[own] & (sigmas <= 3 * segments.expand(depth)) & segments.expand(depth > 0)
-    )
+            least_chance[is_better] = chance[is_better]
+            depth[is_better] = inside[is_better]
+    is_periodic[samples] = is_far[samples] & (sigmas < _DEEPEST * segments.expand(depth))
     return is_periodic
 
 

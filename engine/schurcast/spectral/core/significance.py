@@ -16,7 +16,8 @@ NULL_HYPOTHESIS = (
     "The data are the fitted model (the mean and whatever was given) plus independent Gaussian "
     "noise whose variance is proportional to dy squared, with fewer degrees of freedom where the "
     "residuals contradict dy. The probability is that of a peak this high anywhere in the scanned "
-    "range. Correlated noise makes it too small."
+    'range. Correlated noise makes it too small. With noise="correlated", the noise is Gaussian '
+    "with a fitted covariance instead."
 )
 
 

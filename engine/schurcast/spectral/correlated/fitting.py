@@ -19,16 +19,18 @@ from schurcast.spectral.core.noise_model import (
 )
 from schurcast.spectral.core.projection import Projection
 from schurcast.spectral.core.significance import false_alarm
-from schurcast.spectral.correlated.likelihood import NoiseModels, NoiseSamples, Search, fit_models
+from schurcast.spectral.correlated.likelihood import NoiseModels, NoiseSamples, fit_models
 from schurcast.spectral.correlated.spectrum import Whitened, unweighted
 from schurcast.spectral.correlated.whitening import Covariance, Factor
 from schurcast.types import Floats, Integers
 
+NOISE_COLUMNS = ("white", "power_law", "power_law_time", "power_law_slope", "smooth", "smooth_time")
 _OUTLIER_ROUNDS = 3
 # Fitting the noise costs a test this many degrees of freedom, and each line's false alarm is raised
 # by this power of its doubt. Both are empirical; bench/calibration.py checks them.
 NOISE_DOF = 4
 DOUBT_POWER = 1.5
+_HARMONIC_TRIALS = 1.5  # three orders, each with a tolerance of half a peak's width
 
 
 @dataclass
@@ -52,9 +54,9 @@ class FittedNoise:
         return self.covariance.factor(self.backend)
 
     def columns(self) -> dict[str, Floats]:
-        """The numbers of `Noise`, for each series."""
+        """The numbers of `Noise` for each series, in the order of NOISE_COLUMNS."""
         *rungs, smooth = self.covariance.terms
-        power_law = np.sum([term.variance for term in rungs], axis=0)
+        power_law = np.array([term.variance for term in rungs]).sum(axis=0)
         white = self.samples.segments.quantile(self.covariance.white, 0.5)
         return {
             "white": self.sigma * np.sqrt(white),
@@ -149,7 +151,7 @@ def weigh_peak(
     model = len(rows) - 1
     tested = np.vstack([rows[:-1], waves, rows[-1]])
     with_peak = fit_models(backend, samples, tested, model, dof, [without]).models
-    again = fit_models(backend, samples, rows, model, dof, [with_peak], Search.NONE)
+    again = fit_models(backend, samples, rows, model, dof, [with_peak], searches=False)
     gain = (np.minimum(without.deviance, again.models.deviance) - with_peak.deviance) / 2
     fixed_gain = (again.start_deviances[:, 0] - with_peak.deviance) / 2
     chance = peak_false_alarm(gain, fixed_gain, dof, trials, len(waves) // 2)
@@ -172,21 +174,23 @@ def peak_false_alarm(
 
 
 def group_false_alarm(
-    gain: float, dof: float, trials: Floats, fixed_gain: float | None = None
+    gain: float, dof: float, trials: Floats, harmonics: int, fixed_gain: float | None
 ) -> float:
-    """The expected number of groups of k lines that gain as much in noise, each from its `trials`.
+    """The expected number of groups of lines that gain as much in noise.
 
-    For one line it is the tail of `peak_false_alarm`. Without `fixed_gain` the noise is known.
+    Each line was sought among its `trials`, but for further `harmonics` of them. For one line this
+    is the tail of `peak_false_alarm`. Without `fixed_gain`, the noise is taken as known.
     """
-    count = len(trials)
+    count = len(trials) + harmonics
     gain = max(gain, 1e-9)
     height = max(1.0, -math.expm1(-2 * gain / dof) * dof / 2)
     # The beta distribution's tail at fixed frequencies, which each line's three parameters shorten.
     left = dof - 3 * count - (0 if fixed_gain is None else NOISE_DOF - 1)
     tail = -gain * max(left, 0.5) / dof + (count - 1) * math.log(height) - math.lgamma(count)
-    # Rice's count of each line's peaks; the lines' order does not matter.
-    peaks = float(np.log1p(trials * math.sqrt(height / count)).sum()) - math.lgamma(count + 1)
-    doubt = DOUBT_POWER * count * math.log(max((fixed_gain or 0) / gain, 1.0))
+    # Rice's count of each line's peaks. The order of the lines that were sought does not matter.
+    all_trials = np.append(trials, np.full(harmonics, _HARMONIC_TRIALS))
+    peaks = np.log1p(all_trials * math.sqrt(height / count)).sum() - math.lgamma(len(trials) + 1)
+    doubt = DOUBT_POWER * max(len(trials), 1) * math.log(max((fixed_gain or 0) / gain, 1.0))
     return math.exp(min(tail + peaks + doubt, 700))
 
 

@@ -8,7 +8,6 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -42,14 +41,6 @@ _RECORD = _CHI_SQUARE + 1
 _VARIANCE_RANGE = 1e9  # around the median's; the kernels multiply 16 variances together
 _DEPENDENT = 1e-11  # the share of a column's squared length below which it adds no direction
 _EVALUATIONS = 100  # of the likelihood in a usual fit, for the cost of a launch
-
-
-class Search(IntEnum):
-    """Which models a fit tries from scratch, besides continuing those that it is given."""
-
-    NONE = 0
-    WHITE = 1
-    ALL = 2
 
 
 @dataclass(frozen=True)
@@ -189,13 +180,13 @@ def fit_models(
     model_columns: int,
     dof: Floats | Integers,
     starts: Sequence[NoiseModels] = (),
-    search: Search = Search.ALL,
+    searches: bool = True,
 ) -> Fitted:
     """The likeliest noise of each series.
 
     rows: (columns, samples), without weights: the model, any columns under test, and the data.
     Tested columns enter only the chi-square. dof: the samples less the model's columns; a series
-    with 0 is skipped.
+    with 0 is skipped. The `starts` are continued; with `searches`, the whole family is tried too.
     """
     segments = samples.segments
     series = len(segments)
@@ -208,7 +199,7 @@ def fit_models(
         fits = np.zeros((series, _RECORD))
         for k in np.flatnonzero(dof > 0):
             fit = _PlainFit(samples, k, rows, model_columns, dof[k])
-            fits[k] = fit.best(records[k], search)
+            fits[k] = fit.best(records[k], searches)
         return Fitted(NoiseModels(fits), records[..., _DEVIANCE])
 
     on_device = backend.to_device
@@ -225,7 +216,7 @@ def fit_models(
         *map(on_device, (dof, samples.jitters, samples.shortest)),
         on_records,
         len(starts),
-        int(search),
+        int(searches),
         on_fits,
         cost=_EVALUATIONS * likelihood_cost(segments.lengths.max(), len(rows)),
         scratch=likelihood_scratch(backend, len(rows)),
@@ -265,7 +256,7 @@ def plain_deviances(
 
 
 class _PlainFit:
-    """NoiseFit of kernels/noise.cuh for one series, with SciPy's minimiser. Models are records."""
+    """kernels/noise_fit.cuh for one series, with SciPy's minimiser. Models are records."""
 
     def __init__(
         self, samples: NoiseSamples, series: int, rows: Floats, model_columns: int, dof: float
@@ -282,21 +273,19 @@ class _PlainFit:
         self.shortest = float(samples.shortest[series])
         self.longest = math.log(CONSTANTS["LONGEST_TIME_SCALE"])
 
-    def best(self, starts: Floats, search: Search) -> Floats:
+    def best(self, starts: Floats, searches: bool) -> Floats:
         """Also writes the deviances of the starts."""
-        models = [self._from_scratch(search)] if search else []
+        models = [self._from_scratch()] if searches else []
         for start in starts:
             start[:] = self._evaluated(start[None])[0]
-            if start[0] or not search:
+            if start[0] or not searches:
                 models.append(self._descended(start))
         return _best(models)
 
-    def _from_scratch(self, search: Search) -> Floats:
+    def _from_scratch(self) -> Floats:
         trials = np.zeros((4, _RECORD))
         trials[:, self.jitters] = [[CONSTANTS["LEAST_LOG_JITTER"]], [-2], [1], [5]]
         white = self._descended(_best(self._evaluated(trials)))
-        if search == Search.WHITE:
-            return white
         # White noise alone takes red noise for a huge jitter, where the deviance is too flat.
         start = white.copy()
         levels = 1 + np.exp(white[self.jitters])

@@ -6,8 +6,12 @@ from typing import TypeAlias
 import numpy as np
 
 from schurcast.backend import Grid, ScanKernels
+from schurcast.backend.selection import cpu_backend
+from schurcast.backend.series_constants import RULES
+from schurcast.spectral.core.assessment import Assessment, Ranges, assess, is_trend
+from schurcast.spectral.core.cadence import Cadence
 from schurcast.spectral.core.grids import Grids, GridSlices
-from schurcast.spectral.core.noise_model import BandPeaks, band_peaks, wave_columns
+from schurcast.spectral.core.noise_model import BandPeaks, NoiseModel, band_peaks, wave_columns
 from schurcast.spectral.core.projection import Projection
 from schurcast.spectral.core.refinement import (
     Maxima,
@@ -15,21 +19,23 @@ from schurcast.spectral.core.refinement import (
     highest_bins,
     least_share,
     max_candidates,
-    refine_maxima,
+    refine_scored,
 )
 from schurcast.spectral.core.significance import false_alarm, power_at
 from schurcast.spectral.correlated.fitting import (
     FittedNoise,
+    PeakTest,
     fit_with_outliers,
     tested_dof,
     weigh_peak,
 )
 from schurcast.spectral.correlated.likelihood import NoiseSamples
 from schurcast.spectral.correlated.spectrum import Scorer, Whitened, unweighted
-from schurcast.types import Array, Floats, Integers
+from schurcast.types import Array, Floats
 
-SIGNIFICANT = 0.01  # the false alarm below which a peak counts as a signal
-_SAME_PEAK = 0.25  # in peak widths
+# In peak widths.
+_SAME_PEAK = 0.25
+_CURVATURE_STEP = 0.02
 
 # A grid for each series; or ascending frequencies, for a batch of one.
 Frequencies: TypeAlias = Grids | Floats
@@ -43,8 +49,7 @@ class CorrelatedScan:
     whitened: Whitened
     frequencies: Frequencies
     nterms: int
-    span: Floats
-    dof: Integers
+    projection: Projection  # under the stated errors
     trials: Floats  # the independent frequencies in the range
     best_false_alarm: Floats
     band_peaks: BandPeaks | None  # those that the noise was fitted with
@@ -68,13 +73,13 @@ class CorrelatedScan:
         samples = noise.samples
         whitened = Whitened.of(projection, noise.factor)
 
-        def weigh(waves: list[Floats], is_tested: Array) -> tuple[Floats, Array]:
+        def weigh(waves: list[Floats], is_tested: Array) -> PeakTest:
             return weigh_peak(backend, samples, rows, waves, dof * is_tested, trials, noise.models)
 
         # Noise that is fitted without a strong line absorbs it, so the white scan proposes too.
         first = _maxima(backend, whitened, frequencies, nterms, 1).frequency[:, 0]
         chance, with_peak = weigh(
-            wave_columns(curves, np.nan_to_num(first), nterms), first == first
+            wave_columns(curves, np.nan_to_num(first), nterms), ~np.isnan(first)
         )
         fitted = np.full(len(curves), 2 * nterms)
         rivals = []
@@ -93,14 +98,14 @@ class CorrelatedScan:
                 rival_chance, rival_noise = weigh(waves, is_tested)
                 # Where both chances underflow, the likelihood decides.
                 is_likelier = (rival_chance == 0) & (rival_noise.deviance < with_peak.deviance)
-                is_better = is_likelier | (rival_chance < np.minimum(chance, SIGNIFICANT))
+                is_better = is_likelier | (rival_chance < np.minimum(chance, RULES.SIGNIFICANT))
                 chance = np.where(is_better, rival_chance, chance)
                 with_peak = with_peak.replaced(is_better, rival_noise)
                 fitted[is_better] = len(waves)
-        if in_bands is not None:
+        if in_bands is not None:  # they were the last rivals
             in_bands.frequency[~is_better] = np.nan
 
-        if (is_signal := chance < SIGNIFICANT).any():
+        if (is_signal := chance < RULES.SIGNIFICANT).any():
             sigma = projection.scale * np.sqrt(with_peak.chi_square / np.maximum(dof - fitted, 1))
             noise = FittedNoise(
                 backend=backend,
@@ -115,12 +120,23 @@ class CorrelatedScan:
             whitened=whitened,
             frequencies=frequencies,
             nterms=nterms,
-            span=curves.span,
-            dof=dof,
+            projection=projection,
             trials=trials,
             best_false_alarm=chance,
             band_peaks=in_bands,
         )
+
+    @property
+    def points(self) -> NoiseModel:
+        """The outliers and the other far points."""
+        assert self.noise.far_points is not None
+        return self.noise.far_points._replace(band_peaks=self.band_peaks)
+
+    @property
+    def chi_square(self) -> float:
+        """That of the model alone under the fitted noise, for a batch of one."""
+        whitened = self.whitened
+        return float(whitened.scale[0] * whitened.norm[0] / (self.noise.sigma[0] or 1.0)) ** 2
 
     def scorer(self, backend: ScanKernels) -> Scorer:
         return Scorer(backend, self.whitened, self.nterms)
@@ -128,22 +144,33 @@ class CorrelatedScan:
     def maxima(self, backend: ScanKernels, top: int) -> Maxima:
         return _maxima(backend, self.whitened, self.frequencies, self.nterms, top)
 
-    def false_alarm(self, maxima: Maxima) -> Floats:
-        """(series, top). Only the best peak had the noise fitted with it; none is less likely."""
-        dof = tested_dof(self.dof, self.nterms)
-        chance = false_alarm(maxima.power, dof[:, None], self.trials[:, None], self.nterms)
+    def assess(
+        self, backend: ScanKernels, maxima: Maxima, ranges: Ranges, cadence: Cadence
+    ) -> Assessment:
+        projection = self.projection
+        nterms = self.nterms
+        score = self.scorer(backend).power
+        peaks = assess(cpu_backend(), projection, maxima, ranges, cadence, nterms, score)
+        # Only the best peak had the noise fitted with it, and no other is less likely in noise.
+        dof = tested_dof(projection.dof, nterms)
+        chance = false_alarm(peaks.power, dof[:, None], self.trials[:, None], nterms)
         chance[:, :1] *= 0.0
-        return np.maximum(chance, self.best_false_alarm[:, None])
+        chance = np.maximum(chance, self.best_false_alarm[:, None])
 
-    def frequency_err(self, maxima: Maxima) -> Floats:
         # The chi-square rises by the noise variance at one standard error from its minimum.
-        variance = (1 - maxima.power) / np.maximum(self.dof - 2 * self.nterms - 1, 1)[:, None]
-        error = np.sqrt(2 * variance / np.maximum(maxima.curvature, 1e-300))
-        return np.minimum(error, (np.maximum(self.trials, 1) / self.span)[:, None])
+        span = projection.curves.span[:, None]
+        step = _CURVATURE_STEP / (nterms * span)
+        bend = 2 * peaks.power - score(peaks.frequency - step) - score(peaks.frequency + step)
+        variance = (1 - peaks.power) / np.maximum(projection.dof - 2 * nterms - 1, 1)[:, None]
+        error = step * np.sqrt(2 * variance / np.maximum(bend, 1e-300))
+        error = np.minimum(error, np.maximum(self.trials, 1)[:, None] / span)
+        is_slow = is_trend(peaks.frequency[:, 0], error[:, 0], cadence.coverage)
+        peaks.relation["is_trend"][:, 0] = is_slow & (chance[:, 0] <= RULES.SIGNIFICANT)
+        return peaks._replace(false_alarm=chance, frequency_err=error, dof=dof)
 
     def power_level(self, probability: Floats, best_power: float) -> Floats:
         """For a batch of one. The best peak is above a level just if its false alarm is below."""
-        dof = float(tested_dof(self.dof, self.nterms)[0])
+        dof = float(tested_dof(self.projection.dof, self.nterms)[0])
         level = power_at(probability, dof, float(self.trials[0]), self.nterms)
         is_above = self.best_false_alarm[0] < probability
         return np.where(is_above, np.fmin(level, best_power), np.fmax(level, best_power))
@@ -155,6 +182,8 @@ def _white_peak(
     if isinstance(frequencies, Grids):
         parts = GridSlices.whole(frequencies)
         return best_maxima(backend, projection, parts, nterms, 1).frequency[:, 0]
+    if len(frequencies) == 0:
+        return np.array([np.nan])
     listed = backend.to_device(frequencies)
     power = backend.listed_scores(projection.batch(backend), listed, nterms, False)
     return frequencies[None, int(power.argmax())]
@@ -182,9 +211,7 @@ def _maxima(
     for series, part in enumerate(found):
         table[:, series, : part.shape[1]] = part
     scorer = Scorer(backend, whitened, nterms)
-    exact = scorer.as_backend()
-    power = np.nan_to_num(table[3])
-    return refine_maxima(exact, scorer.batch, table[:3], power, width[:, None], nterms, top)
+    return refine_scored(scorer.power, table[:3], np.nan_to_num(table[3]), width[:, None], top)
 
 
 def _on_grid(scorer: Scorer, grid: Grid, width: float, top: int, most: int) -> Floats:
@@ -194,7 +221,9 @@ def _on_grid(scorer: Scorer, grid: Grid, width: float, top: int, most: int) -> F
     for first in range(0, grid.bins, scorer.step - 2):
         stop = min(first + scorer.step - 2, grid.bins)
         low = max(first - 1, 0)
-        power = scorer.on_grid(Grid(grid.at(low), grid.df, min(stop + 1, grid.bins) - low))
+        power = scorer.on_grid(
+            Grid(grid.fmin + low * grid.df, grid.df, min(stop + 1, grid.bins) - low)
+        )
         bins, heights = highest_bins(power, most, top + 2 * (stop - first < grid.bins), share)
         bins += low
         places = np.clip(bins + np.array([[-1], [0], [1]]), 0, grid.bins - 1)

@@ -5,10 +5,10 @@ Q times each of them. Its products with itself, e . Q e and conj(e) . Q e, are t
 sums and the differences of the pairs of times that Q joins.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -144,20 +144,22 @@ class Scorer:
             columns=len(whitened.rows) - 1,
         )
 
-    def as_backend(self) -> ScanKernels:
-        """For `refine_maxima`, which asks a back end only for `exact_scores` and `to_device`."""
-        return cast(ScanKernels, self)
+    def with_residual(self, residual: Array) -> "Scorer":
+        """For another residual of unit length, on the device."""
+        twin = copy.copy(self)
+        vars(twin).pop("_precision_rows", None)
+        rows = self.backend.xp.concatenate([self.batch.rows[:-1], residual[None]])
+        twin.batch = replace(self.batch, rows=rows)
+        return twin
 
-    def to_device(self, values: Array) -> Array:
-        return self.backend.to_device(values)
+    def power(self, frequency: Floats) -> Floats:
+        """`listed`, from the host and to it."""
+        return to_host(self.listed(self.backend.to_device(frequency)))
 
     def listed(self, frequency: Array, amplitude: bool = False) -> Array:
         """At `frequency`, (series, count), by explicit orthogonalisation; 0 at NaN."""
-        return self.exact_scores(self.batch, frequency, self.nterms, amplitude)
-
-    def exact_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:
-        """The same, for a batch that differs from this one only in its residual."""
         backend = self.backend
+        batch = self.batch
         scores = backend.xp.zeros(frequency.shape)
         if not backend.is_compiled:
             for series, wanted in enumerate(frequency):
@@ -191,7 +193,8 @@ class Scorer:
         """The spectrum, (bins,), of a batch of one."""
         parts = [
             self._on_part(
-                Grid(grid.at(first), grid.df, min(self.step, grid.bins - first)), amplitude
+                Grid(grid.fmin + first * grid.df, grid.df, min(self.step, grid.bins - first)),
+                amplitude,
             )
             for first in range(0, grid.bins, self.step)
         ]

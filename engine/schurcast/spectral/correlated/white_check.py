@@ -5,6 +5,8 @@ import numpy as np
 from schurcast.backend import Batch, ScanKernels, to_host
 from schurcast.backend.kalman import Term
 from schurcast.backend.selection import cpu_backend
+from schurcast.backend.series_constants import RULES
+from schurcast.notes import Note
 from schurcast.spectral.core.noise_model import wave_columns
 from schurcast.spectral.core.projection import Projection
 from schurcast.spectral.correlated.binning import TimeBins
@@ -21,6 +23,9 @@ from schurcast.spectral.correlated.likelihood import (
 from schurcast.spectral.correlated.spectrum import unweighted
 from schurcast.types import Floats, Integers
 
+ONLY_IN_WHITE = "significant only in white noise"  # the remark on such a peak
+FEW_CYCLES = 3.0  # red noise often looks periodic for fewer
+_BEYOND_DOUBT = 1e-8  # a false alarm that no likely error of the noise model would make chance
 _LONGEST_UNBINNED = 2048  # samples; two fits of the noise then cost about as much as a scan
 _MAX_MODEL_COLUMNS = 24
 
@@ -59,14 +64,14 @@ def quick_false_alarm(
         gains = to_host(on_gains)
     else:
         gains = np.full((batch.series, 2), np.nan)
-        for k in np.flatnonzero(~np.isnan(frequency)):
+        for k in np.flatnonzero(~np.isnan(frequency)).tolist():
             part = batch.samples(k)
             gains[k] = _plain_gains(
                 batch.time[part], batch.rows[:, part], frequency[k], nterms, dof[k]
             )
     chance = gains[:, 0].copy()
-    if len(red := np.flatnonzero(chance == chance)):
-        chance[red] = peak_false_alarm(*gains[red].T, dof[red], trials[red], nterms)
+    if len(red := np.flatnonzero(~np.isnan(chance))):
+        chance[red] = peak_false_alarm(gains[red, 0], gains[red, 1], dof[red], trials[red], nterms)
     return chance
 
 
@@ -99,6 +104,27 @@ def fitted_false_alarm(
     without = fit_models(backend, samples, rows, len(rows) - 1, dof).models
     test = weigh_peak(backend, samples, rows, waves, dof, all_trials, without)
     return float(test.false_alarm[0]) if without.is_red[0] else np.nan
+
+
+def caution(false_alarm: float, cycles: float) -> tuple[str, Note] | None:
+    """A remark and a warning for a peak that has this false alarm in red noise, if it needs any."""
+    if false_alarm > RULES.SIGNIFICANT:
+        return ONLY_IN_WHITE, Note(
+            "The best peak is significant only if the noise is white, and it is not: allowing for "
+            "its correlation, the false alarm is about {chance:.1g}. {--noise=correlated} gives "
+            "true ones, and may show other peaks.",
+            warns=True,
+            chance=false_alarm,
+        )
+    if 1 <= cycles < FEW_CYCLES and false_alarm > _BEYOND_DOUBT:
+        return "less than three cycles", Note(
+            "The best peak makes less than three cycles, and the noise is correlated: with "
+            "{--noise=correlated} its false alarm is about {chance:.1g}. Slow noise can look "
+            "periodic for that long, so only a longer record can show that it repeats.",
+            warns=True,
+            chance=false_alarm,
+        )
+    return None
 
 
 def _plain_gains(time: Floats, rows: Floats, frequency: float, nterms: int, dof: float) -> Floats:

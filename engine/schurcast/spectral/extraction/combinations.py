@@ -12,7 +12,9 @@ _DRIFT = 0.01  # in 1 / span: real modes are not quite steady, whatever their fo
 _CHANCE = 0.005  # for one candidate; over all candidates it comes to about twice that
 _COUPLING = 0.3  # each further order is expected to be this much weaker, at most
 _NEIGHBOURS = 10  # lines, within whose reach the candidates' density is counted
-_MAX_CANDIDATES, _MAX_PARENTS = 100_000, 40
+# Bounds on the cost. Further parents are taken as independent, and combine with nothing.
+_MAX_CANDIDATES = 100_000
+_MAX_PARENTS = 40
 
 
 @dataclass(frozen=True)
@@ -22,25 +24,28 @@ class Combinations:
 
     @classmethod
     def among(cls, fit: JointFit, error: Floats, known: int, order: int) -> "Combinations":
-        frequency, amplitude = fit.frequency, np.maximum(np.abs(fit.coefficients), 1e-150)
+        """From the strongest line down, each either matches a combination or becomes a parent."""
+        frequency = fit.frequency
+        amplitude = np.maximum(np.abs(fit.coefficients), 1e-150)
         drift = _DRIFT / fit.design.span
         multiples = np.zeros((len(fit), len(fit)), dtype=np.int64)
         parents: list[int] = []
         candidates = np.zeros((1, 0), dtype=np.int64)
         for line in np.argsort(-amplitude, kind="stable").tolist():
             used = parents[: candidates.shape[1]]
-            own = candidates[
+            # (candidates, parents), by the amplitude that their parents lead one to expect.
+            sums = candidates[
                 (np.abs(candidates).sum(axis=1) > 1) & (candidates @ frequency[used] > 0)
             ]
-            strength = np.abs(own) @ np.log(_COUPLING * amplitude[used] / amplitude.max())
-            own = own[np.argsort(-strength, kind="stable")]
-            distance = np.abs(own @ frequency[used] - frequency[line])
-            sigma = np.sqrt(drift**2 + error[line] ** 2 + own**2 @ error[used] ** 2)
+            strength = np.abs(sums) @ np.log(_COUPLING * amplitude[used] / amplitude.max())
+            sums = sums[np.argsort(-strength, kind="stable")]
+            distance = np.abs(sums @ frequency[used] - frequency[line])
+            sigma = np.sqrt(drift**2 + error[line] ** 2 + sums**2 @ error[used] ** 2)
             # An unrelated line lands this near one of the stronger candidates around it so often.
             reach = np.sort(np.append(np.abs(frequency - frequency[line]), [np.inf] * _NEIGHBOURS))
             reach = min(reach[_NEIGHBOURS], frequency.max() / 2)
             chance = np.cumsum(distance < reach) * np.maximum(distance, sigma) / reach
-            matches = own[(distance < np.minimum(_MATCH * sigma, reach)) & (chance < _CHANCE)]
+            matches = sums[(distance < np.minimum(_MATCH * sigma, reach)) & (chance < _CHANCE)]
             is_taken = len(matches) and (multiples[:, : len(used)] == matches[0]).all(axis=1).any()
             if len(matches) and line >= known and not is_taken:
                 multiples[line, : len(used)] = matches[0]
@@ -70,7 +75,7 @@ class Combinations:
             return fit, error
         multiples = self.multiples[lines][:, is_used].astype(float)
         tied = fit.tied(lines, multiples, fit.frequency[self.parents[is_used]])
-        # Least squares weighs each line's own frequency by its amplitude.
+        # Least squares weighs each line's free frequency by its amplitude.
         weight = np.abs(fit.coefficients[lines])
         moving = multiples[:, fit.free[self.parents[is_used]]]
         mix = moving @ np.linalg.pinv(weight[:, None] * moving) * weight

@@ -3,47 +3,48 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from schurcast.backend import (
-    BackendRequest,
-    single_threaded_blas,
-    to_host,
-)
+from schurcast.backend import BackendRequest, single_threaded_blas
 from schurcast.backend.interface import ScanKernels
 from schurcast.backend.selection import run_on_backend
-from schurcast.data.checks import as_floats, one_of, real_number, refuse_where, whole_number
+from schurcast.data.checks import one_of, real_number, whole_number
 from schurcast.data.reading import Reading
 from schurcast.errors import InputError
-from schurcast.spectral.core import significance
-from schurcast.spectral.core.cadence import nyquist_alias
+from schurcast.notes import Either, Note
 from schurcast.spectral.core.grids import (
-    SAMPLES_PER_PEAK,
     Limits,
-    check_phases,
     check_spectrum_fits,
 )
-from schurcast.spectral.core.refinement import highest_bins
 from schurcast.spectral.core.regressors import Given
 from schurcast.spectral.core.setup import Setup
-from schurcast.spectral.extraction.combinations import Combinations
-from schurcast.spectral.extraction.design import LONG_SERIES
-from schurcast.spectral.extraction.doubts import Doubts
+from schurcast.spectral.extraction import design
+from schurcast.spectral.extraction.bands import find_band_line
 from schurcast.spectral.extraction.evidence import SMALLEST_CHI2
-from schurcast.spectral.extraction.fit import Fit
-from schurcast.spectral.extraction.greedy import GreedySearch, Rules
-from schurcast.spectral.extraction.terms import linear_coefficients
-from schurcast.spectral.extraction.tides import Tides, with_constituents_as_lines, with_tides
-from schurcast.spectral.extraction.weights import differ, noise_called_for
+from schurcast.spectral.extraction.fit import DEFAULT_FALSE_ALARM, Fit
+from schurcast.spectral.extraction.greedy import GreedySearch
+from schurcast.spectral.extraction.report import report
+from schurcast.spectral.extraction.rules import Rules, known_frequencies, make_rules
+from schurcast.spectral.extraction.tides import Tides, with_tides
+from schurcast.spectral.extraction.weighting import (
+    NoiseChoice,
+    Weighting,
+    with_covariance,
+    with_jitter,
+)
 from schurcast.types import Array, BackendName, Floats, Frame, Frequency, Progress, Quantity, Times
 
 _BYTES_PER_BIN = 200  # a few states, the transforms of a step, and their scores
 _BYTES_PER_PLAIN_BIN = 16
-_NOISE_ROUNDS = 4
+_NOISE_ROUNDS = 5  # of the noise's fit and the search in turn; two or three nearly always settle
+_NOISELESS = 1e4 * SMALLEST_CHI2  # a residual that is too near its rounding to have a noise
+_MAX_BAND_LINES = 8  # each starts the search again
+# Each step waits for the device a few dozen times, which only a large grid repays.
 _LEAST_GPU_BINS = 2e6
+_USUAL_LINES = 20
 _MAX_ORDER = 30
 
 
@@ -55,7 +56,7 @@ def extract(
     *,
     band: ArrayLike | None = None,
     given: Given | None = None,
-    noise: Literal["auto", "stated", "fitted"] = "auto",
+    noise: NoiseChoice = "auto",
     max_components: int | None = None,
     fmin: Frequency | None = None,
     fmax: Frequency | None = None,
@@ -81,8 +82,10 @@ def extract(
         band: Each sample's instrument or filter, as labels of any type. Each gets an offset.
         given: What the model holds besides the mean: "linear", "quadratic" or "cubic", an (N, k)
             array, N labels (one offset each), an earlier `Fit`, or a list of these.
-        noise: "fitted" fits a jitter for each band and down-weights outliers, "stated" keeps to
-            `dy`, and "auto" fits where the residuals call for it.
+        noise: What the fit is weighted with. "stated" keeps to `dy`, "fitted" adds a jitter for
+            each band and down-weights outliers, and "correlated" fits a whole covariance. "auto"
+            takes the simplest that the residuals allow. Every choice tests the lines against
+            correlated noise.
         max_components: The most sinusoids to find, not counting `known`.
         fmin: The lowest frequency, in cycles per unit of `t` (per day for dates).
         fmax: The highest frequency; by default the highest that the sampling resolves.
@@ -112,191 +115,97 @@ def extract(
         ```
     """
     request = BackendRequest.parse(backend, threads)
-    limit = (
-        math.inf if max_components is None else whole_number(max_components, "max_components", 0)
-    )
+    limit = math.inf
+    if max_components is not None:
+        limit = whole_number(max_components, "max_components", 0)
     if false_alarm is not None:
         false_alarm = real_number(false_alarm, "false_alarm", 0, 1, above=True)
     elif max_components is None:
-        raise InputError("With false_alarm=None nothing ends the search; give max_components.")
-    one_of(noise, "noise", ("auto", "stated", "fitted"))
+        raise InputError(
+            Note("With false_alarm=None nothing ends the search; give {--max-components}.")
+        )
+    one_of(noise, "noise", get_args(NoiseChoice))
     order = 0 if combinations is None else whole_number(combinations, "combinations", 0, _MAX_ORDER)
     if order and not refine:
-        raise InputError("combinations needs refined frequencies; drop refine=False.")
+        off = Either(python="refine=False", command="--no-refine")
+        raise InputError(Note("{--combinations} needs refined frequencies; drop {off}.", off=off))
     setup = Setup.of(t, y, dy, band, given)
     has_tides = isinstance(known, Tides)
     if isinstance(known, Tides):
-        setup, known, limit = with_tides(setup, known), None, max_components or 0
-    fixed = _known_frequencies(known, setup)
-    rules = make_rules(
-        setup, Limits(fmin, fmax, df, pmin, pmax), len(fixed), limit, false_alarm, bool(refine)
+        setup = with_tides(setup, known)
+        known = None
+        limit = max_components or 0
+    fixed = known_frequencies(known, setup)
+    limits = Limits(fmin=fmin, fmax=fmax, df=df, pmin=pmin, pmax=pmax)
+    rules = make_rules(setup, limits, len(fixed), limit, false_alarm, bool(refine))
+    # A long record gains little by a covariance, and tides are by custom plain least squares.
+    is_long = len(setup.data.time) > design.LONG_SERIES
+    may_whiten = noise == "correlated" or (noise == "auto" and not is_long and not has_tides)
+    rules = replace(
+        rules, progress=progress, combinations=order, may_whiten=may_whiten, has_tides=has_tides
     )
-    rules = replace(rules, progress=progress, combinations=order, has_tides=has_tides)
-    is_plain = refine and df is None and len(setup.data.time) > LONG_SERIES
+    is_plain = refine and df is None and is_long and not may_whiten
     needed = _BYTES_PER_PLAIN_BIN if is_plain else _BYTES_PER_BIN
-    check_spectrum_fits(rules.grid.bins, needed, "Narrow fmin and fmax, or raise df.")
-    # Each step waits for the device a few dozen times, which only a large grid repays.
-    work = rules.grid.bins * min(limit, 20) * (rules.grid.bins >= _LEAST_GPU_BINS)
-    return run_on_backend(
-        partial(_extract, setup, rules, fixed, noise), request, work, setup.device
-    )
+    remedy = Note("Narrow {--fmin} and {--fmax}, or raise {--df}.")
+    check_spectrum_fits(rules.grid.bins, needed, remedy)
+    work = rules.grid.bins * min(limit, _USUAL_LINES) * (rules.grid.bins >= _LEAST_GPU_BINS)
+    job = partial(_extract, setup, rules, fixed, noise)
+    return run_on_backend(job, request, work, setup.device)
 
 
-def _extract(setup: Setup, rules: Rules, fixed: Floats, noise: str, engine: ScanKernels) -> Fit:
-    """Searches, refits the noise to what is left, and goes on for as long as that changes the
-    weights.
+def _extract(
+    setup: Setup, rules: Rules, fixed: Floats, noise: NoiseChoice, backend: ScanKernels
+) -> Fit:
+    """A line that only some bands have joins the regressors, and the search starts again."""
+    for band_count in range(_MAX_BAND_LINES + 1):
+        search = _search(setup, rules, fixed, noise, backend)
+        if band_count == _MAX_BAND_LINES or (line := find_band_line(setup, search)) is None:
+            break
+        regressors = setup.regressors
+        regressors = replace(
+            regressors,
+            band_frequencies=(*regressors.band_frequencies, line),
+            bands=len(setup.data.bands),
+        )
+        setup = replace(setup, regressors=regressors)
+        rules = replace(rules, limit=rules.limit - 1, progress=None)
+    return report(setup, search, band_count)
+
+
+def _search(
+    setup: Setup, rules: Rules, fixed: Floats, noise: NoiseChoice, backend: ScanKernels
+) -> GreedySearch:
+    """Adds lines and refits the noise in turn, for as long as that changes the weighting.
+
+    The first round takes the noise as white, since a covariance would absorb the strongest lines.
     """
-    search = GreedySearch(setup.project(), engine, rules)
+    search = GreedySearch(Weighting.as_stated(setup, noise != "stated"), backend, rules)
     search.start_from(fixed, np.zeros(len(fixed), dtype=bool))
-    fitted, error = None, setup.data.error
+    lines_in_covariance = -1  # how many there were when it was fitted
     for attempt in range(_NOISE_ROUNDS if noise != "stated" else 0):
-        fit, weight = search.fit, search.projection.rows[0]
-        if fit.chi2 < 1e4 * SMALLEST_CHI2:
+        fit = search.fit
+        present = search.weighting
+        if fit.chi2 < _NOISELESS or len(fit) == lines_in_covariance:
             break
-        residual = to_host(fit.residual) * search.projection.scale[0] / weight
-        latest = noise_called_for(setup, residual, fit.dof, rules.grid, noise == "fitted")
-        wanted = setup.data.error if latest is None else latest.errors(setup.data.error, residual)
-        del residual
-        if wanted is not error and ((latest is None) != (fitted is None) or differ(weight, wanted)):
-            amplitudes = fit.coefficients * search.projection.scale[0]
-            search = GreedySearch(setup.project(error=wanted), engine, rules)
-            search.start_from(fit.frequency, fit.free, amplitudes)
-            fitted, error = latest, wanted
-        elif attempt > 0:
-            fitted = latest
-            break
-        del fit
+        weighting = None
+        is_forced = noise == "correlated"
+        if rules.may_whiten and attempt > 0 and (is_forced or search.evidence.is_red(fit)):
+            model = search.evidence.model_columns(fit)
+            weighting = with_covariance(setup, present, fit, model, rules.grid, always=is_forced)
+        lines_in_covariance = -1 if weighting is None else len(fit)
+        if weighting is None:
+            weighting = with_jitter(setup, present, fit, rules.grid, always=noise == "fitted")
+        if weighting.projection is present.projection:
+            search.weighting = weighting
+            if attempt > 0:
+                break
+        else:
+            search = GreedySearch(weighting, backend, rules)
+            search.start_from(fit.frequency, fit.free, fit.coefficients * present.scale)
+        del fit, present  # a long record's residuals are large
         search.add_all()
     search.run()
-    if fitted is not None:
-        setup.note_noise(fitted, with_jitter=True)
-    result = _report(setup, search, None if fitted is None else error)
-    return with_constituents_as_lines(result, setup, search) if rules.has_tides else result
-
-
-def make_rules(
-    setup: Setup, limits: Limits, known: int, limit: float, false_alarm: float | None, refine: bool
-) -> Rules:
-    grid, cadence = setup.grid(limits, SAMPLES_PER_PEAK, ends_on_top=refine), setup.cadence
-    rate = float(cadence.rate[0]) if cadence.is_exact[0] else None
-    # Under exactly even sampling, bins above the Nyquist frequency repeat lower ones.
-    if (
-        rate
-        and grid.fmin < rate / 2 < grid.fmax
-        and grid.fmin <= max(1 / setup.data.span, rate - grid.fmax)
-    ):
-        top = replace(limits, fmax=rate / 2, pmin=None)
-        grid = setup.grid(top, SAMPLES_PER_PEAK, ends_on_top=refine)
-    return Rules(grid, limits.df is not None, rate, known, known + limit, false_alarm, refine)
-
-
-def _known_frequencies(known: ArrayLike | Quantity | None, setup: Setup) -> Floats:
-    if known is None:
-        return np.empty(0)
-    data, projection = setup.data, setup.project()
-    frequency = to_host(as_floats(data.axis.frequency(known, "known"), "known")).ravel()
-    is_bad = ~(np.isfinite(frequency) & (frequency > 0))
-    refuse_where(is_bad, frequency, "known", "give positive, finite frequencies")
-    check_phases(frequency.max(initial=0), data.span)
-    if len(np.unique(frequency)) < len(frequency):
-        raise InputError("known lists a frequency twice; give each once.")
-    if 2 * len(frequency) >= projection.dof[0]:
-        raise InputError(
-            f"{len(frequency)} known frequencies need more than "
-            f"{2 * len(frequency) + projection.columns} samples, and there are "
-            f"{len(data.time)}. Give fewer."
-        )
-    return frequency
-
-
-def _why_it_stopped(search: GreedySearch) -> str:
-    fit, rules = search.fit, search.rules
-    if rules.has_tides and rules.limit == 0:
-        return "Only the tides were fitted; give max_components to search for further lines."
-    if len(fit) >= rules.limit:
-        return (
-            f"The search stopped at max_components, with {len(fit) - rules.known} line(s); there "
-            "may be more."
-        )
-    if not search.has_room(fit):
-        cause = "the samples allow no more lines" if fit.dof <= 3 else "only rounding error is left"
-        return f"The search stopped because {cause}."
-    if rules.false_alarm is None:
-        return "The search stopped because no further frequency lowers the chi-square."
-    text = (
-        f"The search stopped because no further peak has a false alarm below {rules.false_alarm:g}"
-    )
-    bins, power = highest_bins(search.model.power, 1, 1, 0.5)
-    if (
-        len(bins)
-        and significance.false_alarm(power, fit.dof, search.evidence.all_trials, 1)[0]
-        < rules.false_alarm / 10
-    ):
-        return (
-            f"{text}. The highest, at {search.spectrum.grid.at(bins[0]):.6g}, would be "
-            "significant in white noise, but the noise is correlated and could have made it. A "
-            "trend or other regressors may lower that noise."
-        )
-    return f"{text} under the noise around it."
-
-
-def _report(setup: Setup, search: GreedySearch, error: Floats | None) -> Fit:
-    at_edge = search.finish()
-    projection, joint, backend, data = (
-        search.projection,
-        search.fit,
-        search.design.backend,
-        setup.data,
-    )
-    scale, amplitude = float(projection.scale[0]), np.maximum(np.abs(joint.coefficients), 1e-150)
-    setup.note(_why_it_stopped(search))
-    unit, level = (
-        search.evidence.variances(search.model) if len(joint) else (np.empty((3, 0)), np.empty(0))
-    )
-    doubts = Doubts(setup, search)
-    # Where the phase is lost, the amplitude could be any larger one too.
-    unit[0] = np.where(doubts.inseparable(unit), unit[:2].max(axis=0), unit[0])
-    is_nyquist = (joint.frequency == search.nyquist) & ~doubts.is_known
-    unit[0, is_nyquist] = 1.0
-    radial, angular, drift = np.sqrt(unit * level)
-    frequency_err = drift / (np.pi * data.span * amplitude)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        # sqrt(pi) sigma is the mean amplitude that the noise has at one frequency.
-        snr = np.nan_to_num(np.abs(joint.coefficients) / np.sqrt(math.pi * level), posinf=np.inf)
-    notes, labels = doubts.all(at_edge, frequency_err, level), tuple[str, ...]()
-    if search.rules.combinations:
-        found = Combinations.among(
-            joint, frequency_err, search.rules.known, search.rules.combinations
-        )
-        (joint, frequency_err), labels = found.tie(joint, frequency_err), found.labels
-
-    coefficients = joint.coefficients * scale
-    waves = backend.synthesize(
-        search.design.time, *map(backend.to_device, (joint.frequency, coefficients))
-    )
-    linear = linear_coefficients(projection, setup.columns(), data.value - to_host(waves))
-    residual = data.restore(to_host(joint.residual) * scale / projection.rows[0])
-    return Fit(
-        frequency=joint.frequency,
-        frequency_err=frequency_err,
-        amplitude=np.abs(coefficients),
-        amplitude_err=radial * scale,
-        phase=-np.angle(coefficients) + 0.0,
-        phase_err=np.minimum(angular / amplitude, np.pi),
-        snr=snr,
-        alias=nyquist_alias(joint.frequency, setup.cadence.rate),
-        residual=backend.to_device(residual) if setup.device is not None else residual,
-        fmin=search.rules.grid.fmin,
-        fmax=search.rules.grid.fmax,
-        backend=backend.name,
-        notes=tuple(setup.notes),
-        _line_notes=tuple(notes),
-        _labels=labels,
-        _data=data,
-        _regressors=setup.regressors,
-        _linear=linear,
-        _fitted_error=error,
-    )
+    return search
 
 
 def find_frequencies(
@@ -304,7 +213,8 @@ def find_frequencies(
 ) -> Floats:
     """Those of the significant lines on a linear trend, with equal weights and no notes."""
     setup = Setup.of(time, value, None, None, "linear")
-    search = GreedySearch(setup.project(), backend, make_rules(setup, limits, 0, most, 1e-3, True))
+    rules = make_rules(setup, limits, 0, most, DEFAULT_FALSE_ALARM, refine=True)
+    search = GreedySearch(Weighting.as_stated(setup), backend, rules)
     search.run()
     search.finish()
     return search.fit.frequency

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,22 +15,51 @@ from schurcast.data.observations import Observations, band_labels, label_names
 from schurcast.data.saved import saved
 from schurcast.errors import InputError
 from schurcast.files.archive import write_archive
+from schurcast.notes import Note
 from schurcast.plotting.spectra import Lines, Samples, plot_fit
 from schurcast.spectral.core.constituents import Constituents
 from schurcast.spectral.core.peaks import periods
 from schurcast.spectral.core.regressors import Given, Regressors
-from schurcast.spectral.extraction.red_noise import LineColumns
-from schurcast.spectral.extraction.terms import linear_terms
+from schurcast.spectral.correlated.noise import Noise
+from schurcast.spectral.extraction.terms import FittedLines, linear_errors, named_terms
 from schurcast.types import Array, AstropyTime, FilePath, Floats, Integers, Objects, Times
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+DEFAULT_FALSE_ALARM = 1e-3
 _COLUMNS = (
     *("frequency", "frequency_err", "period", "amplitude", "amplitude_err"),
     *("phase", "phase_err", "snr", "alias", "note"),
 )
+
+
+class LineTable(NamedTuple):
+    """Some lines of a `Fit`, with its columns."""
+
+    frequency: Floats
+    frequency_err: Floats
+    amplitude: Floats
+    amplitude_err: Floats
+    phase: Floats
+    phase_err: Floats
+    snr: Floats
+    remarks: list[str]
+    labels: tuple[str, ...] = ()
+
+    def joined(self, later: LineTable) -> LineTable:
+        """Where only the first lines have labels, the later are numbered as independent ones."""
+        labels = later.labels
+        if self.labels and not labels:
+            taken = sum(label[0] == "f" and label[1:].isdigit() for label in self.labels)
+            labels = tuple(f"f{taken + k + 1}" for k in range(len(later.frequency)))
+        numbers = {
+            name: np.append(getattr(self, name), getattr(later, name)) for name in self._fields[:-2]
+        }
+        return LineTable(
+            **numbers, remarks=self.remarks + later.remarks, labels=self.labels + labels
+        )
 
 
 @saved("Fit")
@@ -55,6 +84,7 @@ class Fit:
         fmax: The highest.
         backend: "numpy" for the CPU, or "cupy" for a GPU.
         notes: Why the search stopped, the jitter and outliers, and what is doubtful.
+        noise: The covariance that the fit was weighted with, if one was fitted; otherwise None.
     """
 
     frequency: Floats
@@ -70,9 +100,11 @@ class Fit:
     fmax: float
     backend: str
     notes: tuple[str, ...] = field(default=(), kw_only=True)
+    noise: Noise | None = field(default=None, kw_only=True)
     _line_notes: tuple[str, ...] = field(default=(), kw_only=True)
     _labels: tuple[str, ...] = field(default=(), kw_only=True)
     _constituents: Constituents | None = field(default=None, kw_only=True)  # the first lines
+    _band_lines: int = field(default=0, kw_only=True)  # the last lines, which are regressors too
     _fitted_error: Floats | None = field(default=None, kw_only=True)
     _data: Observations = field(kw_only=True)
     _regressors: Regressors = field(kw_only=True)
@@ -129,14 +161,21 @@ class Fit:
         import pandas as pd
 
         data = self._data
-        lines = LineColumns(
-            np.empty(0), self.frequency, np.exp(-1j * self.phase), self.frequency_err > 0
+        common = self._common
+        lines = FittedLines(
+            frequency=self.frequency[common],
+            coefficients=np.exp(-1j * self.phase[common]),
+            free=self.frequency_err[common] > 0,
         )
-        error = data.error if self._fitted_error is None else self._fitted_error
-        residual = data.take(to_host(self.residual))
-        names, values, errors = linear_terms(
-            data, self._regressors, self._linear, error, lines, residual
+        errors = linear_errors(
+            data=data,
+            columns=self._regressors.columns(data.time, data.span / 2, data.band),
+            error=data.error if self._fitted_error is None else self._fitted_error,
+            noise=self.noise,
+            lines=lines,
+            residual=data.take(to_host(self.residual)),
         )
+        names, values, errors = named_terms(data, self._regressors, self._linear, errors)
         return pd.DataFrame({"value": values, "error": errors}, index=names)
 
     @on_device_of_input
@@ -155,19 +194,16 @@ class Fit:
         """
         time = self._offsets(t)
         flat = time.reshape(-1)
-        regressors, covariates = self._regressors, self._regressors.covariates
-        if covariates is not None:
-            own = None
-            if given is None and self._are_own_times(flat):
-                own = np.array([self._data.restore(column) for column in covariates])
-            regressors = (
-                regressors.at_new_times(given, len(flat), len(covariates))
-                if own is None
-                else replace(regressors, covariates=own)
-            )
-        elif given is not None and not isinstance(given, str):
-            raise InputError("This fit was given no arrays; call predict(t) without given=.")
-        values = self._waves(flat) + float(self._linear[0])
+        regressors = self._regressors
+        if (covariates := regressors.covariates) is None:
+            if given is not None and not isinstance(given, str):
+                raise InputError(Note("This fit was given no arrays; drop {--given=}."))
+        elif given is None and self._are_fitted_times(flat):
+            restored = [self._data.restore(column) for column in covariates]
+            regressors = replace(regressors, covariates=np.array(restored))
+        else:
+            regressors = regressors.at_new_times(given, len(flat), len(covariates))
+        values = self._waves(flat, self._common) + float(self._linear[0])
         if len(self._linear) > 1 or band is not None:
             columns = regressors.columns(
                 to_host(flat), self._data.span / 2, self._band_codes(flat, band)
@@ -184,7 +220,7 @@ class Fit:
             t: Any times, of the same kind as the data's.
 
         Returns:
-            The sum at those times.
+            The sum at those times. A line that differs between bands has its reported amplitude.
         """
         time = self._offsets(t)
         return self._waves(time.reshape(-1)).reshape(time.shape)
@@ -208,16 +244,21 @@ class Fit:
         Returns:
             The matplotlib figure.
         """
-        data, axis, value = self._data, self._data.axis, self._data.value
-        if data.band is not None:
-            value = (
-                value
-                - np.append(0, self._linear[len(self._linear) + 1 - len(data.bands) :])[data.band]
-            )
+        data = self._data
+        axis = data.axis
+        value = data.value
+        if data.band is not None:  # the offsets are the last coefficients
+            offsets = self._linear[len(self._linear) + 1 - len(data.bands) :]
+            value = value - np.append(0, offsets)[data.band]
         label = (data.name or "value") + ", less the bands' offsets" * (len(data.bands) > 1)
         samples = Samples(data.time, value, label, axis.unit, axis.stamps, data.band, data.bands)
         lines = Lines(self.frequency, self.amplitude, self.phase, self._waves, self._labels)
-        return plot_fit(lines, samples, data.take(to_host(self.residual)), path, title)
+        noise = (
+            None
+            if self.noise is None
+            else self.noise._curve(self.fmin, self.fmax, DEFAULT_FALSE_ALARM)
+        )
+        return plot_fit(lines, samples, data.take(to_host(self.residual)), path, title, noise)
 
     def save(self, path: FilePath) -> None:
         """Writes a file that `schurcast.load` opens.
@@ -231,12 +272,18 @@ class Fit:
         offsets = self._data.axis.offsets(t)
         return namespace(offsets).asarray(offsets)
 
-    def _waves(self, time: Array) -> Array:
+    @property
+    def _common(self) -> slice:
+        """The lines that are the same in every band."""
+        return slice(len(self) - self._band_lines)
+
+    def _waves(self, time: Array, lines: slice = slice(None)) -> Array:
         backend = select_backend(BackendRequest.parse("cupy" if on_device(time) else "numpy", None))
         coefficients = self.amplitude * np.exp(-1j * self.phase)
         tides = slice(0 if self._constituents is None else len(self._constituents.labels))
         coefficients[tides] = 0
-        waves = backend.synthesize(*map(backend.to_device, (time, self.frequency, coefficients)))
+        arrays = time, self.frequency[lines], coefficients[lines]
+        waves = backend.synthesize(*map(backend.to_device, arrays))
         if self._constituents is not None:
             lag = np.radians(self.greenwich_phase[tides])
             waves += backend.to_device(
@@ -244,7 +291,7 @@ class Fit:
             )
         return waves
 
-    def _are_own_times(self, time: Array) -> bool:
+    def _are_fitted_times(self, time: Array) -> bool:
         data = self._data
         return len(time) == data.given_length and np.array_equal(
             data.take(to_host(time)), data.time
@@ -254,35 +301,38 @@ class Fit:
         data = self._data
         if data.band is None:
             if band is not None:
-                raise InputError("This fit has no bands; call predict(t) without band=.")
+                raise InputError(Note("This fit has no bands; drop {--band=}."))
             return None
         if band is None:
-            own = data.restore(data.band) if self._are_own_times(time) else np.zeros(len(time))
-            return np.nan_to_num(own).astype(np.int64)
+            codes = data.restore(data.band) if self._are_fitted_times(time) else np.zeros(len(time))
+            return np.nan_to_num(codes).astype(np.int64)
         labels = np.full(len(time), band) if np.ndim(band) == 0 else band_labels(band, len(time))
         names, places = np.unique(label_names(labels), return_inverse=True)
         if unknown := set(names.tolist()) - set(data.bands):
-            raise InputError(
-                f"band has the new label {min(unknown)!r}; the fit knows {data.bands}."
-            )
+            kind = "{--band} has the new label {label!r}; the fit knows {labels}."
+            raise InputError(Note(kind, label=min(unknown), labels=data.bands))
         return np.array([data.bands.index(name) for name in names], dtype=np.int64)[places]
 
     def _as_regressors(self, data: Observations) -> Regressors:
         """Everything in this fit, to be refitted as the starting model of another."""
-        regressors, own = self._regressors, self._data
-        if own.band is not None and data.band is None:
+        regressors = self._regressors
+        earlier = self._data
+        if earlier.band is not None and data.band is None:
             raise InputError(
-                "The earlier fit has an offset for each band; give the same band= here."
+                Note("The earlier fit has an offset for each band; give the same {--band=} here.")
             )
         if regressors.covariates is not None and not (
-            data.axis == own.axis and np.array_equal(to_host(data.time), to_host(own.time))
+            data.axis == earlier.axis and np.array_equal(to_host(data.time), to_host(earlier.time))
         ):
             raise InputError(
-                "The earlier fit was given arrays at other times. Fit it again on these times, or "
-                "pass its frequencies to extract as known=."
+                Note(
+                    "The earlier fit was given arrays at other times. Fit it again on these times, "
+                    "or pass its frequencies to extract as {--known=}."
+                )
             )
         tides = self._constituents or regressors.constituents
-        plain = self.frequency[np.isnan(self.greenwich_phase)].tolist()
+        common = self._common
+        plain = self.frequency[common][np.isnan(self.greenwich_phase[common])].tolist()
         return replace(
             regressors,
             bands=0,

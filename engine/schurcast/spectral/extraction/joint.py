@@ -6,26 +6,39 @@ and nothing of size N x K is stored.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from schurcast.spectral.extraction.design import Design
 from schurcast.types import Array, Booleans, Complexes, Floats, Integers
 
-ROUGH, FINE = 1e-2, 1e-8  # tolerances of the fit, between steps and at the end
+# Tolerances of the fit, in chi-square: between the steps of a search, and at its end.
+ROUGH = 1e-2
+FINE = 1e-8
 
 # In units of 1 / span.
-CLOSE_PAIR, _CLOSEST_PAIR = 0.25, 0.02
-NEIGHBOURHOOD = 4
-_LONGEST_STEP = 0.25
-_STALE_SHIFT = 0.01
+CLOSE_PAIR = 0.25  # lines that cancel may come no closer
+_CLOSEST_PAIR = 0.02  # nor may any others
+NEIGHBOURHOOD = 4  # beyond it, a line's sidelobes are below COUPLED
+_LONGEST_STEP = 0.25  # a frequency's linearisation holds about so far
+_STALE_SHIFT = 0.01  # a long series keeps a line's window sums until it has moved so far
 
 _CANCELLING = 0.35  # |a + b| / (|a| + |b|), below which a close pair may come no closer
 LEAST_NET_POWER = 0.02  # the same limit for any cluster; see `cancellation`
 COUPLED = 0.1  # the window's size at which one line disturbs another
+# Levenberg's damping, on a Gram matrix of unit columns.
 _LEAST_DAMPING = 1e-10
-_MAX_STEPS, _MAX_SWEEPS, _STEPS_PER_SWEEP = 60, 8, 6
-_ALWAYS_JOINT, _GROUP, _LARGEST_GROUP = 8, 32, 300  # lines
+_FIRST_DAMPING = 1e-6
+_DAMPING_FACTOR = 30
+MAX_STEPS = 60
+_MAX_SWEEPS = 8
+_STEPS_PER_SWEEP = 6
+# Numbers of lines, at which a joint step's matrices start to cost more than its sums.
+_ALWAYS_JOINT = 8
+_GROUP = 32
+_LARGEST_GROUP = 300
+_LEAST_EIGENVALUE = 1e-14  # the rounding of a Gram matrix
 
 
 @dataclass(frozen=True)
@@ -41,34 +54,47 @@ class JointFit:
 
     @classmethod
     def empty(cls, design: Design, target: Array) -> "JointFit":
-        nothing = np.empty(0), np.empty(0, dtype=complex), np.empty(0, dtype=bool)
-        return cls(design, *nothing, target, float(target @ target))
+        return cls(
+            design=design,
+            frequency=np.empty(0),
+            coefficients=np.empty(0, dtype=complex),
+            free=np.empty(0, dtype=bool),
+            residual=target,
+            chi2=float(target @ target),
+        )
 
     def __len__(self) -> int:
         return len(self.frequency)
 
     @property
     def dof(self) -> int:
-        samples, columns = self.design.basis.shape[::-1]
+        columns, samples = self.design.basis.shape
         return max(1, samples - columns - 2 * len(self) - int(self.free.sum()))
+
+    @cached_property
+    def neighbour_sigmas(self) -> float:
+        """The residual's lag-one correlation, in the standard errors that white noise gives it."""
+        products = float(self.residual[1:] @ self.residual[:-1])
+        return products * self.dof**0.5 / max(self.chi2, 1e-300)
 
     def extended(
         self, frequency: Floats, free: Booleans | bool = True, coefficients: Complexes | None = None
     ) -> "JointFit":
         """With more lines, by default of no amplitude so far."""
-        residual, chi2 = self.residual, self.chi2
+        fit = self
         if coefficients is None:
             coefficients = np.zeros(len(frequency), dtype=complex)
         else:
-            residual = residual - self.design.waves(frequency, coefficients)
-            chi2 = float(residual @ residual)
-        frequency, free = (
-            np.append(self.frequency, frequency),
-            np.append(self.free, np.broadcast_to(free, len(frequency))),
+            fit = self.leaving(self.residual - self.design.waves(frequency, coefficients))
+        return replace(
+            fit,
+            frequency=np.append(self.frequency, frequency),
+            coefficients=np.append(self.coefficients, coefficients),
+            free=np.append(self.free, np.broadcast_to(free, len(frequency))),
         )
-        return JointFit(
-            self.design, frequency, np.append(self.coefficients, coefficients), free, residual, chi2
-        )
+
+    def leaving(self, residual: Array) -> "JointFit":
+        return replace(self, residual=residual, chi2=float(residual @ residual))
 
     def with_residual_of(self, lines: Integers) -> Array:
         """What the other lines leave."""
@@ -81,11 +107,9 @@ class JointFit:
 
     def silenced(self, lines: Integers) -> "JointFit":
         """With no amplitude in these lines."""
-        residual, coefficients = self.with_residual_of(lines), self.coefficients.copy()
+        coefficients = self.coefficients.copy()
         coefficients[lines] = 0
-        return replace(
-            self, coefficients=coefficients, residual=residual, chi2=float(residual @ residual)
-        )
+        return replace(self.leaving(self.with_residual_of(lines)), coefficients=coefficients)
 
     def without(self, lines: Integers) -> "JointFit":
         fit = self.silenced(lines)
@@ -110,17 +134,19 @@ class JointFit:
         return np.flatnonzero(are_coupled(self.design, self.frequency, frequency).any(axis=1))
 
     def converged(
-        self, tolerance: float, lines: Integers | None = None, steps: int = _MAX_STEPS
+        self, tolerance: float, lines: Integers | None = None, steps: int = MAX_STEPS
     ) -> "JointFit":
         """Steps until the next would gain less than `tolerance` times the noise variance.
 
         Only `lines` are refitted, at a cost that does not depend on the others. Many lines are
         refitted group by group, each against the residual of all.
         """
-        groups, fit = self._groups(np.arange(len(self)) if lines is None else lines), self
+        groups = self._groups(np.arange(len(self)) if lines is None else lines)
+        fit = self
         sweeps = _MAX_SWEEPS if len(groups) > 1 and tolerance < ROUGH else 1
         if sweeps > 1:  # each group's best fit moves with the others
-            tolerance, steps = ROUGH / 10, _STEPS_PER_SWEEP
+            tolerance = ROUGH / 10
+            steps = _STEPS_PER_SWEEP
         for _ in range(sweeps):
             before = fit.chi2
             for group in groups:
@@ -130,39 +156,38 @@ class JointFit:
         return fit
 
     def tied(self, lines: Integers, multiples: Floats, start: Floats) -> "JointFit":
-        """The best fit in which these lines' frequencies are `multiples` (lines, parents) @
-        parents.
+        """The best fit in which these lines' frequencies are `multiples` @ their parents'.
 
-        `start` holds the parents' frequencies; one whose own line is not free stays there.
+        multiples: (lines, parents). `start` holds the parents' frequencies; one whose line is not
+        free stays there.
         """
-        count, span = len(lines), self.design.span
-        is_own_line = (np.abs(multiples).sum(axis=1) == 1)[:, None] & (multiples == 1)
-        moving = self.free[lines][is_own_line.argmax(axis=0)]
+        count = len(lines)
+        is_parent = (np.abs(multiples).sum(axis=1) == 1)[:, None] & (multiples == 1)
+        moving = self.free[lines][is_parent.argmax(axis=0)]
         fit = replace(self, free=self.free & ~np.isin(np.arange(len(self)), lines))
-        best, parents = None, start.copy()
+        best = None
+        parents = start.copy()
         for _ in range(_MAX_SWEEPS):
-            frequency, target = fit.frequency.copy(), fit.with_residual_of(lines)
+            frequency = fit.frequency.copy()
             frequency[lines] = multiples @ parents
-            residual = target - self.design.waves(frequency[lines], fit.coefficients[lines])
-            fit = replace(
-                fit, frequency=frequency, residual=residual, chi2=float(residual @ residual)
-            )
+            waves = self.design.waves(frequency[lines], fit.coefficients[lines])
+            fit = replace(fit.leaving(fit.with_residual_of(lines) - waves), frequency=frequency)
             fit = fit.converged(FINE)
             if best is not None and fit.chi2 >= best.chi2:
                 break
-            best, solver = fit, _Solver(fit, lines)
+            best = fit
+            # A Gauss-Newton step in the parents: `reduced` maps it to the solver's parameters.
+            solver = _Solver(fit, lines)
             reduced = np.zeros((3 * count, 2 * count + moving.sum()))
             reduced[: 2 * count, : 2 * count] = np.eye(2 * count)
-            reduced[2 * count :, 2 * count :] = (
-                np.abs(solver.coefficients)[:, None] * multiples[:, moving]
-            )
-            gradient = (
-                solver.gradient(self.design.sums(fit.residual[None], solver.frequency, 2)) @ reduced
-            )
+            amplitude = np.abs(solver.coefficients)
+            reduced[2 * count :, 2 * count :] = amplitude[:, None] * multiples[:, moving]
+            sums = self.design.sums(fit.residual[None], solver.frequency, 2)
+            gradient = solver.gradient(sums) @ reduced
             step = np.linalg.lstsq(reduced.T @ solver.gram() @ reduced, gradient)[0]
             if step @ gradient < ROUGH**2 * fit.chi2 / fit.dof:
                 break
-            parents[moving] += step[2 * count :] / (np.pi * span)
+            parents[moving] += step[2 * count :] / (np.pi * self.design.span)
         return replace(best or fit, free=self.free)
 
     def unit_variances(self) -> Floats:
@@ -175,9 +200,9 @@ class JointFit:
             solver = _Solver(self, group)
             used = np.concatenate([np.ones(2 * len(group), dtype=bool), self.free[group]])
             values, vectors = np.linalg.eigh(solver.gram()[np.ix_(used, used)])
-            own = np.zeros(len(used))
-            own[used] = vectors**2 @ (1 / np.maximum(values, 1e-14))
-            variance[:, group] = own.reshape(3, -1)
+            diagonal = np.zeros(len(used))  # of the Gram matrix's inverse
+            diagonal[used] = vectors**2 @ (1 / np.maximum(values, _LEAST_EIGENVALUE))
+            variance[:, group] = diagonal.reshape(3, -1)
         return variance
 
     def _groups(self, lines: Integers) -> list[Integers]:
@@ -189,18 +214,21 @@ class JointFit:
 
         lines = lines[np.argsort(self.frequency[lines])]
         frequency = self.frequency[lines]
+        # Ever fewer lines count as coupled, until no group is too large.
         for strictness in (1, 2, 4, 8):
             labels = connected_components(
                 are_coupled(self.design, frequency, frequency, strictness)
             )[1]
             if (sizes := np.bincount(labels)).max() <= _LARGEST_GROUP:
                 break
+        # Small groups are joined, since each step has a fixed cost.
         labels = ((sizes.cumsum() - sizes) // size)[labels]
         return [lines[labels == label] for label in np.unique(labels)]
 
 
 def cancellation(cycles: Floats, coefficients: Complexes) -> float:
-    """The least share of its own power that a neighbourhood of lines keeps when they are summed."""
+    """The least share of their separate powers that neighbouring lines keep when summed."""
+    # Two unit waves that differ by `lag` cycles over the data have the product sinc(lag).
     lag = cycles[:, None] - cycles
     near = (np.abs(lag) < NEIGHBOURHOOD / 2) * coefficients
     net = np.vecdot(near, near @ np.sinc(lag)).real
@@ -208,8 +236,9 @@ def cancellation(cycles: Floats, coefficients: Complexes) -> float:
 
 
 def are_coupled(design: Design, first: Floats, second: Floats, strictness: float = 1) -> Booleans:
-    """(first, second)."""
-    lag, level = np.abs(first[:, None] - second), strictness * COUPLED
+    """Whether lines disturb each other, as neighbours or as aliases: (first, second)."""
+    lag = np.abs(first[:, None] - second)
+    level = strictness * COUPLED
     is_near = lag * design.span < NEIGHBOURHOOD / strictness
     return (
         is_near
@@ -226,53 +255,70 @@ class _Solver:
     """
 
     def __init__(self, fit: JointFit, lines: Integers) -> None:
-        self.fit, self.lines, self.design = fit, lines, fit.design
-        self.frequency, self.coefficients = fit.frequency[lines], fit.coefficients[lines]
-        self.free, count = fit.free[lines], len(lines)
-        self._moment, self._line = np.repeat([0, 0, 1], count), np.tile(np.arange(count), 3)
+        count = len(lines)
+        self.fit = fit
+        self.lines = lines
+        self.design = fit.design
+        self.frequency = fit.frequency[lines]
+        self.coefficients = fit.coefficients[lines]
+        self.free = fit.free[lines]
+        # Each parameter's power of u, and its line.
+        self._moment = np.repeat([0, 0, 1], count)
+        self._line = np.tile(np.arange(count), 3)
         # Window sums at the anchors a: sum(w^2 u^p exp(2 pi i (a_i +- a_j) t)), and the basis's.
         self._anchors = np.full(count, np.inf)
         self._plus, self._minus = np.empty((2, 3, count, count), dtype=complex)
         self._cross = np.empty((2, len(self.design.basis), count), dtype=complex)
 
     def converge(self, tolerance: float, steps: int) -> JointFit:
-        fit, design = self.fit, self.design
-        residual, chi2, target = fit.residual, fit.chi2, None
-        damping, sums = _LEAST_DAMPING, None
+        fit = self.fit
+        design = self.design
+        residual = fit.residual
+        chi2 = fit.chi2
+        damping = _LEAST_DAMPING
+        target = None  # what the other lines leave
+        sums = None  # of the residual; they outlast a failed step
         for _ in range(steps):
             sums = design.sums(residual[None], self.frequency, 2) if sums is None else sums
             before = self.frequency, self.coefficients
             gain = self._step(sums, damping, self.free)
-            if gain <= max(tolerance * chi2 / fit.dof, 1e-28):
+            if gain <= max(tolerance * chi2 / fit.dof, _LEAST_EIGENVALUE**2):
                 self.frequency, self.coefficients = before
                 break
             target = fit.with_residual_of(self.lines) if target is None else target
             trial = self._residual(target)
             if self._has_close_pair() and chi2 - float(trial @ trial) < gain / 2:
                 # Close lines lie in a curved valley, which the amplitudes must follow.
-                self._step(
-                    design.sums(trial[None], self.frequency, 2), _LEAST_DAMPING, self.free & False
-                )
+                at_trial = design.sums(trial[None], self.frequency, 2)
+                self._step(at_trial, _LEAST_DAMPING, np.zeros_like(self.free))
                 trial = self._residual(target)
             if (trial_chi2 := float(trial @ trial)) < chi2 and not self._cancels_more_than(*before):
-                residual, chi2, damping, sums = (
-                    trial,
-                    trial_chi2,
-                    max(damping / 30, _LEAST_DAMPING),
-                    None,
-                )
+                residual = trial
+                chi2 = trial_chi2
+                damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+                sums = None
                 continue
             self.frequency, self.coefficients = before
-            if damping > 1 or gain < 1e-14 * np.sqrt(chi2):
+            if damping > 1 or gain < _LEAST_EIGENVALUE * np.sqrt(chi2):
                 break
-            damping = max(30 * damping, 1e-6)
-        frequency, coefficients = fit.frequency.copy(), fit.coefficients.copy()
-        frequency[self.lines], coefficients[self.lines] = self.frequency, self.coefficients
-        return JointFit(design, frequency, coefficients, fit.free, residual, chi2)
+            damping = max(_DAMPING_FACTOR * damping, _FIRST_DAMPING)
+        frequency = fit.frequency.copy()
+        frequency[self.lines] = self.frequency
+        coefficients = fit.coefficients.copy()
+        coefficients[self.lines] = self.coefficients
+        return replace(
+            fit, frequency=frequency, coefficients=coefficients, residual=residual, chi2=chi2
+        )
 
     def gram(self) -> Floats:
+        """The columns' products with each other, less their parts in the basis."""
+        if self.design.is_whitened:
+            return self.design.whitened_gram(self.frequency, self.coefficients)
         self._renew_anchors()
-        direction, moment, line = self._directions(), self._moment, self._line
+        direction = self._directions()
+        moment = self._moment
+        line = self._line
+        # Re(a) Re(b) = Re(a b + a conj(b)) / 2, at the sum and the difference of two frequencies.
         pair = moment[:, None] + moment, line[:, None], line
         products = self._plus[pair] * direction.conj() + self._minus[pair] * direction
         cross = (direction.conj()[:, None] * self._cross[moment, :, line]).real
@@ -302,7 +348,8 @@ class _Solver:
         return np.concatenate([unit, -1j * unit, -1j * unit])
 
     def _renew_anchors(self) -> None:
-        design, anchors = self.design, self._anchors
+        design = self.design
+        anchors = self._anchors
         shift = 0.0 if not design.is_long or self._has_close_pair() else _STALE_SHIFT
         if not (is_stale := np.abs(self.frequency - anchors) * design.span > shift).any():
             return
@@ -311,9 +358,11 @@ class _Solver:
         sums = design.window_sums(
             np.concatenate([anchors[i] + anchors[j], anchors[i] - anchors[j], anchors[is_stale]])
         )
-        plus, minus = sums[:, : len(i)], sums[:, len(i) : 2 * len(i)]
+        plus = sums[:, : len(i)]
+        minus = sums[:, len(i) : 2 * len(i)]
         self._plus[:, i, j] = self._plus[:, j, i] = plus
-        self._minus[:, i, j], self._minus[:, j, i] = minus, minus.conj()
+        self._minus[:, i, j] = minus
+        self._minus[:, j, i] = minus.conj()
         self._cross[:, 0, is_stale] = sums[:2, 2 * len(i) :]
         if len(design.basis) > 1:
             self._cross[:, 1:, is_stale] = design.sums(design.basis[1:], anchors[is_stale], 2)
@@ -323,35 +372,38 @@ class _Solver:
 
         Lines that would break a limit are held.
         """
-        count, span, directions = len(self.frequency), self.design.span, self._directions()
+        count = len(self.frequency)
+        span = self.design.span
+        directions = self._directions()
         gradient = self.gradient(sums)
         gram = self.gram() + damping * np.eye(3 * count)
         amplitude = np.abs(self.coefficients)
+        # While any line has no amplitude, only amplitudes are fitted.
         moving = free & (amplitude > 0) & (amplitude > 0).all()
         while True:
             used = np.concatenate([np.ones(2 * count, dtype=bool), moving])
             step = np.zeros(3 * count)
             step[used] = np.linalg.solve(gram[used][:, used], gradient[used])
+            # A shift df of the frequency adds pi span df amplitude times the third column.
             shift = step[2 * count :] / (np.pi * span * np.where(moving, amplitude, 1))
             shrink = _LONGEST_STEP / max(np.abs(shift).max() * span, _LONGEST_STEP)
             frequency = self.frequency + shrink * shift
             change = (shrink * step * directions)[: 2 * count].reshape(2, count).sum(axis=0)
-            if not (
-                blocked := moving & self._breaks_limits(frequency, self.coefficients + change)
-            ).any():
+            blocked = moving & self._breaks_limits(frequency, self.coefficients + change)
+            if not blocked.any():
                 break
             moving &= ~blocked
-        self.frequency, self.coefficients = frequency, self.coefficients + change
+        self.frequency = frequency
+        self.coefficients = self.coefficients + change
         return shrink * float(step @ gradient)
 
     def _breaks_limits(self, frequency: Floats, coefficients: Complexes) -> Booleans:
         """Out of the range, or on the way to a pair of huge opposite amplitudes."""
-        design, size = self.design, np.abs(coefficients)
-        distance, before = (
-            np.abs(f[:, None] - f) * design.span for f in (frequency, self.frequency)
-        )
-        cancels = np.abs(coefficients[:, None] + coefficients) < _CANCELLING * (
-            size[:, None] + size
-        )
+        design = self.design
+        size = np.abs(coefficients)
+        distance = np.abs(frequency[:, None] - frequency) * design.span
+        before = np.abs(self.frequency[:, None] - self.frequency) * design.span
+        total = np.abs(coefficients[:, None] + coefficients)
+        cancels = total < _CANCELLING * (size[:, None] + size)
         collapsing = (distance < np.where(cancels, CLOSE_PAIR, _CLOSEST_PAIR)) & (distance < before)
         return collapsing.any(axis=1) | (frequency < design.lowest) | (frequency > design.highest)

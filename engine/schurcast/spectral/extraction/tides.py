@@ -1,23 +1,26 @@
 """Chooses the tidal constituents that a record resolves, and reports them as lines."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from schurcast.data.checks import real_number
 from schurcast.errors import InputError
-from schurcast.spectral.core.cadence import nyquist_alias
+from schurcast.notes import Note
 from schurcast.spectral.core.constituents import Constituents, constituent_table
 from schurcast.spectral.core.setup import Setup
-from schurcast.spectral.extraction.fit import Fit
+from schurcast.spectral.extraction.fit import LineTable
 from schurcast.spectral.extraction.greedy import GreedySearch
-from schurcast.types import Floats
+from schurcast.spectral.extraction.terms import LinearFit
+from schurcast.types import Floats, Integers
 
+# Constituents that a short record cannot resolve, and the stronger ones that they follow.
 _PARTNERS = {"P1": "K1", "K2": "S2", "N2": "M2", "Q1": "O1"}
 _MAIN = ("M2", "S2", "K1", "O1")
 _LEAST_NEW = 0.2  # the share of a constituent's power that the stronger ones must leave over
 _SAMPLES_PER_CONSTITUENT = 4
+_PROBES = 16  # independent frequencies on each side of a constituent, which give its noise
+_LEAST_LEFT = 0.02  # of a probe's power, where the model has taken nearly all
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,15 @@ class Tides:
 
 def with_tides(setup: Setup, tides: Tides) -> Setup:
     """With the constituents among the regressors, so that further lines are scored against them."""
-    data, table = setup.data, constituent_table()
+    data = setup.data
+    table = constituent_table()
     if setup.regressors.constituents is not None:
-        raise InputError("The earlier fit in given= holds the tides already; drop known=.")
+        raise InputError(
+            Note("The earlier fit in {--given=} holds the tides already; drop {--known=}.")
+        )
     anchored = Constituents(float(tides.latitude), ()).on(data.axis)
     days = data.span * anchored.days_per_unit
+    # Rayleigh's criterion: a whole beat with the nearest stronger constituent. Largest first.
     by_rayleigh = table[table.resolution * days >= 1]
     by_rayleigh = by_rayleigh[np.lexsort((-by_rayleigh.resolution, -by_rayleigh.equilibrium))]
     candidates = tuple(by_rayleigh.name.tolist())
@@ -59,15 +66,16 @@ def with_tides(setup: Setup, tides: Tides) -> Setup:
         if name not in names and partner in names
     )
     if data.axis.zone is None:
-        setup.note("The times have no zone, and are taken as UTC for the Greenwich phases.")
+        setup.note(Note("The times have no zone, and are taken as UTC for the Greenwich phases."))
     if lost := [name for name in candidates if name not in names]:
-        setup.note(f"The gaps or the sampling hide these constituents: {', '.join(lost)}.")
+        kind = "The gaps or the sampling hide these constituents: {names}."
+        setup.note(Note(kind, names=", ".join(lost)))
     if lost := [name for name in _MAIN if name not in names]:
-        setup.note(
-            f"The record cannot resolve {', '.join(lost)}, so the other constituents absorb that "
-            "tide and predictions will be poor. Give 15 days or more of hourly samples.",
-            warns=True,
+        kind = (
+            "The record cannot resolve {names}, so the other constituents absorb that tide and "
+            "predictions will be poor. Give 15 days or more of hourly samples."
         )
+        setup.note(Note(kind, warns=True, names=", ".join(lost)))
     chosen = replace(anchored, names=names, inferred=inferred)
     return replace(setup, regressors=replace(setup.regressors, constituents=chosen))
 
@@ -76,7 +84,8 @@ def _separable(setup: Setup, candidates: Constituents) -> tuple[str, ...]:
     """In turn, those whose Schur complement against the model so far is well conditioned."""
     basis = setup.project().rows[:-1]
     columns = np.array(candidates.columns(setup.data.time)) * basis[0]
-    overlap, gram = columns @ basis.T, columns @ columns.T
+    overlap = columns @ basis.T
+    gram = columns @ columns.T
     power = np.diag(gram).reshape(-1, 2).mean(axis=1)
     gram -= overlap @ overlap.T
     kept = []
@@ -88,64 +97,53 @@ def _separable(setup: Setup, candidates: Constituents) -> tuple[str, ...]:
     return tuple(kept[: (basis.shape[1] - len(basis)) // _SAMPLES_PER_CONSTITUENT])
 
 
-def with_constituents_as_lines(fit: Fit, setup: Setup, search: GreedySearch) -> Fit:
-    """Moves them from the linear part of the fit to the head of its lines."""
-    regressors, tides = setup.regressors, setup.regressors.constituents
+def constituent_lines(
+    setup: Setup, search: GreedySearch, linear: LinearFit
+) -> tuple[LineTable, Integers]:
+    """Them as lines, with the inferred ones last; and their places in the linear fit."""
+    regressors = setup.regressors
+    tides = regressors.constituents
     assert tides is not None
-    count, shares, frequency = len(tides.names), tides.shares, tides.frequency
-    own = 1 + regressors.degree + 2 * len(regressors.frequencies) + np.arange(2 * count)
-    coefficients = fit._linear[own].reshape(count, 2) @ [1, 1j]
-
-    projection = search.projection
-    design = np.array([np.ones(len(setup.data.time)), *setup.columns()]) * projection.rows[0]
-    design /= (norm := np.linalg.norm(design, axis=1) + 1e-300)[:, None]
-    covariance = np.linalg.pinv(design @ design.T, hermitian=True) / np.outer(norm, norm)
-    blocks = covariance[own.reshape(count, 2, 1), own.reshape(count, 1, 2)]
-    noise = projection.scale[0] * np.sqrt(_noise_levels(search, frequency[:count]))
+    count = len(tides.names)
+    shares = tides.shares  # (lines, count): each line in terms of the fitted constituents
+    places = 1 + regressors.degree + 2 * len(regressors.frequencies) + np.arange(2 * count)
+    coefficients = shares @ (linear.coefficients[places].reshape(count, 2) @ [1, 1j])
+    blocks = linear.unit_covariance[places.reshape(count, 2, 1), places.reshape(count, 1, 2)]
+    level, gain = _noise_levels(search, tides.frequency[:count])
+    sigma = search.weighting.scale * np.sqrt(level)
 
     def error(angle: Floats) -> Floats:
+        """Along this direction in each constituent's plane of cosine and sine."""
         direction = np.column_stack([np.cos(angle), np.sin(angle)])
-        return shares @ (noise * np.sqrt(np.einsum("ki,kij,kj->k", direction, blocks, direction)))
+        return shares @ (sigma * np.sqrt(np.einsum("ki,kij,kj->k", direction, blocks, direction)))
 
-    amplitude, lag = np.abs(shares @ coefficients), np.angle(shares @ coefficients)
-    across = error(lag[:count] + np.pi / 2)
-    lines = {
-        "frequency": frequency,
-        "frequency_err": np.zeros(len(frequency)),
-        "amplitude": amplitude,
-        "amplitude_err": error(lag[:count]),
-        "phase": np.angle(np.exp(1j * (tides.start() - lag))),
-        "phase_err": np.minimum(across / np.maximum(amplitude, 1e-150), np.pi),
-        "snr": amplitude / np.maximum(np.sqrt(np.pi) * (shares @ noise), 1e-150),
-        "alias": nyquist_alias(frequency, setup.cadence.rate),
-    }
-    joined = {name: np.append(values, getattr(fit, name)) for name, values in lines.items()}
-    inferred = [f"inferred from {partner}" for _, partner, _ in tides.inferred]
-    # The notes count lines from 1, and those now come later.
-    notes = [
-        re.sub(r"(?<=of |om )\d+(?=$|;|,| \()", lambda match: str(int(match[0]) + len(lag)), note)
-        for note in fit.note
-    ]
-    return replace(
-        fit,
-        **joined,  # type: ignore[arg-type]
-        _labels=(*tides.labels, *(fit._labels or (f"f{k + 1}" for k in range(len(fit))))),
-        _line_notes=(*[""] * count, *inferred, *notes),
-        _constituents=tides,
-        _regressors=replace(regressors, constituents=None),
-        _linear=np.delete(fit._linear, own),
+    amplitude = np.abs(coefficients)
+    lag = np.angle(coefficients)
+    lines = LineTable(
+        frequency=tides.frequency,
+        frequency_err=np.zeros(len(lag)),
+        amplitude=amplitude,
+        amplitude_err=error(lag[:count]),
+        phase=np.angle(np.exp(1j * (tides.start() - lag))),
+        phase_err=np.minimum(error(lag[:count] + np.pi / 2) / np.maximum(amplitude, 1e-150), np.pi),
+        snr=amplitude / np.maximum(shares @ (sigma * np.sqrt(np.pi / gain)), 1e-150),
+        remarks=[""] * count + [f"inferred from {partner}" for _, partner, _ in tides.inferred],
+        labels=tuple(tides.labels),
     )
+    return lines, places
 
 
-def _noise_levels(search: GreedySearch, frequency: Floats) -> Floats:
-    """The variance of the white noise that has the residual's power around each frequency."""
-    design, fit = search.design, search.fit
-    # Where the model has columns the residual has no power, so each probe counts by what is left.
-    offsets = np.arange(1, 17) / design.span
+def _noise_levels(search: GreedySearch, frequency: Floats) -> tuple[Floats, Floats]:
+    """The variance of white noise with the residual's power around each; and `power_gain` there."""
+    design = search.design
+    fit = search.fit
+    offsets = np.arange(1, _PROBES + 1) / design.span
     probes = np.abs(frequency[:, None] + np.hstack([offsets, -offsets]))
     rows = design.backend.xp.concatenate([fit.residual[None], design.basis[:1]])
-    power, mean = np.abs(design.sums(rows, probes.ravel(), 1)[0]) ** 2
+    sums = design.sums(rows, probes.ravel(), 1)[0]
+    power, in_mean = np.abs(sums) ** 2 / design.power_gain(probes.ravel())
+    # Where the model has columns the residual has no power, so each probe counts by what is left.
     lines = np.append(frequency, fit.frequency)
-    taken = mean + (np.sinc((probes.reshape(-1, 1) - lines) * design.span) ** 2).sum(axis=1)
-    left = np.maximum(1 - taken, 0.02).reshape(probes.shape)
-    return power.reshape(probes.shape).sum(axis=1) / left.sum(axis=1)
+    taken = in_mean + (np.sinc((probes.reshape(-1, 1) - lines) * design.span) ** 2).sum(axis=1)
+    left = np.maximum(1 - taken, _LEAST_LEFT).reshape(probes.shape)
+    return power.reshape(probes.shape).sum(axis=1) / left.sum(axis=1), design.power_gain(frequency)

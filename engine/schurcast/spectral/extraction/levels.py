@@ -20,14 +20,24 @@ from schurcast.types import Array, Floats
 # In independent frequencies, 1 / span.
 _HALF_WIDTHS = np.array([4096.0, 256.0, 64.0, 32.0, 16.0, 8.0, 4.0])
 _WIDE = 64
-_BAND = 48
+_BAND = 48  # the half-width of the rough level that nominates candidates
+_FIRST_BAND = 3.0
 _SAMPLES_PER_HALF_WIDTH = 256
+# A window's half-width over its frequency: the least for a level, and that for the rough one.
+_NARROWEST = 0.6
+_ROUGH_WIDTH = 0.7
+_BANDS_IN_RANGE = 50  # far from zero, the rough level's bands widen so that their number is bounded
 
 _MEDIAN_OF_EXPONENTIAL = math.log(2)
-_MEDIAN_EFFICIENCY = 0.6  # of an oversampled spectrum's median, against its mean
-# The independent values that it takes to change the level.
-_MIN_TO_RAISE_NARROW, _MIN_TO_RAISE_WIDE, _MIN_TO_LOWER = 2.5, 10, 20
+_MEDIAN_EFFICIENCY = 0.6  # of an oversampled spectrum's median, against its mean; simulated
+# The independent values that it takes to change the level, and the disagreement that does.
+# bench/calibration.py checks what they let through.
+_MIN_TO_RAISE_NARROW = 2.5
+_MIN_TO_RAISE_WIDE = 10
+_MIN_TO_LOWER = 20
 _SIGMAS = 2.5
+_RED_SIGMAS = 2.0  # of the lag-one correlation
+_QUADRATURE = np.linspace(0, 1, 300)
 
 
 class Level(NamedTuple):
@@ -39,15 +49,19 @@ class Level(NamedTuple):
 
     def false_alarm(self, power: Floats | float, trials: Floats) -> Floats:
         """The chance of a peak this high in noise of each level, anywhere that it holds."""
-        contrast, shape = np.maximum(power / self.mean, 0.0)[:, None], self.shape[:, None]
-        own = np.minimum(trials, 2 * self.half_width)
-        windows = np.where(self.half_width >= _WIDE, trials / own, 1)
-        # Peaks in one window share the error of its level, which is gamma-distributed.
-        low, high = -20 / shape - 8 / shape**0.5, np.minimum(4.0, 8 / shape**0.5)
-        logarithm = low + (high - low) * np.linspace(0, 1, 300)
+        contrast = np.maximum(power / self.mean, 0.0)[:, None]
+        shape = self.shape[:, None]
+        in_window = np.minimum(trials, 2 * self.half_width)
+        windows = np.where(self.half_width >= _WIDE, trials / in_window, 1)
+        # Peaks in one window share the error of its level, which is gamma-distributed. The integral
+        # runs over its logarithm, as far as the density exceeds about exp(-20).
+        low = -20 / shape - 8 / shape**0.5
+        high = np.minimum(4.0, 8 / shape**0.5)
+        logarithm = low + (high - low) * _QUADRATURE
         density = np.exp(shape * (logarithm - np.expm1(logarithm)))
+        # At a known level it is Rice's formula, the limit of `significance.false_alarm`.
         height = contrast * np.exp(logarithm)
-        chance = np.minimum(np.exp(-height) * (1 + own[:, None] * np.sqrt(height)), 1)
+        chance = np.minimum(np.exp(-height) * (1 + in_window[:, None] * np.sqrt(height)), 1)
         return np.minimum(1.0, windows * np.vecdot(chance, density) / density.sum(axis=1))
 
 
@@ -61,10 +75,13 @@ def bins_near(grid: Grid, frequency: Floats, distance: float) -> Array:
     return bins[near].astype(np.int64)
 
 
-class NoiseEstimator:
+class LevelEstimator:
     def __init__(self, design: Design, grid: Grid) -> None:
-        self.backend, self.grid, self.span = design.backend, grid, design.span
-        self.bins_per_peak, window = 1 / (grid.df * design.span), design.window
+        self.backend = design.backend
+        self.grid = grid
+        self.span = design.span
+        self.bins_per_peak = 1 / (grid.df * design.span)
+        window = design.window
         # Gaps and uneven weights correlate the spectrum by the window's |W(f)|^2, so a band holds
         # fewer independent values than its width in 1 / span.
         lags = np.arange(min(len(window), int(2 * _HALF_WIDTHS[0] / WINDOW_STEP)))
@@ -73,14 +90,15 @@ class NoiseEstimator:
         overlap = WINDOW_STEP * (2 * taper @ window[: len(lags)] ** 2 - 1)
         self.correlation = np.maximum(overlap, 1)
 
-    def levels(self, model: FitSpectrum, where: Floats) -> tuple[Level, Level]:
+    def at(self, model: FitSpectrum, where: Floats) -> tuple[Level, Level]:
         """The levels at `where` from wide windows alone, and from the narrowest that applies."""
-        fit, dof = model.fit, model.fit.dof
+        fit = model.fit
+        dof = fit.dof
+        # Over the whole spectrum, a sinusoid takes two of the residual's degrees of freedom.
         level = Level(*np.outer([2 / dof, dof / 2, np.inf], np.ones(len(where))))
         wide = level
         # Neighbouring residuals that agree show red noise where a few medians could not.
-        neighbours = float(fit.residual[1:] @ fit.residual[:-1])
-        is_red = neighbours > 2 * fit.chi2 / math.sqrt(dof)
+        is_red = fit.neighbour_sigmas > _RED_SIGMAS
         centres = np.rint((where - self.grid.fmin) / self.grid.df)
         strides = np.ceil(_HALF_WIDTHS * self.bins_per_peak / _SAMPLES_PER_HALF_WIDTH)
         medians, counts = to_host(
@@ -95,16 +113,16 @@ class NoiseEstimator:
         for half_width, median, count, stride, correlation in windows:
             independent = count * np.minimum(1, stride / self.bins_per_peak / correlation)
             local = Level(
-                np.maximum(median, 1e-200) / _MEDIAN_OF_EXPONENTIAL,
-                np.clip(_MEDIAN_EFFICIENCY * independent, 1e-9, dof / 2),
-                np.full(len(where), half_width),
+                mean=np.maximum(median, 1e-200) / _MEDIAN_OF_EXPONENTIAL,
+                shape=np.clip(_MEDIAN_EFFICIENCY * independent, 1e-9, dof / 2),
+                half_width=np.full(len(where), half_width),
             )
             # The cube root of a gamma variable is close to normal (Wilson and Hilferty).
             sigmas = (np.cbrt(local.mean / level.mean) - 1) * 3 * np.sqrt(local.shape)
             fewest = _MIN_TO_RAISE_WIDE if half_width >= _WIDE else _MIN_TO_RAISE_NARROW
             raised = (sigmas > (0 if is_red else _SIGMAS)) & (independent >= fewest)
             lowered = (sigmas < -_SIGMAS) & (independent >= _MIN_TO_LOWER)
-            applies = half_width >= np.minimum(0.6 * where * self.span, _WIDE)
+            applies = half_width >= np.minimum(_NARROWEST * where * self.span, _WIDE)
             level = Level(*np.where(applies & (raised | lowered), local, level))
             if half_width >= _WIDE:
                 wide = level
@@ -112,14 +130,22 @@ class NoiseEstimator:
 
     def contrast(self, power: Array) -> Array:
         """Each bin's power over a rough local mean, to nominate candidates."""
-        xp, grid = self.backend.xp, self.grid
+        xp = self.backend.xp
+        grid = self.grid
         # Bands widen away from zero frequency, where red noise is steepest.
-        low, high = grid.fmin * self.span, grid.fmax * self.span
-        steps = [max(low, 3.0)]
+        low = grid.fmin * self.span
+        high = grid.fmax * self.span
+        steps = [max(low, _FIRST_BAND)]
         while steps[-1] < high:
-            steps.append(steps[-1] + min(steps[-1], max(_BAND, (steps[-1] - low) / 50)))
+            steps.append(
+                steps[-1] + min(steps[-1], max(_BAND, (steps[-1] - low) / _BANDS_IN_RANGE))
+            )
         centres = np.unique(np.clip(steps, low, high))
-        half_widths = np.clip(0.7 * centres, 4, np.maximum(_BAND, (centres - low) / 50))
+        half_widths = np.clip(
+            _ROUGH_WIDTH * centres,
+            _HALF_WIDTHS[-1],
+            np.maximum(_BAND, (centres - low) / _BANDS_IN_RANGE),
+        )
         bins = (centres - low) * self.bins_per_peak
         strides = np.maximum(
             1, np.floor(self.bins_per_peak * np.maximum(1, half_widths / _SAMPLES_PER_HALF_WIDTH))
@@ -143,7 +169,8 @@ class NoiseEstimator:
         self, power: Array, centres: Floats, half_widths: Floats, strides: Floats
     ) -> Array:
         """The median and the count of the valid powers in each window: (2, windows)."""
-        xp, to_device = self.backend.xp, self.backend.to_device
+        xp = self.backend.xp
+        to_device = self.backend.to_device
         radius = math.ceil(np.max(half_widths / strides, initial=1))
         offsets = to_device(strides.astype(np.int64))[:, None] * xp.arange(-radius, radius + 1)
         bins = to_device(centres.astype(np.int64))[:, None] + offsets
@@ -151,6 +178,7 @@ class NoiseEstimator:
         valid = (abs(offsets) <= to_device(half_widths)[:, None]) & (values >= 0)
         valid &= (bins >= 0) & (bins < len(power))
         count = valid.sum(axis=1)
+        # No power exceeds 1, so those that are not valid sort last.
         ordered = xp.sort(xp.where(valid, values, 1.0), axis=1)
         return xp.stack(
             [ordered[xp.arange(len(count)), count // 2].astype(float), count.astype(float)]

@@ -63,8 +63,10 @@ SC_DEVICE void try_term(const PeakSamples& samples, Shape shape, TrialMemory mem
     for (int lane = 0; lane < TRIALS_PER_VALUE; ++lane) {
       const int k = (first + lane) % COUNT;
       const double shortness = double(k / 2) / (CHECKED_TIME_SCALES - 1);
-      set_trial(process.variance[0], lane, exp(k % 2 ? strong : weak));
-      set_trial(process.rate[0], lane, exp(shortness * log(2.0 * shape.length)));
+      const double rate = exp(shortness * log(2.0 * shape.length));
+      const double gaps = Exponentials ? larger(shape.length / rate, 1.0) : 1.0;
+      set_trial(process.variance[0], lane, gaps * exp(k % 2 ? strong : weak));
+      set_trial(process.rate[0], lane, rate);
     }
     const Deviances result = deviances(process, samples, shape, memory);
     Trials::store(results, first, COUNT, result.without + PRICE);

@@ -25,13 +25,14 @@ constexpr double MOST_SLOPE = 2.0;
 // The change of slope that matters about as much as a factor e in the other parameters.
 constexpr double SLOPE_UNIT = 0.3;
 
-// The quick check of a white peak: the time scales that it tries, from half the mean gap to the
-// span, and two strengths (logarithms) for each kind of term. Tuned with bench/calibration.py.
+// The quick check of a white peak tries each kind of term at these many time scales, from half the
+// mean gap to the span, and at two strengths (logarithms). An exponential's is that of its change
+// over a mean gap. Values within 1 of these serve alike; bench/calibration.py checks them.
 constexpr int CHECKED_TIME_SCALES = 4;
-constexpr double WEAK_EXPONENTIAL = -0.5;
+constexpr double WEAK_EXPONENTIAL = -2.0;
 constexpr double STRONG_EXPONENTIAL = 3.0;
-constexpr double WEAK_MATERN = 1.5;
-constexpr double STRONG_MATERN = 6.0;
+constexpr double WEAK_MATERN = 2.0;
+constexpr double STRONG_MATERN = 7.0;
 // It is made where the lag-one correlation of the residuals, clipped at this many standard
 // deviations, is this many of its standard errors above zero.
 constexpr double CLIPPED_SIGMAS = 3.0;

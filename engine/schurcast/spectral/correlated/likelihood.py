@@ -197,7 +197,7 @@ def fit_models(
         records[:, k] = start.records
     if not backend.is_compiled:
         fits = np.zeros((series, _RECORD))
-        for k in np.flatnonzero(dof > 0):
+        for k in np.flatnonzero(dof > 0).tolist():
             fit = _PlainFit(samples, k, rows, model_columns, dof[k])
             fits[k] = fit.best(records[k], searches)
         return Fitted(NoiseModels(fits), records[..., _DEVIANCE])
@@ -284,7 +284,7 @@ class _PlainFit:
 
     def _from_scratch(self) -> Floats:
         trials = np.zeros((4, _RECORD))
-        trials[:, self.jitters] = [[CONSTANTS["LEAST_LOG_JITTER"]], [-2], [1], [5]]
+        trials[:, self.jitters] = np.array([CONSTANTS["LEAST_LOG_JITTER"], -2, 1, 5])[:, None]
         white = self._descended(_best(self._evaluated(trials)))
         # White noise alone takes red noise for a huge jitter, where the deviance is too flat.
         start = white.copy()

@@ -22,7 +22,7 @@ from schurcast.backend.constants import (
 from schurcast.backend.selection import cpu_backend
 from schurcast.spectral.core.projection import Projection, project_out
 from schurcast.spectral.correlated.whitening import Factor
-from schurcast.types import Array, Floats
+from schurcast.types import Array, Floats, Integers
 
 _EPSILON = float(np.finfo(float).eps)
 _SUMS_AT_A_TIME = 1 << 22  # complex numbers: 64 MB
@@ -97,14 +97,18 @@ class PairSums:
 
     def _points(self, a: int, b: int) -> tuple[Array, Array]:
         if (a, b) not in self._merged:
-            first, second, values = self.later, self.earlier, 2 * self.values
-            if a != abs(b):
-                first, second = np.append(first, second), np.append(second, first)
+            first: Integers = self.later
+            second: Integers = self.earlier
+            values = 2 * self.values
+            if a != abs(b):  # a pair's two orders give other points
+                first = np.append(self.later, self.earlier)
+                second = np.append(self.earlier, self.later)
                 values = np.tile(self.values, 2)
             if self._lattice is None:
                 points = a * self.time[first] + b * self.time[second]
                 order = np.argsort(points)
-                points, values = points[order], values[order]
+                points = points[order]
+                values = values[order]
             else:  # many pairs share a point
                 cells, step = self._lattice
                 places = a * cells[first] + b * cells[second]

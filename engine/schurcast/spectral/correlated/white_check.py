@@ -140,15 +140,19 @@ def _plain_gains(time: Floats, rows: Floats, frequency: float, nterms: int, dof:
 
     # The trials: exponentials, Matern-3/2 terms, and white noise.
     scales = int(CONSTANTS["CHECKED_TIME_SCALES"])
-    rates = np.repeat(np.geomspace(1, 2 * count, scales), 2) / (time[-1] - time[0])
-    rates = np.append(np.tile(rates, 2), 1.0)
-    terms = []
-    for place, kind in enumerate(("exponential", "matern")):
-        strengths = [CONSTANTS[f"{size}_{kind.upper()}"] for size in ("WEAK", "STRONG")]
-        variance = np.zeros(len(rates))
-        variance[2 * scales * place : 2 * scales * (place + 1)] = np.tile(np.exp(strengths), scales)
-        terms.append(Term(kind, variance, rates))  # type: ignore[arg-type]
+    rates = np.append(np.tile(np.repeat(np.geomspace(1, 2 * count, scales), 2), 2), 1.0)
+    family = np.arange(len(rates)) // (2 * scales)
+
+    def variance(place: int, kind: str) -> Floats:
+        strengths = [CONSTANTS[f"WEAK_{kind}"], CONSTANTS[f"STRONG_{kind}"]]
+        return np.resize(np.exp(strengths), len(rates)) * (family == place)
+
+    per_time = rates / (time[-1] - time[0])
+    terms = [
+        Term("exponential", variance(0, "EXPONENTIAL") * np.maximum(count / rates, 1), per_time),
+        Term("matern", variance(1, "MATERN"), per_time),
+    ]
     white = 1 / (count * rows[0] ** 2)
     deviances = plain_deviances(time, white, terms, columns, len(rows) - 1, dof)[:2]
-    without, with_peak = deviances + TERM_PRICE * (np.arange(len(rates)) < 4 * scales)
+    without, with_peak = deviances + TERM_PRICE * (family < 2)
     return (np.array([without.min(), without[with_peak.argmin()]]) - with_peak.min()) / 2

@@ -64,12 +64,12 @@ class Covariance:
 
     def factor(self, backend: ScanKernels, memory: Integers | None = None) -> "Factor":
         """`memory`: each series' neighbours; by default the fewest that stand for C."""
-        weights = np.zeros((1, len(self.time)))
+        weights: Floats = np.zeros((1, len(self.time)))
         if memory is not None:
             return Factor(self.segments, self._conditioned(backend, memory, weights), memory)
         weights[0] = self.white**-0.5
         memory = np.zeros(len(self.segments), np.int64)
-        is_open = np.any([np.zeros(len(memory)), *(term.variance for term in self.terms)], axis=0)
+        is_open = self._processes()[:, 0].sum(axis=1) > 0
         if is_open.any():
             exact = self.whiten(backend, weights)[1]
         for size in _MEMORIES:
@@ -88,7 +88,7 @@ class Covariance:
         weights = np.zeros((size, samples))
         weights[: len(earlier)] = earlier
         if not backend.is_compiled:
-            for series in np.flatnonzero(memory >= 0):
+            for series in np.flatnonzero(memory >= 0).tolist():
                 part = slice(*segments.offsets[series : series + 2])
                 weights[: memory[series] + 1, part] = _plain_weights(
                     self.time[part], self.white[part], self._terms_of(series), memory[series]

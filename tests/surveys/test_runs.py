@@ -1,5 +1,7 @@
 """The driver's schedule, and a command's output, lock and resume."""
 
+import csv
+import io
 import json
 import os
 import shutil
@@ -14,11 +16,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from stars import FLAGS, GRID, small_chunks, stars
 
 import schurcast as sc
 from schurcast.backend.executors import Runner
+from schurcast.files.output import to_csv, to_csv_in_bulk
 from schurcast.surveys import batches, journal
 from schurcast.surveys.driver import ColumnNames, collect
 from schurcast.surveys.jobs import Column, Job, SurveyResult
@@ -196,3 +201,23 @@ def test_the_output_is_converted_in_parts(tmp_path, monkeypatch, suffix):
 
     peak(10)  # the imports
     assert peak(8000) < 1.5 * peak(2000)
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.one_of(st.none(), st.text('ab"=+-@ \t\r\n,é')),
+            st.floats(),
+            st.integers(-(2**63), 2**63 - 1),
+        ),
+        min_size=1,
+    )
+)
+def test_rows_in_bulk_are_the_plain_writer_s(rows):
+    frame = pd.DataFrame(rows, columns=["=id", "power", "rank"]).assign(fmax=5.0)
+
+    def cells(content):
+        header, *lines = csv.reader(io.StringIO(content.decode(), newline=""))
+        return [header, *([a, b and repr(float(b)), *rest] for a, b, *rest in lines)]
+
+    assert cells(to_csv_in_bulk(frame)) == cells(to_csv(frame))

@@ -10,12 +10,11 @@ from typer import Option
 
 from schurcast.backend.executors import Runner
 from schurcast.cli.options import Compute, Input, Output, Scheduler, Unit, cluster
-from schurcast.cli.spectra import with_periods
-from schurcast.cli.terminal import progress, say, say_notes, show
+from schurcast.cli.terminal import progress, say, say_notes, show, with_periods
 from schurcast.errors import InputError
-from schurcast.files.output import to_csv
+from schurcast.files.output import to_csv_in_bulk
 from schurcast.notes import COMMAND
-from schurcast.surveys.driver import Account, Stack, run
+from schurcast.surveys.driver import Account, Stack, merged, run
 from schurcast.surveys.files import FileSurvey
 from schurcast.surveys.jobs import OK, Job, Result
 from schurcast.surveys.journal import Journal
@@ -86,9 +85,8 @@ def run_survey(
     ):
         advance(done_before)
         try:
-            for outcome in run(
-                job, survey, Runner(client, compute.backend, compute.threads), advance
-            ):
+            runner = Runner(client, compute.backend, compute.threads)
+            for outcome in merged(job, run(job, survey, runner, advance)):
                 say_notes(account.add(outcome))
                 if first.series < _SERIES_KEPT:
                     first.append(outcome)
@@ -99,7 +97,9 @@ def run_survey(
                     continue
                 best += [_best(rows)] if target.plot else []
                 if is_piped:
-                    sys.stdout.buffer.write(to_csv(rows, header=account.series == len(outcome)))
+                    sys.stdout.buffer.write(
+                        to_csv_in_bulk(rows, header=account.series == len(outcome))
+                    )
                     sys.stdout.buffer.flush()
         except KeyboardInterrupt:
             say("Stopped." + " Run the same command with --resume to continue." * bool(journal))

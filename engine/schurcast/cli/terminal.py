@@ -15,6 +15,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from schurcast.backend.selection import cpu_backend
+from schurcast.data.units import converted, natural_periods
 from schurcast.files.output import to_csv, write_table
 from schurcast.notes import COMMAND, Note, worded
 
@@ -74,6 +75,15 @@ def backend_in_words(name: str) -> str:
         if name == "cupy"
         else f"the CPU ({'NumPy alone' if kernels == 'NumPy' else f'compiled kernels, {kernels}'})"
     )
+
+
+def with_periods(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
+    """Adds each period as people say it, and for the smallest units the frequency in hertz."""
+    spoken = natural_periods(frame["period"].to_numpy(float), unit)
+    frame.insert(frame.columns.get_loc("period") + 1, "natural_period", spoken)
+    if unit in ("ms", "us") and "frequency" in frame:
+        frame["hertz"] = frame["frequency"] / converted(1.0, unit, "s")
+    return frame
 
 
 def _cells(column: pd.Series) -> list[str]:

@@ -9,6 +9,7 @@ import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from itertools import chain
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -21,6 +22,7 @@ from schurcast.types import FilePath
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
 TABLE_FORMATS = (".csv", ".tsv", ".txt", ".json", ".parquet", "")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -138,6 +140,51 @@ def to_csv(frame: pd.DataFrame, header: bool = True, delimiter: str = ",") -> by
     parts = text.split('"')
     parts[::2] = [part.replace("\r\n", "\n") for part in parts[::2]]
     return '"'.join(parts).encode(errors="replace")
+
+
+def to_csv_in_bulk(frame: pd.DataFrame, header: bool = True) -> bytes:
+    """The cells of `to_csv`, ten times as fast and without Python's lock, where Arrow is installed.
+
+    Arrow spells some exponents otherwise, such as 1e-7 for 1e-07.
+    """
+    if find_spec("pyarrow") is None or any(dtype.kind not in "fiuOU" for dtype in frame.dtypes):
+        return to_csv(frame, header)
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    try:
+        columns = [pa.array(cells, from_pandas=True) for _, cells in frame.items()]
+    except (pa.ArrowException, OverflowError, UnicodeError):  # ids of several types
+        return to_csv(frame, header)
+
+    def text(cells: pa.Array) -> pa.Array:
+        words = cells.cast(pa.string())
+        if pa.types.is_floating(cells.type):
+            # A whole float keeps its ".0", by which a reader tells the column's type.
+            if pc.any(pc.equal(pc.floor(cells), cells)).as_py():
+                is_bare = pc.utf8_is_decimal(pc.utf8_ltrim(words, "-"))
+                words = pc.if_else(is_bare, pc.binary_join_element_wise(words, ".0", ""), words)
+        elif not pa.types.is_integer(cells.type):
+            encoded = words.dictionary_encode()
+            distinct = pc.replace_substring_regex(
+                encoded.dictionary, f"^({_FORMULA.pattern})", r"'\1"
+            )
+            quoted = pc.binary_join_element_wise(
+                '"', pc.replace_substring(distinct, '"', '""'), '"', ""
+            )
+            needs_quotes = pc.match_substring_regex(distinct, r'[",\r\n]')
+            words = pc.if_else(needs_quotes, quoted, distinct).take(encoded.indices)
+        return words.fill_null("")
+
+    if not all(pa.types.is_primitive(c.type) or "string" in str(c.type) for c in columns):
+        return to_csv(frame, header)
+    lines = pc.binary_join_element_wise(*(text(_unchunked(cells)) for cells in columns), ",")
+    body = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0]
+    return to_csv(frame[:0]) * header + body.as_buffer().to_pybytes() + b"\n" * bool(len(frame))
+
+
+def _unchunked(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return cells.combine_chunks() if hasattr(cells, "chunks") else cells
 
 
 def _json_records(frame: pd.DataFrame) -> Iterator[str]:

@@ -18,7 +18,7 @@ from schurcast.reading.columns.names import VELOCITIES, known_source
 from schurcast.reading.formats.detect import read_table
 from schurcast.reading.formats.folders import are_parts
 from schurcast.reading.formats.memory import table_in_memory
-from schurcast.reading.formats.streams import Source
+from schurcast.reading.formats.streams import File
 from schurcast.reading.nested import find_nesting, flattened
 from schurcast.reading.options import NONE, Options
 from schurcast.reading.samples import Labels, LongColumns, labels_of
@@ -78,7 +78,7 @@ def _holds_lists(cells: pd.Series) -> bool:
     return hasattr(first, "__len__") and not isinstance(first, str | bytes | tuple)
 
 
-def file_table(file: Source, options: Options) -> Table:
+def file_table(file: File, options: Options) -> Table:
     """With the keys of its partition as further columns."""
     table = _without_lists(read_table(file, options))
     for key, label in file.keys:
@@ -88,7 +88,7 @@ def file_table(file: Source, options: Options) -> Table:
     return table
 
 
-def joined_table(files: Iterable[Source], options: Options, where: str = "") -> tuple[Table, str]:
+def joined_table(files: Iterable[File], options: Options, where: str = "") -> tuple[Table, str]:
     """The rows of several files, and a name for them."""
     tables = []
     read = []

@@ -1,5 +1,6 @@
 """`run`: the one driver of every job on many series."""
 
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -35,6 +36,7 @@ _PYTHON = Voice(names={role: f"{role}_col" for role in ColumnNames._fields})
 _MOST_NOTES = 12  # of the reader's that are kept, besides its warnings
 _MOST_WARNINGS = 12
 _SERIES_MERGED = 8192  # at a time into a result, since each merge has a fixed cost
+_SECONDS_MERGED = 0.2
 
 
 def run(
@@ -187,6 +189,40 @@ class Stack(Generic[Result]):
                 whole.columns[name] = _extended(column, more)
             self._waiting.clear()
         return whole
+
+
+def merged(job: Job[Result], outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
+    """Joins those that finish in quick succession, so that writing them has few fixed costs."""
+    stack = Stack(job)
+    files: list[Array] = []
+    notes: list[str] = []
+    doubts: Counter[Note] = Counter()
+    unit = None
+    due = 0.0
+
+    def taken() -> Outcome:
+        nonlocal stack, due
+        whole = replace(
+            stack.whole(), file=np.concatenate(files), notes=tuple(notes), doubts=+doubts
+        )
+        stack = Stack(job)
+        for held in (files, notes, doubts):
+            held.clear()
+        due = time.monotonic() + _SECONDS_MERGED
+        return whole
+
+    for outcome in outcomes:
+        if files and outcome.unit != unit:
+            yield taken()
+        unit = outcome.unit
+        stack.append(outcome)
+        files.append(np.zeros(len(outcome), np.int64) if outcome.file is None else outcome.file)
+        notes += outcome.notes
+        doubts.update(outcome.doubts)
+        if time.monotonic() > due or stack.series > _SERIES_MERGED:
+            yield taken()
+    if files:
+        yield taken()
 
 
 def _extended(array: Array, more: Array) -> Array:

@@ -14,7 +14,7 @@ from schurcast.data.raw_curves import RawCurves
 from schurcast.errors import InputError
 from schurcast.notes import Note
 from schurcast.reading.formats.folders import are_parts, is_parquet, listed_files
-from schurcast.reading.formats.streams import Source, readable
+from schurcast.reading.formats.streams import File, readable
 from schurcast.reading.idle_options import note_idle_format_options
 from schurcast.reading.options import Options
 from schurcast.surveys.batches import CurveSource, Survey, growing_size
@@ -115,7 +115,7 @@ class FileSurvey(Survey):
             listed = ", ".join(map(str, self._paths))
             raise InputError(f"There are no files in {listed}. Check the path.")
 
-    def _is_alone(self, files: Sequence[Source]) -> bool:
+    def _is_alone(self, files: Sequence[File]) -> bool:
         if self._joins:
             return False
         return len(files) > 1 or (len(self._paths) == 1 and not files[0].is_member)
@@ -150,7 +150,7 @@ class FileSurvey(Survey):
                 yield _Rest(source, entry.number, done, done_ids, prefix)
             done = max(0, done - source.series)
 
-    def _entries(self) -> Iterator[tuple[str, list[Source], Dataset | None]]:
+    def _entries(self) -> Iterator[tuple[str, list[File], Dataset | None]]:
         """Each with the name of its series."""
         is_verbatim = self._bookmark.is_verbatim
         files = listed_files(self._paths, self._options, is_verbatim, self._outputs)
@@ -183,9 +183,9 @@ class FileSurvey(Survey):
             last_stem = stem
 
 
-def _listed_ahead(files: Iterator[Source]) -> tuple[Iterator[Source], list[Source]]:
+def _listed_ahead(files: Iterator[File]) -> tuple[Iterator[File], list[File]]:
     """The files up to the first that must be read in its turn, as an archive's members must."""
-    listed: list[Source] = []
+    listed: list[File] = []
     for file in files:
         if file.is_streamed:
             return (file for some in ([file], files) for file in some), listed
@@ -193,7 +193,7 @@ def _listed_ahead(files: Iterator[Source]) -> tuple[Iterator[Source], list[Sourc
     return files, listed
 
 
-def _held(file: Source) -> Source:
+def _held(file: File) -> File:
     """With the content of an archive's member, which is gone once the next is asked for."""
     if not file.is_streamed:
         return file
@@ -201,7 +201,7 @@ def _held(file: Source) -> Source:
         return file._replace(open=partial(io.BytesIO, stream.read()), is_streamed=False)
 
 
-def _folder(name: str, files: Sequence[Source]) -> Source:
+def _folder(name: str, files: Sequence[File]) -> File:
     size = sum(file.size for file in files)
     return files[0]._replace(name=name, size=size, changed=max(file.changed for file in files))  # type: ignore[type-var]
 

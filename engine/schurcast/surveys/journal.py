@@ -18,8 +18,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from schurcast.errors import InputError
-from schurcast.files.output import atomic, table_format, to_csv, unescaped, write_tables, writing
-from schurcast.reading.formats.streams import Source
+from schurcast.files.output import (
+    atomic,
+    table_format,
+    to_csv_in_bulk,
+    unescaped,
+    write_tables,
+    writing,
+)
+from schurcast.reading.formats.streams import File
 from schurcast.types import Integers
 
 if TYPE_CHECKING:
@@ -63,7 +70,7 @@ class Bookmark:
         self._stamps = hashlib.sha256()
         self._entered: deque[Position] = deque()
 
-    def enter(self, number: int, files: Sequence[Source]) -> int:
+    def enter(self, number: int, files: Sequence[File]) -> int:
         """How many series of the next entry are done."""
         for file in files:
             self._names.update(
@@ -172,7 +179,7 @@ class Journal:
         frame = frame.reindex(columns=self._columns) if self._columns else frame
         with writing(self.rows_path), self.rows_path.open("ab") as stream:
             stream.truncate(self._size)
-            added = stream.write(to_csv(frame, header=self._size == 0))
+            added = stream.write(to_csv_in_bulk(frame, header=self._size == 0))
         for name, column in frame.items():
             if column.notna().any():
                 self._types[name] = _common_type(self._types.get(name), column)

@@ -18,7 +18,7 @@ from schurcast.notes import Note, about_file
 from schurcast.reading.columns.layouts import unfold
 from schurcast.reading.columns.roles import Roles, find_roles, is_one_star
 from schurcast.reading.formats.memory import parquet_frame
-from schurcast.reading.formats.streams import Source
+from schurcast.reading.formats.streams import File
 from schurcast.reading.nested import Nesting, find_nesting, flattened, row_ids
 from schurcast.reading.options import Options
 from schurcast.reading.reader import interpretation
@@ -46,7 +46,7 @@ _ROWS_FOR_IDS = 1 << 22  # read at most, to see whether the cells of a column of
 class _Part:
     """A file whose footer could be read. `edges`: the first row of each row group, and the end."""
 
-    file: Source
+    file: File
     schema: pa.Schema
     edges: tuple[int, ...]
     samples_per_row: float
@@ -95,7 +95,7 @@ def _as_input_error() -> Iterator[None]:
 
 
 @contextmanager
-def _opened(file: Source) -> Iterator[pq.ParquetFile]:
+def _opened(file: File) -> Iterator[pq.ParquetFile]:
     parquet = optional("pyarrow.parquet", "A Parquet file", "io")
     with _as_input_error():
         # Arrow reads a local path itself, without Python's lock.
@@ -237,7 +237,7 @@ def _chunks(pieces: list[_Piece], notes: list[Note]) -> Iterator[LongColumns]:
         yield from flushed()
 
 
-def _of_file(note: Note, file: Source) -> Note:
+def _of_file(note: Note, file: File) -> Note:
     """A note that names a row names its file too."""
     if "row" not in note.fields:
         return note
@@ -257,7 +257,7 @@ class Dataset:
         others: Those without a column of ids, each of which is a series of its own.
     """
 
-    def __init__(self, files: Sequence[Source], options: Options) -> None:
+    def __init__(self, files: Sequence[File], options: Options) -> None:
         optional("pyarrow.parquet", "A Parquet file", "io")
         self._damage: list[Note] = []
         self._parts: list[tuple[_Part, _Layout]] = []
@@ -277,7 +277,7 @@ class Dataset:
         taken = {id(file) for file in self.others}
         self.files = [file for file in files if id(file) not in taken]
 
-    def _footers(self, files: Sequence[Source]) -> Iterator[_Part]:
+    def _footers(self, files: Sequence[File]) -> Iterator[_Part]:
         first_row = 0
         schema = None
         for file in files:

@@ -14,7 +14,7 @@ from schurcast.errors import InputError
 from schurcast.notes import Note, about_file
 from schurcast.reading.columns.roles import Roles, is_one_star, with_splits
 from schurcast.reading.columns.time_column import Time
-from schurcast.reading.formats.streams import Source, readable
+from schurcast.reading.formats.streams import File, readable
 from schurcast.reading.joining import joined_table
 from schurcast.reading.options import Options
 from schurcast.reading.reader import interpretation
@@ -38,7 +38,7 @@ class Entry(NamedTuple):
     """
 
     name: str
-    files: Sequence[Source]
+    files: Sequence[File]
     number: int
     is_alone: bool = False
 

@@ -11,7 +11,7 @@ from schurcast.errors import InputError
 from schurcast.reading.formats import typed
 from schurcast.reading.formats.encodings import as_utf8
 from schurcast.reading.formats.memory import of_typed_cells
-from schurcast.reading.formats.streams import Source, readable, starts, unpacked
+from schurcast.reading.formats.streams import File, readable, starts, unpacked
 from schurcast.reading.formats.text import read_text
 from schurcast.reading.idle_options import note_idle_format_options
 from schurcast.reading.options import Options
@@ -51,7 +51,7 @@ _TEXT_FORMATS = (
 )
 
 
-def read_table(source: Source, options: Options) -> Table:
+def read_table(source: File, options: Options) -> Table:
     with ExitStack() as stack, readable():
         stream = unpacked(source, stack)
         if starts(stream, len(_OLD_EXCEL)) == _OLD_EXCEL:

@@ -18,7 +18,7 @@ from urllib.parse import unquote
 from schurcast.errors import InputError
 from schurcast.files.extras import optional
 from schurcast.notes import Note, about_file
-from schurcast.reading.formats.streams import Source, copied, is_data, members, readable
+from schurcast.reading.formats.streams import File, copied, is_data, members, readable
 from schurcast.reading.options import Options
 from schurcast.types import Files
 
@@ -35,7 +35,7 @@ _MEMBERS_TESTED = 100  # of an archive, for whether it holds a dataset
 
 def listed_files(
     paths: Files, options: Options, is_verbatim: bool = False, outputs: Collection[Path] = ()
-) -> Iterator[Source]:
+) -> Iterator[File]:
     """Each must be read before the next is asked for, because an archive is streamed.
 
     With `is_verbatim`, folders and archives are no datasets: all their visible files are listed.
@@ -43,11 +43,11 @@ def listed_files(
     """
     for path in paths if isinstance(paths, list | tuple) else [paths]:
         if hasattr(path, "read"):
-            yield Source(
+            yield File(
                 str(getattr(path, "name", "the stream")), partial(copied, cast(IO[Any], path))
             )
         elif str(path) == "-":
-            yield Source("standard input", partial(copied, getattr(sys.stdin, "buffer", sys.stdin)))
+            yield File("standard input", partial(copied, getattr(sys.stdin, "buffer", sys.stdin)))
         elif not isinstance(path, str | os.PathLike):
             raise InputError(f"{path!r} is no file; give a path, an open file, or a list of them.")
         else:
@@ -60,7 +60,7 @@ def listed_files(
 
 def _behind(
     path: str, options: Options, is_verbatim: bool, outputs: Collection[Path]
-) -> Iterator[Source]:
+) -> Iterator[File]:
     files = _at_url(path) if _URL.match(path) else _on_disk(path, not is_verbatim)
     names = tuple(output.name for output in outputs)
     files = [
@@ -81,7 +81,7 @@ def _behind(
             yield file
 
 
-def _unpacked(file: Source, prefix: str) -> Iterator[Source]:
+def _unpacked(file: File, prefix: str) -> Iterator[File]:
     """A pipe can be read only once, and Parquet is no archive, so neither is looked into."""
     if file.size == 0 or file.name.lower().endswith(_PARQUET_ENDINGS):
         yield file
@@ -91,7 +91,7 @@ def _unpacked(file: Source, prefix: str) -> Iterator[Source]:
         yield member._replace(name=name, changed=file.changed)
 
 
-def _on_disk(path: str, follows_links: bool) -> list[Source]:
+def _on_disk(path: str, follows_links: bool) -> list[File]:
     top = Path(path).expanduser()
     if not top.is_dir():
         matches = [] if top.exists() else sorted(glob.glob(str(top), recursive=True))
@@ -112,9 +112,9 @@ def _on_disk(path: str, follows_links: bool) -> list[Source]:
     return files
 
 
-def _local(name: str, path: str, is_member: bool) -> Source:
+def _local(name: str, path: str, is_member: bool) -> File:
     path = os.path.abspath(path)
-    file = Source(name, partial(_opened, path), is_member)
+    file = File(name, partial(_opened, path), is_member)
     if not os.path.isfile(path):
         return file
     facts = os.stat(path)
@@ -140,7 +140,7 @@ def _opened_remote(system: Any, path: str) -> IO[bytes]:
         return copied(stream)
 
 
-def _at_url(url: str) -> list[Source]:
+def _at_url(url: str) -> list[File]:
     fsspec = optional("fsspec", "A URL", "io")
     try:
         system, root = fsspec.core.url_to_fs(url)
@@ -149,12 +149,12 @@ def _at_url(url: str) -> list[Source]:
     if "file" in system.protocol:
         return _on_disk(root, True)
 
-    def remote(name: str, path: str, facts: dict[str, Any], is_member: bool) -> Source:
+    def remote(name: str, path: str, facts: dict[str, Any], is_member: bool) -> File:
         # Another process has its own memory file system.
         address = None if "memory" in system.protocol else system.unstrip_protocol(path)
         changed = next((facts[k] for k in ("mtime", "LastModified", "ETag") if k in facts), 0)
         opener = partial(_opened_remote, system, path)
-        return Source(name, opener, is_member, facts.get("size") or 0, address, changed)
+        return File(name, opener, is_member, facts.get("size") or 0, address, changed)
 
     if "*" in root:
         matches = sorted(system.glob(root, detail=True).items())
@@ -173,7 +173,7 @@ def _at_url(url: str) -> list[Source]:
     return files
 
 
-def is_parquet(file: Source) -> bool:
+def is_parquet(file: File) -> bool:
     """By its ending, so that a damaged part is still known for one, or else by its first bytes."""
     name = file.name.lower()
     if name.endswith(_PARQUET_ENDINGS) or name.endswith(_TEXT_ENDINGS) or file.path is None:
@@ -185,19 +185,19 @@ def is_parquet(file: Source) -> bool:
         return False
 
 
-def are_parts(files: Sequence[Source]) -> bool:
+def are_parts(files: Sequence[File]) -> bool:
     """Whether the files are named as a library names the parts of one table."""
     return len(files) > 1 and all(_PART.match(PurePosixPath(file.name).name) for file in files)
 
 
-def _packs_dataset(file: Source) -> bool:
+def _packs_dataset(file: File) -> bool:
     if not file.name.lower().endswith(_ARCHIVE_ENDINGS):
         return False
     names = (member.name.lower() for member in islice(members(file), _MEMBERS_TESTED))
     return any(name.endswith(_PARQUET_ENDINGS) for name in names)
 
 
-def _spooled_members(archive: Source) -> list[Source]:
+def _spooled_members(archive: File) -> list[File]:
     """Parquet is read from its end, and more than once, so the members go to a temporary file."""
     store = _Store()
     files = [
@@ -216,7 +216,7 @@ class _Store:
     def __del__(self) -> None:
         self._file.close()
 
-    def add(self, member: Source) -> "partial[IO[bytes]]":
+    def add(self, member: File) -> "partial[IO[bytes]]":
         start = self._file.tell()
         with member.open() as stream:
             self._file.writelines(iter(partial(stream.read, 1 << 20), b""))
@@ -231,7 +231,7 @@ class _Store:
         return pa.BufferReader(memoryview(mapped)[start:stop])
 
 
-def _data_among(files: list[Source], options: Options) -> list[Source]:
+def _data_among(files: list[File], options: Options) -> list[File]:
     """Of a folder: without markers and metadata, and with the keys of their partitions."""
     files = [file for file in files if not _MARKER.search(file.name)]
     if any("Norder=" in file.name for file in files):
@@ -253,7 +253,7 @@ def _data_among(files: list[Source], options: Options) -> list[Source]:
     return _with_partition_keys(files)
 
 
-def _with_partition_keys(files: list[Source]) -> list[Source]:
+def _with_partition_keys(files: list[File]) -> list[File]:
     """From folders such as band=g. A key is a number only if all its labels survive as one."""
     keys = dict.fromkeys(k for file in files for k in re.findall(r"([^/=]+)=[^/]*/", file.name))
     if not keys:
@@ -272,7 +272,7 @@ def _with_partition_keys(files: list[Source]) -> list[Source]:
     ]
 
 
-def _hats_partitions(files: list[Source]) -> list[Source]:
+def _hats_partitions(files: list[File]) -> list[File]:
     """Those of a collection's primary catalog. A margin repeats objects of its neighbours."""
     partitions = [file for file in files if "Norder=" in file.name]
     for file in files:

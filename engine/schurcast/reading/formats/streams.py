@@ -31,7 +31,7 @@ _DAMAGE = (
 )
 
 
-class Source(NamedTuple):
+class File(NamedTuple):
     name: str  # within its folder or archive, or as the caller gave it
     open: Callable[[], IO[bytes]]
     is_member: bool = False
@@ -84,7 +84,7 @@ def readable() -> Iterator[None]:
         ) from None
 
 
-def unpacked(source: Source, stack: ExitStack, *, is_archive: bool = False) -> IO[bytes]:
+def unpacked(source: File, stack: ExitStack, *, is_archive: bool = False) -> IO[bytes]:
     stream = stack.enter_context(source.open())
     if not stream.seekable():
         stream = stack.enter_context(copied(stream))
@@ -108,7 +108,7 @@ def is_data(name: str) -> bool:
     return not is_hidden and not any(word in path.name.lower() for word in ("readme", "license"))
 
 
-def members(source: Source) -> Iterator[Source]:
+def members(source: File) -> Iterator[File]:
     """Of a tar or zip archive; of any other file, the file itself."""
     with ExitStack() as stack:
         try:
@@ -133,6 +133,6 @@ def members(source: Source) -> Iterator[Source]:
             yield source
 
 
-def _member(name: str, size: int, opened: Callable[[], Any]) -> Source:
+def _member(name: str, size: int, opened: Callable[[], Any]) -> File:
     check_size(size, name)
-    return Source(name, lambda: copied(opened()), is_member=True, size=size, is_streamed=True)
+    return File(name, lambda: copied(opened()), is_member=True, size=size, is_streamed=True)

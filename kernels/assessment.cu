@@ -1,5 +1,6 @@
 // From the maxima of a grid to finished peaks. spectral/core/refinement.py and assessment.py have
 // the NumPy forms.
+#include "climbing.cuh"
 #include "relations.cuh"
 #include "screen.cuh"
 #include "significance.cuh"
@@ -20,22 +21,8 @@ SC_DEVICE Maximum climb(Power score, Maximum start, double low, double high, dou
   // On a grid too coarse for a parabola, first halve the step until it is fine enough.
   for (int parabola = 0; parabola < PARABOLAS;) {
     const bool is_coarse = step > COARSE_STEP * width;
-    const double centre = best.frequency, height = best.power;
-    double before = 0, after = 0;
     if (is_coarse) step /= 2;
-    // One loop takes all the points of a stage, so that the fit is compiled once.
-    for (int point = 0; point < (is_coarse ? 2 : 3); ++point) {
-      const double bend = larger(2 * height - before - after, 1e-300);
-      const double vertex = larger(-bend, smaller((after - before) / 2, bend)) / bend;
-      const bool is_candidate = is_coarse || point == 2;
-      double where = centre + step * (point == 0 ? -1.0 : point == 1 ? 1.0 : vertex);
-      if (is_candidate) where = larger(low, smaller(where, high));
-      if (point == 2 && parabola == 1) best.curvature = bend / larger(step * step, 1e-290);
-      const double power = score(where);
-      if (point == 0) before = power;
-      if (point == 1) after = power;
-      if (is_candidate && power > best.power) best = {where, power, best.curvature};
-    }
+    climb_stage(score, best, low, high, step, is_coarse ? -1 : parabola);
     if (!is_coarse) step /= ZOOM;
     parabola += !is_coarse;
   }
@@ -56,9 +43,17 @@ struct Peaks {
   }
 };
 
+// A peak's entry in the table's last row: RELATION in spectral/core/aliases.py.
+struct Record {
+  float lag;
+  signed char kind, other;
+  bool at_edge, is_trend;
+};
+static_assert(sizeof(Record) == sizeof(double));
+
 // The rows of `ranges` in assess_peaks.
 struct Range {
-  double fmin, last_bin, fmax, lattice, coverage, dof;
+  double fmin, last_bin, fmax, lattice, coverage, dof, effective_span;
 
   SC_INLINE bool is_at_edge(double frequency) const {
     return frequency <= fmin + EDGE_MARGIN * fmax || frequency >= fmax - EDGE_MARGIN * fmax;
@@ -155,7 +150,7 @@ SC_KERNEL refine_peaks(Index first, Index stop, const Index* offsets, const doub
   }
 }
 
-// ranges (the fields of Range, series). table (11, series, top) comes with each maximum's
+// ranges (the fields of Range, series). table (7, series, top) comes with each maximum's
 // frequency, power and curvature, best first, and no power for none. It gains the rows of
 // `Assessment`. Scratch: max(2 * terms + 1, 2 * min(top, PARENTS + 1)) * the longest series'
 // length.
@@ -163,7 +158,7 @@ SC_KERNEL assess_peaks(Index first, Index stop, const Index* offsets, const doub
                        const double* rows, Index samples, Index columns, Index terms, Index top,
                        Index total, const double* ranges, double harmonic_factor, double none,
                        double* table, double* scratch, Index stride) {
-  enum Row { FREQUENCY, POWER, CURVATURE, DOF, ERROR_BAR, ALARM, KIND, OTHER, LAG, AT_EDGE, TREND };
+  enum Row { FREQUENCY, POWER, CURVATURE, DOF, ERROR_BAR, ALARM, RECORD };
   const Batch batch{offsets, time, rows, samples, int(columns)};
   double* work = scratch + Warp::number() * stride;
   for (const Index s : Warp::items(first, stop)) {
@@ -173,8 +168,9 @@ SC_KERNEL assess_peaks(Index first, Index stop, const Index* offsets, const doub
     const auto score = [&](double frequency) {
       return exact_fit(Warp::Lanes{}, series, frequency, int(terms), work).power;
     };
-    const Range range{field(0), field(1), field(2), field(3), field(4), field(5)};
+    const Range range{field(0), field(1), field(2), field(3), field(4), field(5), field(6)};
     const double span = series.time[series.length - 1] - series.time[0];
+    Record* records = reinterpret_cast<Record*>(row(RECORD));
     Peaks peaks{row(FREQUENCY), row(POWER), row(CURVATURE), top, 0};
     while (peaks.count < top && peaks.power[peaks.count] > 0) ++peaks.count;
     Warp::sync();
@@ -182,7 +178,7 @@ SC_KERNEL assess_peaks(Index first, Index stop, const Index* offsets, const doub
     prefer_slow_aliases(score, range, 1 / (terms * span), peaks);
 
     const double bandwidth = range.fmax - range.fmin;
-    const double trials = bandwidth * effective_span(series) * harmonic_factor;
+    const double trials = bandwidth * range.effective_span * harmonic_factor;
     double inflation = variance_inflation(series, series.residual, nullptr, 0);
     const auto alarm = [&](double power) {
       return false_alarm(power, effective_dof(range.dof, inflation, int(terms)), trials,
@@ -206,19 +202,20 @@ SC_KERNEL assess_peaks(Index first, Index stop, const Index* offsets, const doub
       const double error =
           smaller(sqrt(2 * variance / larger(peak.curvature, 1e-300)), larger(bandwidth, 1 / span));
       const double chance = alarm(peak.power);
-      const double slack = smaller(CYCLE_SIGMAS * error * range.coverage, CYCLE_SLACK);
+      const double slack =
+          smaller(LEAST_CYCLE_SLACK + CYCLE_SIGMAS * error * range.coverage, CYCLE_SLACK);
       row(ERROR_BAR)[rank] = error;
       row(ALARM)[rank] = chance;
-      row(AT_EDGE)[rank] = range.is_at_edge(peak.frequency);
-      row(TREND)[rank] =
+      records[rank].at_edge = range.is_at_edge(peak.frequency);
+      records[rank].is_trend =
           rank == 0 && chance <= SIGNIFICANT && fabs(peak.frequency) * range.coverage + slack < 1;
     }
     relate_peaks(series, peaks.frequency, peaks.power, peaks.count, int(terms), work,
                  [&](Index rank, Relation relation) {
                    if (Warp::rank() != 0) return;
-                   row(KIND)[rank] = relation.kind;
-                   row(OTHER)[rank] = relation.other;
-                   row(LAG)[rank] = relation.lag;
+                   records[rank].kind = relation.kind;
+                   records[rank].other = (signed char)relation.other;
+                   records[rank].lag = float(relation.lag);
                  });
   }
 }

@@ -96,8 +96,10 @@ constexpr double SAME_PEAK = 1e-3;
 constexpr double TIED_POWER = 1e-6;
 // Of the highest frequency: how close to an end of the range a peak is at the edge.
 constexpr double EDGE_MARGIN = 1e-9;
-// A peak makes a whole cycle if this many standard errors, up to this much of a cycle, make one.
+// A peak that falls short of one cycle by this many standard errors, and by a slack between these
+// two shares of a cycle, still makes a whole one.
 constexpr double CYCLE_SIGMAS = 3;
+constexpr double LEAST_CYCLE_SLACK = 0.01;
 constexpr double CYCLE_SLACK = 0.3;
 
 // |W| at which one frequency raises a peak at another, if it is WINDOW_CHANCE times that of chance.

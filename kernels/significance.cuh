@@ -37,19 +37,6 @@ SC_INLINE double effective_dof(double dof, double inflation, int terms) {
   return larger(dof / inflation, smaller(dof, 2 * terms + 0.5));
 }
 
-// sqrt(4 pi var(t)) under the weights.
-SC_DEVICE double effective_span(const Series& series) {
-  const Index length = series.length;
-  const double span = series.time[length - 1] - series.time[0];
-  const auto weight = [&](Index i) { return Warp::Lanes::load(series.basis, i, length); };
-  const auto weighted = [&, inverse = 1 / span](Index i) {
-    return weight(i) * Warp::Lanes::load(series.time, i, length) * inverse;
-  };
-  const double mean = lane_sum(length, [&](Index i) { return weighted(i) * weight(i); });
-  const double square = lane_sum(length, [&](Index i) { return weighted(i) * weighted(i); });
-  return span * sqrt(2 * TWO_PI * larger(square - mean * mean, 0.0));
-}
-
 // Of a residual that is also orthogonal to `count` further orthonormal columns, (count, length).
 SC_DEVICE double variance_inflation(const Series& series, const double* residual,
                                     const double* columns, int count) {

@@ -170,10 +170,10 @@ def test_times_on_a_lattice_finer_than_any_gap(seed):
 def test_one_whole_cycle_is_no_trend(seed):
     rng = np.random.default_rng(seed)
     t = np.repeat(np.arange(0, 24, rng.choice([2, 3, 4])), rng.integers(3, 6))
-    noise = rng.normal(0, rng.uniform(0.01, 0.2), len(t))
+    noise = rng.normal(0, rng.uniform(0.01, 0.2) * (seed % 2), len(t))
     with warnings.catch_warnings(action="error"):
         peaks = best_peaks(t, wave(1 / 24, t + rng.uniform(0, 24)) + noise)
-    assert peaks.period[0] == pytest.approx(24, rel=0.2)
+    assert peaks.period[0] == pytest.approx(24, rel=0.2 if seed % 2 else 1e-4)
     with pytest.warns(sc.SchurcastWarning, match="trend"):
         assert "less than one cycle" in best_peaks(t, wave(1 / 70, t + 5) + noise / 4).note[0]
 

@@ -13,8 +13,8 @@ from schurcast.cli.options import (
     text,
     with_groups,
 )
-from schurcast.cli.spectra import Given, read_one, report, with_periods
-from schurcast.cli.terminal import deliver, progress, say
+from schurcast.cli.spectra import Given, read_one, report
+from schurcast.cli.terminal import deliver, progress, say, with_periods
 from schurcast.errors import InputError
 from schurcast.spectral.extraction.extract import extract
 from schurcast.spectral.extraction.tides import Tides

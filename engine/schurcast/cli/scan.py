@@ -15,8 +15,8 @@ from schurcast.cli.options import (
     text,
     with_groups,
 )
-from schurcast.cli.spectra import Given, read_one, report, with_periods
-from schurcast.cli.terminal import deliver, progress, say
+from schurcast.cli.spectra import Given, read_one, report
+from schurcast.cli.terminal import deliver, progress, say, with_periods
 from schurcast.files.output import table_format, write_table
 from schurcast.spectral.scan import NORMALIZATIONS, scan
 from schurcast.types import NoiseName, Normalization

@@ -4,12 +4,11 @@ from dataclasses import replace
 from typing import Annotated, cast
 
 import numpy as np
-import pandas as pd
 
 from schurcast.cli.options import Input, text
 from schurcast.cli.terminal import backend_in_words, say
 from schurcast.data.reading import Reading
-from schurcast.data.units import DAYS_PER_UNIT, frequency_unit, natural_period
+from schurcast.data.units import frequency_unit
 from schurcast.errors import InputError
 from schurcast.notes import COMMAND, worded
 from schurcast.spectral.core.regressors import TRENDS
@@ -51,17 +50,6 @@ def read_one(
     if reading.offsets is not None:
         say("Each band gets its own offset (--band none fits one mean).")
     return replace(reading, unit="sample") if reading.t is None else reading, trends
-
-
-def with_periods(frame: pd.DataFrame, unit: str | None) -> pd.DataFrame:
-    frame.insert(
-        frame.columns.get_loc("period") + 1,
-        "natural_period",
-        [natural_period(p, unit) for p in frame["period"].tolist()],
-    )
-    if unit in ("ms", "us") and "frequency" in frame:
-        frame["hertz"] = frame["frequency"] / (86400 * DAYS_PER_UNIT[str(unit)])
-    return frame
 
 
 def report(result: Scan | Fit, alias: Floats, unit: str | None, has_searched: bool = True) -> None:

@@ -11,17 +11,19 @@ from schurcast.spectral.core.projection import Projection
 from schurcast.types import Array, Booleans, Floats, Integers, Objects
 
 NONE, HARMONIC, SUBHARMONIC, SIDELOBE, ALIAS, TREND_ALIAS, UNRESOLVED = range(7)
+# As Record in kernels/assessment.cu.
 RELATION = np.dtype(
     [
+        ("lag", np.float32),  # the distance from the better peak, or from its mirror image
         ("kind", np.int8),
         ("other", np.int8),  # the better peak's rank
-        ("lag", np.float32),  # the distance from it, or from its mirror image
         ("at_edge", bool),
         ("is_trend", bool),
     ]
 )
 STRONG_WINDOW: float = RULES.STRONG_WINDOW
 
+_LAG_DIGITS = 3
 _TEXTS = {
     NONE: "",
     HARMONIC: "harmonic of {other}",
@@ -96,21 +98,24 @@ def relate_peaks(projection: Projection, frequency: Floats, power: Floats, nterm
 
 def per_time(frequency: float, unit: str | None) -> str:
     """Such as "1 per day"."""
-    return (
-        f"{frequency:.3g} {frequency_unit(unit).removeprefix('cycles ').removesuffix(' of time')}"
-    )
+    per_unit = frequency_unit(unit).removeprefix("cycles ").removesuffix(" of time")
+    return f"{frequency:.{_LAG_DIGITS}g} {per_unit}"
 
 
-def relation_note(relation: tuple[int, int, float, bool, bool], unit: str | None) -> str:
+def relation_note(relation: tuple[float, int, int, bool, bool], unit: str | None) -> str:
     """One RELATION in words, with peaks counted from 1."""
-    kind, other, lag, at_edge, is_trend = relation
+    lag, kind, other, at_edge, is_trend = relation
     related = _TEXTS[kind] and _TEXTS[kind].format(other=other + 1, lag=per_time(lag, unit))
     parts = related, "at the edge" * at_edge, "less than one cycle" * is_trend
     return "; ".join(filter(None, parts))
 
 
 def relation_notes(relation: Array, unit: str | None) -> Objects:
-    notes = np.full(relation.shape, "", dtype=object)
-    has_note = (relation["kind"] != NONE) | relation["at_edge"] | relation["is_trend"]
-    notes[has_note] = [relation_note(fields, unit) for fields in relation[has_note].tolist()]
-    return notes
+    """Each distinct one is worded once, since a survey's peaks share a few dozen."""
+    rounded = relation.copy()
+    lag = relation["lag"].astype(float)
+    last_digit = 10 ** (np.floor(np.log10(lag + (lag == 0))) - _LAG_DIGITS + 1)
+    rounded["lag"] = np.rint(lag / last_digit) * last_digit
+    distinct, places = np.unique(rounded.view(np.int64), return_inverse=True)
+    notes = [relation_note(fields, unit) for fields in distinct.view(RELATION).tolist()]
+    return np.array(notes, dtype=object)[places.reshape(relation.shape)]

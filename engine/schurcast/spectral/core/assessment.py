@@ -23,8 +23,7 @@ from schurcast.spectral.core.significance import (
 )
 from schurcast.types import Array, Booleans, Floats
 
-_TABLE_ROWS = 11  # of assess_peaks: the maxima's three, dof, error, false alarm, and RELATION's
-_RELATION_FIELDS = RELATION.names or ()
+_TABLE_ROWS = 7  # of assess_peaks: the maxima's three, dof, error, false alarm, and the RELATION
 _OPERATIONS_PER_WAVE = 100  # of one sample, for sizing launches and threads
 
 
@@ -68,9 +67,13 @@ def assess(
         return _assess(score, projection, maxima, ranges, cadence, nterms)
     series, top = maxima.power.shape
     table = np.zeros((_TABLE_ROWS, series, top))
-    table[:3] = maxima
+    for row, values in enumerate(maxima):
+        table[row] = values
     table = backend.to_device(table)
-    per_series = np.array([*ranges, cadence.lattice, cadence.coverage, projection.dof])
+    fields = *ranges, cadence.lattice, cadence.coverage, projection.dof, projection.effective_span
+    per_series = np.empty((len(fields), series))
+    for row, field in enumerate(fields):
+        per_series[row] = field
     batch = projection.batch(backend)
     longest = projection.curves.segments.longest
     backend.run(
@@ -90,23 +93,20 @@ def assess(
         scratch=max(2 * nterms + 1, 2 * min(top, RULES.PARENTS + 1)) * longest,
     )
     table = to_host(table)
-    relation = np.empty((series, top), RELATION)
-    for row, name in enumerate(_RELATION_FIELDS, start=_TABLE_ROWS - len(_RELATION_FIELDS)):
-        relation[name] = table[row]
     return Assessment(
         frequency=table[0],
         power=table[1],
         frequency_err=table[4],
         false_alarm=table[5],
-        relation=relation,
+        relation=table[6].view(RELATION),
         dof=table[3, :, 0],
     )
 
 
 def is_trend(frequency: Floats, error: Floats, coverage: Floats | float) -> Booleans:
     """Whether a line makes less than one cycle over `Cadence.coverage`, even within its error."""
-    slack = np.minimum(RULES.CYCLE_SIGMAS * error * coverage, RULES.CYCLE_SLACK)
-    return np.abs(frequency) * coverage + slack < 1
+    slack = RULES.LEAST_CYCLE_SLACK + RULES.CYCLE_SIGMAS * error * coverage
+    return np.abs(frequency) * coverage + np.minimum(slack, RULES.CYCLE_SLACK) < 1
 
 
 def _assess(

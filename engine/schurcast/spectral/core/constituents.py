@@ -13,7 +13,8 @@ from schurcast.files.extras import optional
 from schurcast.types import Complexes, Floats
 
 # UTide counts days from the year 1.
-_UNIX_EPOCH, _MJD_EPOCH = 719163, 678576
+_UNIX_EPOCH = 719163
+_MJD_EPOCH = 678576
 _NODE_STEP = 2.0  # days; the corrections take years to change, so this interpolates them to 1e-5
 
 
@@ -77,15 +78,18 @@ class Constituents:
             self.epoch + nodes, self.epoch, self._rows(), self.latitude or 5.0, [False] * 4
         )
         for k, rate in enumerate(self.frequency / self.days_per_unit):
+            # Without its mean rotation a phasor changes slowly, and can be interpolated.
             slow = factor[:, k] * np.exp(2j * np.pi * (shift[:, k] + argument[:, k] - rate * nodes))
             yield np.interp(days, nodes, slow) * np.exp(2j * np.pi * rate * days)
 
     def columns(self, time: Floats) -> list[Floats]:
         """Two for each fitted constituent, which carries those inferred from it."""
         phasors = list(self.phasors(time))
-        for (_, partner, ratio), own in zip(self.inferred, phasors[len(self.names) :], strict=True):
-            phasors[self.names.index(partner)] += ratio * own
-        return [part for own in phasors[: len(self.names)] for part in (own.real, own.imag)]
+        for (_, partner, ratio), tied in zip(
+            self.inferred, phasors[len(self.names) :], strict=True
+        ):
+            phasors[self.names.index(partner)] += ratio * tied
+        return [part for wave in phasors[: len(self.names)] for part in (wave.real, wave.imag)]
 
     def start(self) -> Floats:
         """V + u at the epoch, in radians."""
@@ -93,8 +97,10 @@ class Constituents:
 
     def height(self, time: Floats, amplitude: Floats, lag: Floats) -> Floats:
         total = np.zeros(len(time))
-        for phasor, own in zip(self.phasors(time), amplitude * np.exp(-1j * lag), strict=True):
-            total += (phasor * own).real
+        for phasor, coefficient in zip(
+            self.phasors(time), amplitude * np.exp(-1j * lag), strict=True
+        ):
+            total += (phasor * coefficient).real
         return total
 
     def _rows(self) -> list[int]:

@@ -133,16 +133,26 @@ def refine_scored(
         climb(np.maximum(centre - step, low))
         climb(np.minimum(centre + step, high))
         drop_hopeless(step)
+    curvature = np.zeros(frequency.shape)
     for stage in range(RULES.PARABOLAS):
-        before = score(frequency - step)
-        after = score(frequency + step)
-        bend = np.maximum(2 * power - before - after, 1e-300)
-        # The first step is too wide for the curvature, and the last leaves it too few digits.
-        if stage == 1:
-            curvature = bend / np.maximum(step**2, 1e-290)
-        # The parabola's vertex, in steps, and no further than one.
-        shift = np.clip(0.5 * (after - before), -bend, bend) / bend
-        climb(np.clip(frequency + step * shift, low, high))
+        centre = frequency
+        # A skewed peak misleads a wide parabola, and its top may still be some steps away.
+        for _ in range(int(RULES.ZOOM)):
+            before = score(centre - step)
+            after = score(centre + step)
+            bend = np.maximum(2 * power - before - after, 1e-300)
+            # The first step is too wide for the curvature, and the last leaves it too few digits.
+            if stage == 1:
+                curvature = np.where(
+                    np.isnan(centre), curvature, bend / np.maximum(step**2, 1e-290)
+                )
+            # The parabola's vertex, in steps, and no further than one.
+            shift = np.clip(0.5 * (after - before), -bend, bend) / bend
+            start = power
+            climb(np.clip(centre + step * shift, low, high))
+            if not (walks := (np.abs(shift) == 1) & (power > start)).any():
+                break
+            centre = np.where(walks, frequency, np.nan)
         step = step / RULES.ZOOM
         drop_hopeless(step)
     order = np.argsort(-power, axis=1, kind="stable")[:, :top]

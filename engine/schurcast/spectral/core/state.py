@@ -5,7 +5,7 @@ import copy
 from schurcast.backend import Grid, ScanKernels
 from schurcast.types import Array
 
-_COLUMNS_PER_TRANSFORM = 4
+_COLUMNS_PER_TRANSFORM = 4  # each takes 16 bytes a bin while it is added
 
 
 class SchurState:
@@ -17,10 +17,16 @@ class SchurState:
     """
 
     def __init__(self, backend: ScanKernels, time: Array, weight: Array, grid: Grid) -> None:
-        self.backend, self.time, self.weight, self.grid = backend, time, weight, grid
+        self.backend = backend
+        self.time = time
+        self.weight = weight
+        self.grid = grid
+        # With no model yet, cos^2 x = (1 + cos 2x) / 2 and its kin give the complement. The fields
+        # are its cos-cos, cos-sin and sin-sin, and the residual's cosine and sine sums.
         doubled = self._sums(weight[None], harmonic=2)[0] / 2
         self.fields = backend.xp.zeros((5, grid.bins))
-        self.fields[0], self.fields[1] = 0.5 + doubled.real, doubled.imag
+        self.fields[0] = 0.5 + doubled.real
+        self.fields[1] = doubled.imag
         self.fields[2] = 0.5 - doubled.real
         self.power: Array = backend.xp.empty(0)
 
@@ -39,10 +45,12 @@ class SchurState:
         """Adds columns, and replaces the residual by one that is already orthogonal to them."""
         xp = self.backend.xp
         # The last columns go through one transform with the residual.
-        early, late = columns[:-_COLUMNS_PER_TRANSFORM], columns[-_COLUMNS_PER_TRANSFORM:]
+        early = columns[:-_COLUMNS_PER_TRANSFORM]
+        late = columns[-_COLUMNS_PER_TRANSFORM:]
         self.add_columns(early, xp.zeros(len(early)), residual_norm)
         sums = self._sums(xp.concatenate([late, residual[None]]))
-        self.fields[3], self.fields[4] = sums[-1].real, sums[-1].imag
+        self.fields[3] = sums[-1].real
+        self.fields[4] = sums[-1].imag
         self._update(sums[:-1], xp.zeros(len(late)), residual_norm)
 
     def _sums(self, rows: Array, harmonic: int = 1) -> Array:

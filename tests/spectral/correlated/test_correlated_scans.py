@@ -1,5 +1,6 @@
 """`scan` and `search` in correlated noise: exact under it, calibrated, and owning up without it."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -157,11 +158,16 @@ def test_the_noise_is_recovered_and_predicts_the_amplitudes():
         scan.false_alarm_level()
 
 
-def test_a_spike_that_only_its_neighbours_betray_is_an_outlier():
+@pytest.mark.parametrize("spike", [1.5, 1e3, 1e9])
+def test_an_outlier_is_found_even_if_only_its_neighbours_betray_it(spike):
     t, y = red_series(0, "even", 400, "Matern")
-    y[123] += 1.5
-    notes = sc.scan(t, y, noise="correlated").notes
-    assert any("1 outlier(s)" in note and "y[123]" in note for note in notes)
+    y += 0.1 * np.sin(2 * t)
+    y[123] += spike
+    scan = pickle.loads(pickle.dumps(sc.scan(t, y, noise="correlated")))
+    fit = sc.extract(t, y)
+    for notes, frequency in ((scan.notes, scan.peaks(1).frequency), (fit.notes, fit.frequency)):
+        assert any("1 outlier(s)" in note and "y[123]" in note for note in notes)
+        assert frequency == pytest.approx([1 / np.pi], abs=1e-3)
 
 
 @pytest.mark.parametrize("amplitude", [0, 3])

@@ -166,7 +166,10 @@ def sort_far_points(curves: Curves, residual: Floats, is_far: Booleans, grids: G
 def _in_safe_unit(curves: Curves, residual: Floats) -> tuple[Floats, Floats, Floats]:
     """The residual and the stated errors (or zeros) in a unit whose squares are safe; that unit."""
     segments = curves.segments
-    unit = segments.expand(np.maximum(segments.max(np.abs(residual)), 1e-300))
+    size = segments.max(np.abs(residual))
+    if curves.error is not None:
+        size = np.where(size > 0, size, segments.max(curves.error))
+    unit = segments.expand(np.maximum(size, 1e-300))
     stated = np.zeros(len(residual)) if curves.error is None else curves.error / unit
     return residual / unit, stated, unit
 

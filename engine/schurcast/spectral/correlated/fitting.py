@@ -1,8 +1,7 @@
 """The noise of a batch of series, with its outliers; and the test of a peak against such noise."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from schurcast.spectral.core.noise_model import (
     robust_scale,
     sort_far_points,
 )
-from schurcast.spectral.core.projection import Projection
+from schurcast.spectral.core.projection import Projection, project_model
 from schurcast.spectral.core.significance import false_alarm
 from schurcast.spectral.correlated.likelihood import NoiseModels, NoiseSamples, fit_models
 from schurcast.spectral.correlated.spectrum import Whitened, unweighted
@@ -25,7 +24,7 @@ from schurcast.spectral.correlated.whitening import Covariance, Factor
 from schurcast.types import Floats, Integers
 
 NOISE_COLUMNS = ("white", "power_law", "power_law_time", "power_law_slope", "smooth", "smooth_time")
-_OUTLIER_ROUNDS = 3
+_OUTLIER_ROUNDS = 3  # an outlier may hide another
 # Fitting the noise costs a test this many degrees of freedom, and each line's false alarm is raised
 # by this power of its doubt. Both are empirical; bench/calibration.py checks them.
 NOISE_DOF = 4
@@ -33,25 +32,23 @@ DOUBT_POWER = 1.5
 _HARMONIC_TRIALS = 1.5  # three orders, each with a tolerance of half a peak's width
 
 
-@dataclass
+@dataclass(frozen=True)
 class FittedNoise:
     """A covariance for each series of a batch: sigma^2 times that of its model."""
 
-    backend: ScanKernels
     samples: NoiseSamples
     models: NoiseModels
     sigma: Floats  # (series,), in the data's units
-    far_points: NoiseModel | None = None
+    covariance: Covariance
+    factor: Factor
 
-    @cached_property
-    def covariance(self) -> Covariance:
-        samples = self.samples
-        terms = self.models.terms(samples.span, samples.shortest)
-        return Covariance(samples.segments, samples.time, samples.white(self.models), terms)
-
-    @cached_property
-    def factor(self) -> Factor:
-        return self.covariance.factor(self.backend)
+    @classmethod
+    def of(
+        cls, backend: ScanKernels, samples: NoiseSamples, models: NoiseModels, sigma: Floats
+    ) -> "FittedNoise":
+        terms = models.terms(samples.span, samples.shortest)
+        covariance = Covariance(samples.segments, samples.time, samples.white(models), terms)
+        return cls(samples, models, sigma, covariance, covariance.factor(backend))
 
     def columns(self) -> dict[str, Floats]:
         """The numbers of `Noise` for each series, in the order of NOISE_COLUMNS."""
@@ -68,39 +65,41 @@ class FittedNoise:
         }
 
 
+class RobustFit(NamedTuple):
+    noise: FittedNoise
+    points: NoiseModel  # the outliers and the other far points
+    projection: Projection  # under the stated errors, but for the outliers'
+
+
 def fit_with_outliers(
-    backend: ScanKernels,
-    projection: Projection,
-    samples: NoiseSamples,
-    grids: Grids,
-    held: int = 0,
-) -> FittedNoise:
+    backend: ScanKernels, projection: Projection, grids: Grids, held: int = 0
+) -> RobustFit:
     """The noise of what the model leaves. `held`: parameters that were fitted and taken off."""
     curves = projection.curves
-    rows = unweighted(projection)
+    samples = NoiseSamples.of(curves)
     dof = np.maximum(projection.dof - held, 1)
     is_open = np.ones(len(curves), dtype=bool)
-    noise = None
-    for attempt in range(_OUTLIER_ROUNDS):
-        models = fit_models(backend, samples, rows, len(rows) - 1, dof * is_open).models
-        far_points = None
-        if noise is not None:
-            models = noise.models.replaced(is_open, models)
-            far_points = noise.far_points
+    is_outlier = np.zeros(len(curves.time), dtype=bool)
+    models = None
+    for attempt in range(_OUTLIER_ROUNDS + 1):
+        rows = unweighted(projection)
+        latest = fit_models(backend, samples, rows, len(rows) - 1, dof * is_open).models
+        models = latest if models is None else models.replaced(is_open, latest)
         sigma = projection.scale * np.sqrt(models.chi_square / dof)
-        noise = FittedNoise(backend, samples, models, sigma, far_points)
-        if attempt == _OUTLIER_ROUNDS - 1:
+        noise = FittedNoise.of(backend, samples, models, sigma)
+        points, inflation = _outliers(projection, noise, dof, grids)
+        is_open = curves.segments.sum(points.is_outlier) > 0
+        if attempt == _OUTLIER_ROUNDS or not is_open.any():
             break
-        found, inflation = _outliers(projection, noise, dof, grids)
-        is_open = curves.segments.sum(found.is_outlier) > 0
-        if far_points is not None:
-            found = found._replace(is_outlier=found.is_outlier | far_points.is_outlier)
-        noise.far_points = found
-        if not is_open.any():
-            break
+        is_outlier |= points.is_outlier
         samples = samples.inflated(inflation)
-    assert noise is not None
-    return noise
+        # A wild value has pulled the model along, which would leave the others no digits.
+        error = np.sqrt(samples.share)
+        if curves.error is not None:
+            error *= np.where(curves.error > 0, curves.error, 1.0)
+        reweighted = project_model(replace(curves, error=error), list(rows[1:-1]))
+        projection = replace(reweighted, curves=curves)
+    return RobustFit(noise, points._replace(is_outlier=is_outlier), projection)
 
 
 def _outliers(
@@ -113,10 +112,13 @@ def _outliers(
     curves = projection.curves
     segments = curves.segments
     whitened = Whitened.of(projection, noise.factor)
-    pull = np.abs(whitened.factor.apply(cpu_backend(), whitened.rows[-1], transposed=True))
+    pull = whitened.factor.apply(cpu_backend(), whitened.rows[-1], transposed=True)
     precision = whitened.factor.precision(diagonals=1)[0]
-    scale = BandSegments(curves).pooled(robust_scale, pull / np.sqrt(precision))
-    sigmas = pull / np.sqrt(precision) / np.where(scale > 0, scale, np.inf)
+    bands = BandSegments(curves)
+    deviation = pull / np.sqrt(precision)
+    deviation -= bands.median(deviation)
+    scale = bands.pooled(robust_scale, deviation)
+    sigmas = np.abs(deviation) / np.where(scale > 0, scale, np.inf)
     is_far = sigmas > far_limit(segments, dof)
     # Under red noise an outlier also spoils its neighbours' predictions.
     is_joined = np.ones(len(sigmas), dtype=bool) & segments.expand(noise.models.is_red)

@@ -82,7 +82,7 @@ class Noise:
         """
         wanted = as_floats(frequency, "frequency")
         factor, norm = self._factor().normalised()
-        gain = PairSums(cpu_backend(), self._time, factor).power_gain(wanted.ravel())
+        gain = PairSums(self._time, factor).power_gain(wanted.ravel())
         # The cosine and the sine each have the variance 2 sigma^2 / |W e|^2.
         return (2 * self._sigma / norm / np.sqrt(np.maximum(gain, 1e-30))).reshape(wanted.shape)
 

@@ -11,7 +11,7 @@ from schurcast.backend.series_constants import RULES
 from schurcast.spectral.core.assessment import Assessment, Ranges, assess, is_trend
 from schurcast.spectral.core.cadence import Cadence
 from schurcast.spectral.core.grids import Grids, GridSlices
-from schurcast.spectral.core.noise_model import BandPeaks, NoiseModel, band_peaks, wave_columns
+from schurcast.spectral.core.noise_model import NoiseModel, band_peaks, wave_columns
 from schurcast.spectral.core.projection import Projection
 from schurcast.spectral.core.refinement import (
     Maxima,
@@ -29,7 +29,6 @@ from schurcast.spectral.correlated.fitting import (
     tested_dof,
     weigh_peak,
 )
-from schurcast.spectral.correlated.likelihood import NoiseSamples
 from schurcast.spectral.correlated.spectrum import Scorer, Whitened, unweighted
 from schurcast.types import Array, Floats
 
@@ -49,10 +48,10 @@ class CorrelatedScan:
     whitened: Whitened
     frequencies: Frequencies
     nterms: int
-    projection: Projection  # under the stated errors
+    projection: Projection  # under the stated errors, but for the outliers'
     trials: Floats  # the independent frequencies in the range
     best_false_alarm: Floats
-    band_peaks: BandPeaks | None  # those that the noise was fitted with
+    points: NoiseModel  # the outliers, the other far points, and any peaks in some bands only
 
     @classmethod
     def fit(
@@ -66,10 +65,10 @@ class CorrelatedScan:
         """`projection` has the stated errors. With `listed`, `grids` only cover their range."""
         curves = projection.curves
         frequencies = grids if listed is None else listed
+        noise, points, projection = fit_with_outliers(backend, projection, grids)
         rows = unweighted(projection)
         dof = projection.dof
         trials = (grids.fmax - grids.fmin) * projection.effective_span
-        noise = fit_with_outliers(backend, projection, NoiseSamples.of(curves), grids)
         samples = noise.samples
         whitened = Whitened.of(projection, noise.factor)
 
@@ -107,12 +106,9 @@ class CorrelatedScan:
 
         if (is_signal := chance < RULES.SIGNIFICANT).any():
             sigma = projection.scale * np.sqrt(with_peak.chi_square / np.maximum(dof - fitted, 1))
-            noise = FittedNoise(
-                backend=backend,
-                samples=samples,
-                models=noise.models.replaced(is_signal, with_peak),
-                sigma=np.where(is_signal, sigma, noise.sigma),
-                far_points=noise.far_points,
+            models = noise.models.replaced(is_signal, with_peak)
+            noise = FittedNoise.of(
+                backend, samples, models, np.where(is_signal, sigma, noise.sigma)
             )
             whitened = Whitened.of(projection, noise.factor)
         return cls(
@@ -123,14 +119,8 @@ class CorrelatedScan:
             projection=projection,
             trials=trials,
             best_false_alarm=chance,
-            band_peaks=in_bands,
+            points=points._replace(band_peaks=in_bands),
         )
-
-    @property
-    def points(self) -> NoiseModel:
-        """The outliers and the other far points."""
-        assert self.noise.far_points is not None
-        return self.noise.far_points._replace(band_peaks=self.band_peaks)
 
     @property
     def chi_square(self) -> float:

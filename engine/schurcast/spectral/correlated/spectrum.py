@@ -50,6 +50,11 @@ class Whitened:
             row /= segments.expand(np.where(length > 0, length, 1.0))
         return cls(projection.curves.time, factor, rows, projection.scale * length, norm)
 
+    @cached_property
+    def pairs(self) -> "PairSums":
+        """For a batch of one."""
+        return PairSums(self.time, self.factor)
+
     def of_series(self, series: int) -> "Whitened":
         if len(self.scale) == 1:
             return self
@@ -72,8 +77,7 @@ def unweighted(projection: Projection) -> Floats:
 class PairSums:
     """The sums of Q[i, k] exp(2 pi i f (a t[i] + b t[k])) over the pairs of one series."""
 
-    def __init__(self, backend: ScanKernels, time: Floats, factor: Factor) -> None:
-        self.backend = backend
+    def __init__(self, time: Floats, factor: Factor) -> None:
         self.time = time
         band = factor.precision()
         self.later, distance = np.nonzero(band.T)
@@ -81,21 +85,22 @@ class PairSums:
         # The sums run over i >= k and over i <= k, so each takes half of the diagonal.
         band[0] /= 2
         self.values = band[distance, self.later]
-        self._merged: dict[tuple[int, int], tuple[Array, Array]] = {}
+        self._merged: dict[tuple[int, int], tuple[Floats, Floats]] = {}
 
-    def on_grid(self, a: int, b: int, grid: Grid) -> Array:
+    def on_grid(self, backend: ScanKernels, a: int, b: int, grid: Grid) -> Array:
         """(1, bins). For b = -a only the real part holds, and the true sum has no other."""
-        points, values = self._points(a, b)
-        return self.backend.grid_sums(points, values, self.backend.xp.ones((1, len(values))), grid)
+        points, values = map(backend.to_device, self._points(a, b))
+        return backend.grid_sums(points, values, backend.xp.ones((1, len(values))), grid)
 
     def power_gain(self, frequency: Floats) -> Floats:
         """|W e|^2 at any frequencies: how much of a wave the whitening lets through."""
         points, values = self._points(1, -1)
-        ones = self.backend.xp.ones((1, len(values)))
-        wanted = self.backend.to_device(frequency)
-        return to_host(self.backend.direct_sums(points, values, ones, wanted))[0].real
+        ones = np.ones((1, len(values)))
+        wanted = np.ascontiguousarray(frequency)
+        return cpu_backend().direct_sums(points, values, ones, wanted)[0].real
 
-    def _points(self, a: int, b: int) -> tuple[Array, Array]:
+    def _points(self, a: int, b: int) -> tuple[Floats, Floats]:
+        """The ascending a t[i] + b t[k], and their weights."""
         if (a, b) not in self._merged:
             first: Integers = self.later
             second: Integers = self.earlier
@@ -116,7 +121,7 @@ class PairSums:
                 used = np.flatnonzero(totals)
                 points = (used + places.min()) * step + (a + b) * self.time[0]
                 values = totals[used]
-            self._merged[a, b] = self.backend.to_device(points), self.backend.to_device(values)
+            self._merged[a, b] = points, values
         return self._merged[a, b]
 
     @cached_property
@@ -210,10 +215,6 @@ class Scorer:
         return _SUMS_AT_A_TIME // (self.nterms * (self.nterms + self.batch.columns + 2))
 
     @cached_property
-    def pairs(self) -> PairSums:
-        return PairSums(self.backend, self.whitened.time, self.whitened.factor)
-
-    @cached_property
     def _precision_rows(self) -> Array:
         return self.factor.apply(self.backend, self.batch.rows, transposed=True)
 
@@ -226,8 +227,8 @@ class Scorer:
             sums[0] if len(sums) == 1 else xp.concatenate(sums)
             for sums in (
                 [backend.grid_sums(time, ones, self._precision_rows, grid, a) for a in harmonics],
-                [self.pairs.on_grid(a, b, grid) for a, b in pairs],
-                [self.pairs.on_grid(a, -b, grid) for a, b in pairs],
+                [self.whitened.pairs.on_grid(backend, a, b, grid) for a, b in pairs],
+                [self.whitened.pairs.on_grid(backend, a, -b, grid) for a, b in pairs],
             )
         )
         for place, (a, b) in enumerate(pairs):

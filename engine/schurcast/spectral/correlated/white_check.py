@@ -27,7 +27,7 @@ ONLY_IN_WHITE = "significant only in white noise"  # the remark on such a peak
 FEW_CYCLES = 3.0  # red noise often looks periodic for fewer
 _BEYOND_DOUBT = 1e-8  # a false alarm that no likely error of the noise model would make chance
 _LONGEST_UNBINNED = 2048  # samples; two fits of the noise then cost about as much as a scan
-_MAX_MODEL_COLUMNS = 24
+_MAX_MODEL_COLUMNS = 64  # a fit of the noise costs their square
 
 
 def quick_false_alarm(

@@ -107,7 +107,7 @@ class Design:
         """|W exp(2 pi i f t)|^2, which is 1 for plain weights."""
         if self.scorer is None:
             return np.ones(len(frequency))
-        return np.maximum(self.scorer.pairs.power_gain(frequency), 1e-30)
+        return np.maximum(self.scorer.whitened.pairs.power_gain(frequency), 1e-30)
 
     def window_sums(self, frequency: Floats) -> Complexes:
         """The sums of the weights themselves, (3, frequencies); many come from a table."""

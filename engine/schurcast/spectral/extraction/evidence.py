@@ -30,7 +30,8 @@ from schurcast.types import Booleans, Floats, Integers
 SMALLEST_CHI2 = 1e-20  # below this share, what is left is the rounding of the phases
 LOST = 1e6  # a unit variance from which the data do not constrain a parameter
 # A fit of the noise costs the square of its columns. Further ones are held at their fitted values.
-_MAX_MODEL_COLUMNS = 24
+_MAX_MODEL_COLUMNS = 64
+_MAX_BINNED_COLUMNS = 24
 _MAX_MODEL_LINES = 8
 # False alarms that need no fit of the noise to decide: in white noise, and against the local level.
 _HOPELESS = 0.2
@@ -59,7 +60,8 @@ class _Likelihood:
         self.weighting = weighting
         self.bins = bins
         self.samples = bins.samples if bins.is_binned else weighting.samples
-        basis = weighting.projection.rows[:-1][:_MAX_MODEL_COLUMNS]
+        most = _MAX_BINNED_COLUMNS if bins.is_binned else _MAX_MODEL_COLUMNS
+        basis = weighting.projection.rows[:-1][:most]
         self.basis = np.array([bins.means(row / weighting.weight) for row in basis])
         # Many columns are mostly fast ones, such as tides, which take no freedom from the bins.
         self.columns = len(basis) if bins.is_binned else weighting.projection.columns

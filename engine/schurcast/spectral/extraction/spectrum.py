@@ -38,7 +38,7 @@ class _WhitenedState(SchurState):
         self.backend = design.backend
         self.design = design
         self.grid = grid
-        doubled = design.scorer.pairs.on_grid(1, 1, grid)[0] / 2
+        doubled = design.scorer.whitened.pairs.on_grid(design.backend, 1, 1, grid)[0] / 2
         self.fields = design.backend.xp.zeros((5, grid.bins))
         self.fields[0] = gain / 2 + doubled.real
         self.fields[1] = doubled.imag
@@ -85,7 +85,7 @@ class ResidualSpectrum:
         self._cells: Array | None = None  # each sample's place in it, if there are gaps
         self._gain = np.empty(0)  # each candidate's squared length, under correlated noise
         if design.scorer is not None:
-            self._gain = design.scorer.pairs.on_grid(1, -1, grid)[0].real
+            self._gain = design.scorer.whitened.pairs.on_grid(design.backend, 1, -1, grid)[0].real
         is_narrow = (grid.fmax - grid.fmin) * design.span < _FEWEST_PLAIN_PEAKS
         if not design.is_long or is_fixed or is_exact or is_narrow:
             return

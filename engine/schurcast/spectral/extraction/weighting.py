@@ -115,16 +115,15 @@ def with_covariance(
     """
     stated = present.stated
     rest = project_model(replace(stated, value=present.residual(fit)), list(model))
-    samples = NoiseSamples.of(stated)
     held = max(int(rest.dof[0]) - fit.dof, 0)
-    noise = fit_with_outliers(cpu_backend(), rest, samples, Grids.single(grid), held)
+    noise, points, _ = fit_with_outliers(cpu_backend(), rest, Grids.single(grid), held)
     if not (always or noise.models.is_red[0]):
         return None
     projection = setup.project(error=np.sqrt(noise.covariance.white) * noise.sigma)
     return Weighting(
         stated=stated,
         projection=projection,
-        points=noise.far_points,
+        points=points,
         inflation=noise.samples.share,
         noise=noise,
         whitened=Whitened.of(projection, noise.factor),

@@ -42,6 +42,7 @@ _MANY_CYCLES = 20
 _REMEMBERED_FITS = 4
 _DEPENDENT = 1e-10  # of the largest eigenvalue of a model's Gram matrix
 _LONGEST_UNBINNED = 2 * BINS  # samples; beyond, slow lines lose nothing in bins
+_FUNDAMENTAL_CYCLES = 2  # any single event is a sum of harmonics of one cycle
 _TIED_HARMONICS = 4  # an eccentric orbit's first few pass for smooth noise, unless taken together
 
 
@@ -289,6 +290,7 @@ def harmonic_links(fit: JointFit, lines: Integers) -> tuple[Booleans, Booleans]:
     amplitude = np.abs(fit.coefficients[lines])
     order = harmonic_order(frequency[:, None], frequency, fit.design.span)
     is_link = (order > 0) & (order <= _TIED_HARMONICS) & (amplitude[:, None] < amplitude)
+    is_link &= frequency * fit.design.span > _FUNDAMENTAL_CYCLES
     return is_link.sum(axis=1) > 0, is_link.sum(axis=0) > 0
 
 

@@ -10,6 +10,7 @@ nav:
       - Scans: scans.md
       - Named lines: lines.md
       - Surveys: surveys.md
+      - Cubes, known periods and spectrograms: cubes.md
       - Periods of variable stars: periods.md
       - Forecasts: forecasts.md
       - Files: files.md

@@ -27,10 +27,13 @@ from .spectral.correlated.noise import Noise
 from .spectral.extraction.extract import extract
 from .spectral.extraction.fit import Fit
 from .spectral.extraction.tides import Tides
+from .spectral.known.fit import fit_periods
+from .spectral.known.result import PeriodFits
 from .spectral.periods import Periods, find_periods
 from .spectral.sampling import Window, window
 from .spectral.scan import Scan, scan
 from .spectral.search import Search, search
+from .spectral.spectrogram import Spectrogram, spectrogram
 from .storage import load, save
 
 __version__: str
@@ -55,6 +58,7 @@ __all__ = [
     "Noise",
     "NullSpace",
     "Peaks",
+    "PeriodFits",
     "Periodic",
     "Periods",
     "Reading",
@@ -63,12 +67,14 @@ __all__ = [
     "Search",
     "SeasonalNaive",
     "Skeleton",
+    "Spectrogram",
     "Tides",
     "TooLargeError",
     "Window",
     "backtest",
     "extract",
     "find_periods",
+    "fit_periods",
     "forecast",
     "hankel_rank",
     "inverse_periodic_transform",
@@ -82,5 +88,6 @@ __all__ = [
     "save",
     "scan",
     "search",
+    "spectrogram",
     "window",
 ]

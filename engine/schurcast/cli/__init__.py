@@ -14,12 +14,14 @@ from schurcast.cli import (
     bench,
     doctor,
     extract,
+    fit,
     forecast,
     modes,
     periods,
     predict,
     scan,
     search,
+    spectrogram,
 )
 from schurcast.cli.options import HELD
 from schurcast.cli.terminal import in_command_words, say
@@ -30,7 +32,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["--help"], "max_content_width": 100},
 )
-for module in (scan, extract, modes, predict, search, periods, forecast, backtest, doctor, bench):
+_ONE_SERIES = scan, spectrogram, extract, modes, predict
+for module in (*_ONE_SERIES, search, periods, fit, forecast, backtest, doctor, bench):
     app.command(module.__name__.rpartition(".")[2])(module.run)
 
 

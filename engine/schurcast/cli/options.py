@@ -148,7 +148,7 @@ class Input:
 class Output:
     output: Annotated[
         Path | None,
-        text("FILE", "Write the table as .csv, .tsv, .json or .parquet.", "--output", "-o"),
+        text("FILE", "Write the table as .csv, .tsv, .json, .parquet or .nc.", "--output", "-o"),
     ] = None
     plot: Annotated[Path | None, text("FILE", "Draw a figure, as .png, .svg or .pdf.")] = None
     title: Annotated[str | None, text("TEXT", "The figure's title.")] = None

@@ -18,13 +18,14 @@ import numpy as np
 
 from schurcast.errors import InputError
 from schurcast.files.extras import optional
+from schurcast.files.netcdf import table_dataset, write_netcdf
 from schurcast.types import FilePath
 
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
 
-TABLE_FORMATS = (".csv", ".tsv", ".txt", ".json", ".parquet", "")
+TABLE_FORMATS = (".csv", ".tsv", ".txt", ".json", ".parquet", ".nc", "")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _ROWS_AT_A_TIME = 1 << 16
 
@@ -106,10 +107,13 @@ def table_format(path: FilePath) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in TABLE_FORMATS:
         raise InputError(
-            f"Cannot write a table as {suffix}; end the name in .csv, .tsv, .json or .parquet."
+            f"Cannot write a table as {suffix}; end the name in .csv, .tsv, .json, .parquet or .nc."
         )
     if suffix == ".parquet":
         optional("pyarrow", "A Parquet file", "io")
+    if suffix == ".nc":
+        for library in ("xarray", "netCDF4"):
+            optional(library, "A NetCDF file", "cubes")
     return suffix
 
 
@@ -220,6 +224,8 @@ def write_tables(frames: Iterable[pd.DataFrame], path: FilePath) -> None:
     with atomic(path) as stream:
         if suffix == ".parquet":
             _write_parquet(iter(frames), stream)
+        elif suffix == ".nc":
+            write_netcdf(table_dataset(frames), stream)
         elif suffix == ".json":
             stream.write(b"[")
             for number, record in enumerate(chain.from_iterable(map(_json_records, frames))):
@@ -233,3 +239,33 @@ def write_tables(frames: Iterable[pd.DataFrame], path: FilePath) -> None:
 def write_table(frame: pd.DataFrame, path: FilePath) -> None:
     firsts = range(0, max(1, len(frame)), _ROWS_AT_A_TIME)
     write_tables((frame[first : first + _ROWS_AT_A_TIME] for first in firsts), path)
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """One that `write_tables` wrote, with its ids as they were."""
+    import pandas as pd
+
+    suffix = table_format(path)
+    try:
+        if suffix == ".nc":
+            import xarray as xr
+
+            dataset = xr.load_dataset(path)
+            firsts = dataset.isel(rank=0, term=0, missing_dims="ignore")
+            rows = firsts.to_dataframe(list(firsts["period"].dims)).reset_index()
+            return rows if "unique_id" in rows else rows.assign(unique_id=np.arange(len(rows)))
+        if suffix == ".parquet":
+            return pd.read_parquet(path, dtype_backend="numpy_nullable")
+        if suffix == ".json":
+            return pd.DataFrame(json.loads(path.read_bytes()), dtype=object)
+        rows = pd.read_csv(
+            path,
+            sep="\t" if suffix == ".tsv" else ",",
+            dtype={"unique_id": object},
+            keep_default_na=False,
+            na_values=[""],
+            float_precision="round_trip",
+        )
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"Cannot read {path} as a table of results: {error}") from None
+    return rows.assign(unique_id=unescaped(rows["unique_id"])) if "unique_id" in rows else rows

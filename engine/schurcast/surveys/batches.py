@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from schurcast.backend.executors import Runner
+from schurcast.data.cubes import CubeLayout
 from schurcast.data.raw_curves import RawCurves, joined_curves
 from schurcast.notes import Note
 
@@ -54,7 +55,10 @@ class Survey:
     Attributes:
         expected: The number of series, as far as it is known; it may grow as the input is read.
         notes: On the input as a whole. It grows too.
+        cube: The dimensions of an input that is one cube.
     """
+
+    cube: CubeLayout | None = None
 
     def __init__(
         self, notes: list[Note], sources: Iterable[CurveSource] = (), expected: int = 0
@@ -121,6 +125,11 @@ class Batcher:
         samples = 0
         kind = None
         for chunk in chunks:
+            if chunk.shares_times:  # with its own rows only
+                yield from self._cut(waiting, is_last=True)
+                self._waiting += len(chunk)
+                yield from self._cut([chunk], is_last=True)
+                continue
             # Series that could not be read have no samples, and go with any others.
             if len(chunk.value) and kind not in (None, chunk.kind):
                 yield from self._cut(waiting, is_last=True)

@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import groupby
 from typing import Generic, NamedTuple
 
@@ -45,9 +44,17 @@ def run(
     """The outcome of each batch, in the order of the series, as it finishes."""
     advance = progress or (lambda _: None)
     batcher = Batcher(job.bins_per_series, runner, lambda: survey.expected)
-    tasks = ((source, batcher.work) for source in _scheduled(survey, batcher, runner))
-    for outcomes in runner.map(partial(_work_on, job), tasks):
+
+    def tasks() -> Iterator[tuple[Job[Result], CurveSource, float]]:
+        if not job.is_per_series:
+            yield from ((job, part, batcher.work) for part in _scheduled(survey, batcher, runner))
+            return
+        for raw in batcher.batches(read_ahead(survey, runner)):
+            yield job.narrowed(raw, batcher.taken - len(raw), survey.cube), raw, batcher.work
+
+    for outcomes in runner.map(_work_on, tasks()):
         for outcome in outcomes:
+            outcome.cube = survey.cube
             advance(len(outcome) - len(outcome.postponed))
             job.finish(outcome, runner, advance)
             yield outcome
@@ -70,9 +77,9 @@ def _scheduled(survey: Survey, batcher: Batcher, runner: Runner) -> Iterator[Cur
 
 
 def _work_on(
-    job: Job[Result], task: tuple[CurveSource, float], request: BackendRequest
+    task: tuple[Job[Result], CurveSource, float], request: BackendRequest
 ) -> list[Outcome]:
-    source, work = task
+    job, source, work = task
     batches = source.batches()
     if not isinstance(source, RawCurves):
         alone = Runner(None, request.name, 1)
@@ -106,7 +113,10 @@ class Account:
     def add(self, outcome: Outcome) -> list[Note]:
         """Words the outcome's statuses. Returns the new notes that no later batch will change."""
         failures = sorted(outcome.failures.items())
-        outcome.failures = {row: worded(why, self._voice) for row, why in failures}
+        # Many series, such as the empty pixels of a cube, may share one note.
+        distinct = {id(why): why for _, why in failures}
+        words = {key: worded(why, self._voice) for key, why in distinct.items()}
+        outcome.failures = {row: words[id(why)] for row, why in failures}
         if failures and not self.failed:
             row = failures[0][0]
             self.first_failure = outcome.ids[row : row + 1].tolist()[0], outcome.failures[row]
@@ -172,6 +182,8 @@ class Stack(Generic[Result]):
         whole = self._whole
         whole.failures |= {self.series + row: why for row, why in outcome.failures.items()}
         whole.unit = outcome.unit or whole.unit
+        whole.axis = outcome.axis if len(outcome.failures) < len(outcome) else whole.axis
+        whole.cube = outcome.cube
         whole.backend = outcome.backend if whole.backend == "numpy" else whole.backend
         self.series += len(outcome)
         self._waiting.append(outcome)
@@ -238,6 +250,18 @@ def _extended(array: Array, more: Array) -> Array:
     return array
 
 
+def _sort_by_id(whole: Outcome) -> None:
+    """A cube's series come chunk by chunk. Their ids are their places in C order."""
+    if (whole.ids[1:] > whole.ids[:-1]).all():
+        return
+    order = whole.ids.argsort()
+    whole.failures = {int(whole.ids[row]): why for row, why in whole.failures.items()}
+    whole.ids = whole.ids[order]
+    for name, column in whole.columns.items():
+        if column.flags.writeable:
+            whole.columns[name] = column[order]
+
+
 def collect(
     job: Job[Result],
     curves: SurveyInput,
@@ -261,6 +285,8 @@ def collect(
     notes = account.close()[0]
     whole = stack.whole()
     whole.notes = tuple(notes)
+    if whole.cube is not None:
+        _sort_by_id(whole)
     warn_of(notes, _PYTHON)
     account.warn_of_failures()
     return job.result(whole)

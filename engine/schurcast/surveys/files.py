@@ -13,11 +13,13 @@ import numpy as np
 from schurcast.data.raw_curves import RawCurves
 from schurcast.errors import InputError
 from schurcast.notes import Note
+from schurcast.reading.cubes import cube_of, cube_paths, open_cubes
 from schurcast.reading.formats.folders import are_parts, is_parquet, listed_files
 from schurcast.reading.formats.streams import File, readable
 from schurcast.reading.idle_options import note_idle_format_options
 from schurcast.reading.options import Options
 from schurcast.surveys.batches import CurveSource, Survey, growing_size
+from schurcast.surveys.cubes import blocks
 from schurcast.surveys.journal import WHOLE_FILE, Bookmark
 from schurcast.surveys.parquet import Dataset
 from schurcast.surveys.small_files import SMALL_FILE, Entry, FileGroup, PlainLayout
@@ -84,8 +86,27 @@ class FileSurvey(Survey):
         self._outputs = {path.resolve() for path in outputs}
         self._layout: PlainLayout | None = None
         self._layouts_tried = 0
+        self._cube_paths = cube_paths(self._paths, self._outputs)
+        if self._cube_paths:
+            self._cube = cube_of(open_cubes(self._cube_paths), options)
+            self.cube = self._cube.layout
 
     def __iter__(self) -> Iterator[CurveSource]:
+        return self._of_cube() if self._cube_paths else self._of_tables()
+
+    def _of_cube(self) -> Iterator[CurveSource]:
+        """All its files are one entry. A worker can open a single file by itself."""
+        paths = self._cube_paths
+        files = [File(path, io.BytesIO) for path in paths if "://" in path]
+        files += listed_files([path for path in paths if "://" not in path], self._options, True)
+        done = self._bookmark.enter(0, files)
+        self.expected = max(0, self._cube.layout.series - done)
+        for block in blocks(self._cube, is_portable=len(paths) == 1 and "://" not in paths[0]):
+            if done < block.series:
+                yield _Rest(block, 0, done)
+            done = max(0, done - block.series)
+
+    def _of_tables(self) -> Iterator[CurveSource]:
         bookmark = self._bookmark
         group: list[Entry] = []
         size = 0

@@ -1,6 +1,8 @@
 """Gathers series that come one by one, as tuples of arrays, into chunks."""
 
+import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from schurcast.data.times import TimeAxis
 from schurcast.errors import InputError
 from schurcast.notes import message_of
 from schurcast.surveys.batches import growing_size
+from schurcast.surveys.cubes import array_cube, blocks, is_rows
 from schurcast.surveys.tables import CHUNK_ROWS, band_codes
 from schurcast.types import Array
 
@@ -47,30 +50,37 @@ def named_series(curves: Any) -> Iterator[tuple[Hashable, object, bool]]:
         return
     if isinstance(curves, tuple) and _is_curve(curves):
         curves = [curves] if curves[0] is None or getattr(curves[0], "ndim", 0) == 1 else curves
-    for number, content in enumerate(series for item in curves for series in _rows(item)):
+    number = 0
+    for content in curves:
         # A groupby yields pairs of a name and a frame.
         if type(content) is tuple and len(content) == 2 and _is_group(*content):
             name = content[0]
             yield name[0] if type(name) is tuple and len(name) == 1 else name, content[1], True
+        elif is_rows(content):
+            for raw in _rows(content, number):
+                yield number, raw, False
+                number += len(raw)
+            continue
         else:
             yield number, content, False
+        number += 1
 
 
 def _is_group(name: object, rows: object) -> bool:
     return (np.isscalar(name) or type(name) is tuple) and is_frame(rows)
 
 
-def _rows(content: Any) -> Iterator[object]:
-    """One curve for each row of a two-dimensional y."""
-    y = content[1] if _is_curve(content) else None
-    if y is None or getattr(y, "ndim", 1) != 2 or y.shape[1] == 1 or is_frame(y):
-        yield content
+def _rows(content: Any, first: int) -> Iterator[RawCurves]:
+    """Of a cube among other series. They are copied, for the reason that `_decode` gives."""
+    try:
+        cube = array_cube(*content)
+    except InputError as error:
+        series = math.prod(content[1].shape[:-1])
+        yield RawCurves.failed(range(first, first + series), [message_of(error)] * series)
         return
-    for row in range(len(y)):
-        others = (
-            x[row] if getattr(x, "ndim", 1) == 2 and len(x) == len(y) else x for x in content[2:]
-        )
-        yield content[0], y[row], *others
+    for raw in (raw for block in blocks(cube, first=first) for raw in block.batches()):
+        errors = None if raw.error is None else raw.error.copy()
+        yield replace(raw, value=raw.value.copy(), error=errors)
 
 
 def gathered(named: Iterable[tuple[Hashable, object]]) -> Iterator[RawCurves]:

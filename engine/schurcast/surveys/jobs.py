@@ -14,14 +14,22 @@ from numpy.typing import DTypeLike
 
 from schurcast.backend.executors import Runner
 from schurcast.backend.selection import BackendRequest
+from schurcast.data.cubes import CubeLayout
 from schurcast.data.raw_curves import RawCurves
+from schurcast.data.times import TimeAxis
+from schurcast.files.netcdf import survey_dataset
 from schurcast.notes import Note
-from schurcast.types import Array, Integers, Objects, Progress
+from schurcast.plotting.maps import Layer, plot_maps
+from schurcast.plotting.spectra import plot_search
+from schurcast.types import Array, FilePath, Integers, Objects, Progress
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 OK = "ok"
+_PLAIN_NUMBERS = TimeAxis("number", 0.0)
 
 
 class Column(NamedTuple):
@@ -46,6 +54,8 @@ class Outcome:
         notes: The reader's.
         file: As in `RawCurves`.
         postponed: Work that the job shares among all workers afterwards, in `finish`.
+        axis: How the caller tells the time of these series, with the origin of one of them.
+        cube: As in `Survey`.
     """
 
     ids: Array
@@ -57,6 +67,8 @@ class Outcome:
     notes: tuple[str, ...] = ()
     file: Integers | None = None
     postponed: list[object] = field(default_factory=list)
+    axis: TimeAxis = _PLAIN_NUMBERS
+    cube: CubeLayout | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -116,6 +128,30 @@ class SurveyResult(ABC):
     @abstractmethod
     def to_frame(self) -> pd.DataFrame: ...
 
+    def to_xarray(self) -> xr.Dataset:
+        """Returns the columns of `to_frame` on a cube's own dimensions and coordinates.
+
+        Other series lie along `unique_id`. What a series has several of lies along `rank` or
+        `term` too.
+        """
+        return self._dataset(self.to_frame())
+
+    def _dataset(self, rows: pd.DataFrame) -> xr.Dataset:
+        """Of any rows of this job."""
+        per_series = [name for name in rows if np.ndim(getattr(self, name, None)) == 1]
+        width = self.period.shape[1]  # type: ignore[attr-defined]
+        return survey_dataset(rows, per_series, width, self._outcome.cube, self._unit)
+
+    def _draw(self, rows: pd.DataFrame, path: FilePath | None, title: str | None) -> Figure:
+        """Each series' best period, as a map if they make one. `rows`: one each, in order."""
+        strength = "power" if "power" in rows else "probability"
+        period, height = (rows[name].to_numpy(float) for name in ("period", strength))
+        cube = self._outcome.cube
+        if cube is None or not cube.is_map:
+            return plot_search(1 / period, height, strength, path, title)
+        label = "best period" + f" ({self._unit})" * bool(self._unit)
+        return plot_maps([Layer(label, period), Layer(strength, height)], cube, path, title)
+
     def _frame(self, series: Integers, columns: Mapping[str, Array]) -> pd.DataFrame:
         """With the id of each row's series first. Whole numbers stay so beside a missing id."""
         import pandas as pd
@@ -124,7 +160,10 @@ class SurveyResult(ABC):
         if ids.dtype == object:
             is_whole = pd.api.types.infer_dtype(ids) == "integer"
             ids = pd.array(ids.tolist()) if is_whole and pd.isna(ids).any() else ids.tolist()
-        return pd.DataFrame({"unique_id": ids, **columns})
+        cube = self._outcome.cube
+        labels = {} if cube is None else cube.labels(ids)
+        labels = {name + "_" * (name in columns): values for name, values in labels.items()}
+        return pd.DataFrame({"unique_id": ids, **labels, **columns})
 
 
 Result = TypeVar("Result", bound=SurveyResult)
@@ -154,6 +193,15 @@ class Job(ABC, Generic[Result]):
     @abstractmethod
     def result(self, outcome: Outcome) -> Result: ...
 
+    @property
+    def is_per_series(self) -> bool:
+        """Whether it has settings for each series, of which `narrowed` picks a batch's."""
+        return False
+
+    def narrowed(self, raw: RawCurves, first: int, cube: CubeLayout | None) -> Job[Result]:
+        """The job for a batch that starts at the `first` series."""
+        return self
+
     def finish(self, outcome: Outcome, runner: Runner, advance: Progress) -> None:
         """Does what `fill` postponed, one item per series, in the caller's process."""
 
@@ -164,4 +212,5 @@ class Job(ABC, Generic[Result]):
             unit=raw.unit,
             notes=raw.notes,
             file=raw.file,
+            axis=raw.axis(int(raw.lengths.argmax())) if len(raw.value) else _PLAIN_NUMBERS,
         )

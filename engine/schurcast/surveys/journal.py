@@ -11,7 +11,7 @@ import json
 import os
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -231,10 +231,14 @@ class Journal:
         self.rows_path.unlink(missing_ok=True)
         self.state_path.unlink(missing_ok=True)
 
-    def finish(self) -> None:
+    def finish(self, write: Callable[[Path], None] | None = None) -> None:
+        """`write` makes the output, if that is more than the rows as they stand."""
         self.save(finished=True)
         with writing(self.output):
-            if table_format(self.output) == ".csv" and not self.output.is_symlink():
+            if write is not None:
+                write(self.output)
+                self.rows_path.unlink()
+            elif table_format(self.output) == ".csv" and not self.output.is_symlink():
                 self.rows_path.replace(self.output)
             else:
                 write_tables(self.rows(), self.output)

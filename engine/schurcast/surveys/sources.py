@@ -24,6 +24,7 @@ from schurcast.reading.reader import interpretation
 from schurcast.reading.samples import LongColumns, labels_of
 from schurcast.reading.table import Table
 from schurcast.surveys.batches import CurveSource, Survey
+from schurcast.surveys.cubes import blocks, find_cube
 from schurcast.surveys.files import FileSurvey
 from schurcast.surveys.gathering import gathered, named_series
 from schurcast.surveys.tables import CHUNK_ROWS, curves_of, regrouped, table_slices
@@ -44,6 +45,10 @@ def sources(data: SurveyInput, options: Options) -> Survey:
     options = replace(options, is_strict=False, notes=[])
     if paths := _paths(data):
         return FileSurvey(paths, options)
+    if (cube := find_cube(data, options)) is not None:
+        survey = Survey(options.notes, blocks(cube), cube.layout.series)
+        survey.cube = cube.layout
+        return survey
     if isinstance(data, Reading):
         _note_idle(options, "a Reading")
         return _of_table(_columns_of(data), None, options.notes)
@@ -171,7 +176,11 @@ def _of_collection(data: Any, options: Options) -> Iterator[CurveSource]:
         try:
             if isinstance(content, Reading):
                 return name, _prefixed(_columns_of(content), None, name)
-            if type(content) is tuple or not (is_table(content) or hasattr(content, "iloc")):
+            if (
+                isinstance(content, RawCurves)
+                or type(content) is tuple
+                or not (is_table(content) or hasattr(content, "iloc"))
+            ):
                 return name, content
             has_tables = True
             table = long_table(content, replace(options, notes=[]))

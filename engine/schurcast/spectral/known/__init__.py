@@ -1,0 +1,1 @@
+"""Fits at periods that are given."""

@@ -1,0 +1,1 @@
+"""Series that share their times, and so the work on their window."""

@@ -125,8 +125,8 @@ SC_KERNEL fit_noise(Index first, Index stop, const Index* offsets, const double*
 }
 
 // frequency, dof: (series,), with NaN to skip one. gains (series, 2), left alone where the
-// residuals look white: the peak's gain in ln(likelihood) with the best of a few noise models for
-// either hypothesis, and its gain under the model that is best with it.
+// residuals look white or the peak is cleared: the peak's gain in ln(likelihood) with the best of a
+// few noise models for either hypothesis, and its gain under the model that is best with it.
 SC_KERNEL check_white_peaks(Index first, Index stop, const Index* offsets, const double* time,
                             const double* rows, Index samples, Index columns,
                             const double* frequency, Index harmonics, const double* dof,
@@ -153,8 +153,13 @@ SC_KERNEL check_white_peaks(Index first, Index stop, const Index* offsets, const
         if (without[k] < without[best_without]) best_without = k;
         if (with[k] < with[best_with]) best_with = k;
       }
-      gains[2 * s] = (without[best_without] - with[best_with]) / 2;
-      gains[2 * s + 1] = (without[best_with] - with[best_with]) / 2;
+      const double gain = (without[best_without] - with[best_with]) / 2;
+      const double fixed_gain = (without[best_with] - with[best_with]) / 2;
+      const bool is_clean = 1 - exp(-2 * fixed_gain / dof[s]) > CLEAN_POWER;
+      if (best_with != 2 * EACH || !(is_clean || gain > CLEAR_GAIN)) {
+        gains[2 * s] = gain;
+        gains[2 * s + 1] = fixed_gain;
+      }
     }
     Warp::sync();
   }

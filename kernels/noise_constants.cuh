@@ -37,5 +37,9 @@ constexpr double STRONG_MATERN = 7.0;
 // deviations, is this many of its standard errors above zero.
 constexpr double CLIPPED_SIGMAS = 3.0;
 constexpr double CORRELATED_SIGMAS = 2.0;
+// A peak that leaves white noise is cleared if it has this power, or gains this much in
+// ln(likelihood). Smooth noise could imitate a clean wave of a cycle or two, but seldom does.
+constexpr double CLEAN_POWER = 0.9;
+constexpr double CLEAR_GAIN = 40.0;
 
 }  // namespace schurcast

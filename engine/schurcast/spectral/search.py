@@ -57,8 +57,8 @@ _DOMINATED_DOUBT = Note(
     _DOMINATED + ", and may hide a signal; see the notes. {--noise=fitted} down-weights them."
 )
 _WHITE_DOUBT = Note(
-    "the best peak is significant only if the noise is white, and it is not; see the notes. "
-    "{--noise=correlated} gives true false alarms."
+    "the best peak is significant only if the noise is white, and it may be correlated; see "
+    "the notes. {--noise=correlated} gives true false alarms."
 )
 # The bits of `_doubts`.
 _IS_DOMINATED = 1

@@ -20,7 +20,6 @@ from schurcast.spectral.correlated.likelihood import (
     likelihood_scratch,
     plain_deviances,
 )
-from schurcast.spectral.correlated.spectrum import unweighted
 from schurcast.types import Floats, Integers
 
 ONLY_IN_WHITE = "significant only in white noise"  # the remark on such a peak
@@ -40,7 +39,8 @@ def quick_false_alarm(
 ) -> Floats:
     """That of each series' peak under the best of a few noise models, without a fit.
 
-    It is NaN where the frequency is, and where the residuals look white.
+    It is NaN where the frequency is, where the residuals look white, and for a strong peak that
+    leaves white noise.
     """
     dof = dof.astype(float)
     if backend.is_compiled:
@@ -83,36 +83,37 @@ def fitted_false_alarm(
     curves = projection.curves
     peak = np.array([frequency])
     all_trials = np.array([trials])
-    rows = unweighted(projection)
     batch = projection.batch(backend)
     # Of a very wide model, the first columns stand for all; the residual is free of the rest.
     if batch.columns > _MAX_MODEL_COLUMNS:
-        kept = np.r_[:_MAX_MODEL_COLUMNS, -1]
-        rows = rows[kept]
-        batch = Batch(batch.offsets, batch.time, batch.rows[kept], _MAX_MODEL_COLUMNS)
-    bins = TimeBins(curves.time, batch.rows[0], _LONGEST_UNBINNED)
-    is_slow = bins.is_binned and len(bins) > 2 * len(rows) and bins.is_slow(nterms * peak)[0]
-    if not is_slow:
+        kept = batch.rows[np.r_[:_MAX_MODEL_COLUMNS, -1]]
+        batch = Batch(batch.offsets, batch.time, kept, _MAX_MODEL_COLUMNS)
+    is_long = len(curves.time) > _LONGEST_UNBINNED
+    bins = TimeBins(curves.time, batch.rows[0]) if is_long else None
+    if bins is None or len(bins) < 2 * len(batch.rows) or not bins.is_slow(nterms * peak)[0]:
         quick = quick_false_alarm(backend, batch, peak, projection.dof, all_trials, nterms)[0]
-        if bins.is_binned or np.isnan(quick):
+        if is_long or np.isnan(quick):
             return float(quick)
+        bins = TimeBins(curves.time, batch.rows[0], _LONGEST_UNBINNED)
 
-    samples = bins.samples if is_slow else NoiseSamples.of(curves)
-    dof = np.array([len(bins) - len(rows) + 1]) if is_slow else projection.dof
-    rows = bins.means(rows)
+    samples = bins.samples if is_long else NoiseSamples.of(curves)
+    dof = np.array([len(bins) - batch.columns]) if is_long else projection.dof
+    rows = bins.means(batch.rows / np.maximum(batch.rows[0], 1e-150))
     waves = list(bins.means(np.array(wave_columns(curves, peak, nterms))))
     without = fit_models(backend, samples, rows, len(rows) - 1, dof).models
     test = weigh_peak(backend, samples, rows, waves, dof, all_trials, without)
-    return float(test.false_alarm[0]) if without.is_red[0] else np.nan
+    chance = float(test.false_alarm[0])
+    is_red = test.noise.is_red[0] or (without.is_red[0] and chance > RULES.SIGNIFICANT)
+    return chance if is_red else np.nan
 
 
 def caution(false_alarm: float, cycles: float) -> tuple[str, Note] | None:
     """A remark and a warning for a peak that has this false alarm in red noise, if it needs any."""
     if false_alarm > RULES.SIGNIFICANT:
         return ONLY_IN_WHITE, Note(
-            "The best peak is significant only if the noise is white, and it is not: allowing for "
-            "its correlation, the false alarm is about {chance:.1g}. {--noise=correlated} gives "
-            "true ones, and may show other peaks.",
+            "The best peak is significant only if the noise is white. Correlated noise could have "
+            "made it, with a false alarm of about {chance:.1g}. {--noise=correlated} gives true "
+            "false alarms, and may show other peaks.",
             warns=True,
             chance=false_alarm,
         )
@@ -155,4 +156,8 @@ def _plain_gains(time: Floats, rows: Floats, frequency: float, nterms: int, dof:
     white = 1 / (count * rows[0] ** 2)
     deviances = plain_deviances(time, white, terms, columns, len(rows) - 1, dof)[:2]
     without, with_peak = deviances + TERM_PRICE * (family < 2)
-    return (np.array([without.min(), without[with_peak.argmin()]]) - with_peak.min()) / 2
+    best = with_peak.argmin()
+    gains = (np.array([without.min(), without[best]]) - with_peak[best]) / 2
+    is_clean = -np.expm1(-2 * gains[1] / dof) > CONSTANTS["CLEAN_POWER"]
+    is_cleared = family[best] == 2 and (is_clean or gains[0] > CONSTANTS["CLEAR_GAIN"])
+    return np.full(2, np.nan) if is_cleared else gains

@@ -8,6 +8,7 @@ nav:
   - Overview: index.md
   - Guides:
       - Scans: scans.md
+      - Correlated noise: noise.md
       - Named lines: lines.md
       - Surveys: surveys.md
       - Cubes, known periods and spectrograms: cubes.md

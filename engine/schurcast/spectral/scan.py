@@ -364,7 +364,8 @@ class Scan:
             chance = fitted_false_alarm(projection, frequency, self._trials, self.nterms)
         else:
             chance = assessment.false_alarm[0, 0] if self._correlated.noise.models.is_red[0] else 0
-        if doubt := caution(float(chance), abs(frequency) * setup.data.span):
+        cycles = math.nan if at_edge else abs(frequency) * setup.data.span
+        if doubt := caution(float(chance), cycles):
             setup.note(doubt[1])
             return [doubt[0]]
         signal = projection.rows[-1]

@@ -24,8 +24,9 @@ from schurcast.cli import (
     spectrogram,
 )
 from schurcast.cli.options import HELD
-from schurcast.cli.terminal import in_command_words, say
+from schurcast.cli.terminal import say
 from schurcast.errors import BackendError, FailedSeriesWarning, InputError
+from schurcast.notes import COMMAND, worded
 
 app = typer.Typer(
     add_completion=False,
@@ -56,7 +57,7 @@ def _overview(
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     text = message.summary if isinstance(message, FailedSeriesWarning) else message
-    say(f"warning: {in_command_words(text)}")
+    say(f"warning: {worded(text, COMMAND)}")
 
 
 def run(arguments: list[str] | None = None) -> int:
@@ -67,7 +68,7 @@ def run(arguments: list[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             return int(app(arguments, prog_name="schurcast", standalone_mode=False) or 0)
     except (InputError, BackendError) as error:
-        say(f"error: {in_command_words(error)}")
+        say(f"error: {worded(error, COMMAND)}")
     except MemoryError:
         say(
             "error: The machine ran out of memory. Narrow the grid, or give fewer series at a time."

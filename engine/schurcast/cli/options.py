@@ -207,7 +207,8 @@ Noise = Annotated[
     str,
     Option(
         metavar="KIND",
-        help="stated, or fitted: a jitter for each band, and outliers down-weighted.",
+        help="stated; fitted: a jitter for each band, and outliers down-weighted; or correlated: a "
+        "fitted covariance too.",
     ),
 ]
 Terms = Annotated[int, Option(metavar="N", help="Harmonics fitted together at each frequency.")]

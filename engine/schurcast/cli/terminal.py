@@ -17,9 +17,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from schurcast.backend.selection import cpu_backend
 from schurcast.data.units import converted, natural_periods
 from schurcast.files.output import to_csv, write_table
-from schurcast.notes import COMMAND, Note, worded
+from schurcast.notes import COMMAND, worded
 
-_OPTIONS = "fmin|fmax|df|pmin|pmax|nterms|max_components|season_length"
 _MAX_ROWS = 120
 _KEYS = ("unique_id", "rank", "ds", "t", "method", "on")  # are repeated in each block of columns
 _DIGITS = {
@@ -47,25 +46,6 @@ def say(note: str) -> None:
 def say_notes(notes: Iterable[str]) -> None:
     for note in notes:
         say("warning: " * getattr(note, "warns", False) + worded(note, COMMAND))
-
-
-def in_command_words(message: object) -> str:
-    """The library's messages name its arguments; a command has options in their place."""
-    if isinstance(message := worded(message, COMMAND), Note):
-        return message
-    message = re.sub(r'\b(noise|backend|given)="(\w+)"', r"--\1 \2", message)
-    message = re.sub(r"(\w+)_col=(, or --id)?", r"--\1", message).replace(
-        "use NaN for", "leave the cell empty for"
-    )
-    message = re.sub(r"\by\[(\d+)\]", lambda match: f"data row {int(match[1]) + 1}", message)
-    message = message.replace("search() keeps", "schurcast search keeps").replace(
-        "Use Esprit", "Use schurcast modes"
-    )
-    return re.sub(
-        rf"(?<![\w'\"/.(-])({_OPTIONS})(?![\w'\"/]|\.\w)=?",
-        lambda match: "--" + match[1].replace("_", "-"),
-        message,
-    )
 
 
 def backend_in_words(name: str) -> str:

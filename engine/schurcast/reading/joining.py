@@ -14,12 +14,12 @@ from schurcast.errors import InputError
 from schurcast.files.extras import optional
 from schurcast.notes import Note, about_file
 from schurcast.reading.codes import without_codes
-from schurcast.reading.columns.names import VELOCITIES, known_source
+from schurcast.reading.columns.names import FILE, VELOCITIES, known_source
 from schurcast.reading.formats.detect import read_table
-from schurcast.reading.formats.folders import are_parts
-from schurcast.reading.formats.memory import table_in_memory
+from schurcast.reading.formats.folders import are_parts, with_partition_keys
+from schurcast.reading.formats.memory import parquet_frame, table_in_memory
 from schurcast.reading.formats.streams import File
-from schurcast.reading.nested import find_nesting, flattened
+from schurcast.reading.nested import Nesting, find_nesting, flattened
 from schurcast.reading.options import NONE, Options
 from schurcast.reading.samples import Labels, LongColumns, labels_of
 from schurcast.reading.table import Table
@@ -65,7 +65,15 @@ def _without_lists(table: Table) -> Table:
     pa = optional("pyarrow", "A table of lists", "io")
     arrow = pa.table([pa.array(cells) for _, cells in table.frame.items()], names=table.names)
     if (nested := _from_nested(arrow, table.options)) is not None:
+        places = {name: column for column, name in enumerate(table.names)}
+        nested.units = {
+            c: table.units.get(places.get(n, -1), "") for c, n in enumerate(nested.names)
+        }
         return nested
+    if any(pa.types.is_struct(kind) for kind in arrow.schema.types):
+        flat = arrow.flatten()
+        frame = parquet_frame(flat.rename_columns(Nesting(tuple(flat.schema.names)).names))
+        return _without_lists(Table.of(frame, table.options))
     return replace(table, frame=table.frame.drop(columns=lists))
 
 
@@ -78,23 +86,21 @@ def _holds_lists(cells: pd.Series) -> bool:
     return hasattr(first, "__len__") and not isinstance(first, str | bytes | tuple)
 
 
-def file_table(file: File, options: Options) -> Table:
-    """With the keys of its partition as further columns."""
-    table = _without_lists(read_table(file, options))
-    for key, label in file.keys:
-        if key not in table.names:
+def _with_columns(table: Table, labels: Iterable[tuple[str, object]]) -> Table:
+    for name, label in labels:
+        if name not in table.names:
             table.frame[len(table.names)] = label
-            table = replace(table, names=[*table.names, key])
+            table = replace(table, names=[*table.names, name])
     return table
 
 
 def joined_table(files: Iterable[File], options: Options, where: str = "") -> tuple[Table, str]:
-    """The rows of several files, and a name for them."""
+    """The rows of several files, with the keys of their partitions; and a name for them."""
     tables = []
     read = []
     for file in files:
         try:
-            tables.append(file_table(file, options))
+            tables.append(_without_lists(read_table(file, options)))
         except InputError as error:
             raise type(error)(about_file(file.name, error)) from None
         read.append(file)
@@ -102,6 +108,12 @@ def joined_table(files: Iterable[File], options: Options, where: str = "") -> tu
         raise InputError(f"There are no files in {where}. Check the path.")
     if len(tables) == 1:
         return tables[0], read[0].name
+    if are_parts(read):
+        # Files that are only named like parts may each be a series, which their labels then tell.
+        tables = [
+            _with_columns(table, [*file.keys, (FILE, str(PurePath(file.name).with_suffix("")))])
+            for table, file in zip(tables, with_partition_keys(read), strict=True)
+        ]
     table = _joined(tables, [file.name for file in read])
     table.files = [] if are_parts(read) else table.files
     return table, f"{read[0].name} and others"

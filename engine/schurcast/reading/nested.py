@@ -20,7 +20,7 @@ from schurcast.types import Booleans, Integers
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_ROW_NUMBER = "row number"
+ROW_NUMBER = "row number"
 _RAGGED = "Its lists have different lengths; give one time, value and error per sample."
 
 
@@ -93,7 +93,7 @@ def find_nesting(sample: pa.Table, options: Options) -> Nesting | None:
         template = "{--id} is {id!r}, which is none of the columns {columns}."
         raise InputError(Note(template, id=options.id, columns=", ".join(flat)))
     others = [path for path in (*beside, *bands) if path != shape]
-    return Nesting((ids[0] if ids else _ROW_NUMBER, shape, *others))
+    return Nesting((ids[0] if ids else ROW_NUMBER, shape, *others))
 
 
 def _is_key(sample: pa.Table, columns: list[str]) -> bool:
@@ -138,7 +138,7 @@ def leaf(table: pa.Table, path: str) -> tuple[pa.ChunkedArray, list[Integers]]:
 def row_ids(table: pa.Table, nesting: Nesting, first_row: int) -> pa.ChunkedArray:
     import pyarrow as pa
 
-    if nesting.paths[0] == _ROW_NUMBER:
+    if nesting.paths[0] == ROW_NUMBER:
         return pa.chunked_array([np.arange(first_row, first_row + table.num_rows)])
     return leaf(table, nesting.paths[0])[0]
 

@@ -44,7 +44,7 @@ def interpretation(table: Table, roles: Roles | None = None) -> Interpretation:
 
     options = table.options
     if len(table.frame) == 0:
-        raise InputError("It has no rows of data. Check that it is the right file, and whole.")
+        raise InputError("It has no rows of data. Check that it is the right table, and whole.")
     if roles is None:
         if table.frame.shape[1] > 1 and not table.files and not table.paths:
             _drop_empty_rows(table)

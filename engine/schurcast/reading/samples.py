@@ -74,7 +74,11 @@ def concatenated(parts: Sequence[LongColumns]) -> LongColumns:
             pd.Categorical([None] * len(part) if column is None else column)
             for column, part in zip(columns, parts, strict=True)
         ]
-        alike = [pd.Categorical.from_codes(c.codes, c.categories.astype(object)) for c in each]
+        # One part may hold as text the ids that another holds as numbers.
+        has_text = any(c.categories.inferred_type == "string" for c in each if len(c.categories))
+        names = [c.categories.map(str) if has_text else c.categories for c in each]
+        pairs = zip(each, names, strict=True)
+        alike = [pd.Categorical.from_codes(c.codes, own.astype(object)) for c, own in pairs]
         return pd.api.types.union_categoricals(alike)
 
     def times(given: list[Array | pd.DatetimeIndex | None]) -> Array | pd.DatetimeIndex:
@@ -121,7 +125,8 @@ def labels_of(cells: pd.Series) -> Labels:
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iu":
         return cells.to_numpy()
     codes, distinct = pd.factorize(cells)
-    stripped = [cell.strip() if isinstance(cell, str) else cell for cell in distinct.tolist()]
+    cells = [c.decode(errors="replace") if isinstance(c, bytes) else c for c in distinct.tolist()]
+    stripped = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
     merged, distinct = pd.factorize(np.fromiter(stripped, object, len(stripped)))
     if len(distinct) < len(stripped):
         codes = np.append(merged, -1)[codes]

@@ -176,8 +176,11 @@ class FileSurvey(Survey):
         is_verbatim = self._bookmark.is_verbatim
         files = listed_files(self._paths, self._options, is_verbatim, self._outputs)
         if self._joins:
+            seen = set()
             for folder, members in groupby(files, lambda f: PurePath(f.path or f.name).parent):
                 name = folder.name or Path(self._paths[0]).resolve().parent.name
+                name = f"{folder.parent.name}/{name}" if name in seen and not is_verbatim else name
+                seen.add(name)
                 yield name, list(map(_held, members)), None
             return
         options = replace(self._options, notes=[], is_survey=True)

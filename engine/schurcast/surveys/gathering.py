@@ -14,6 +14,7 @@ from schurcast.data.raw_curves import RawCurves
 from schurcast.data.times import TimeAxis
 from schurcast.errors import InputError
 from schurcast.notes import message_of
+from schurcast.reading.formats.memory import is_table
 from schurcast.surveys.batches import growing_size
 from schurcast.surveys.cubes import array_cube, blocks, is_rows
 from schurcast.surveys.tables import CHUNK_ROWS, band_codes
@@ -67,7 +68,7 @@ def named_series(curves: Any) -> Iterator[tuple[Hashable, object, bool]]:
 
 
 def _is_group(name: object, rows: object) -> bool:
-    return (np.isscalar(name) or type(name) is tuple) and is_frame(rows)
+    return (np.isscalar(name) or type(name) is tuple) and is_table(rows)
 
 
 def _rows(content: Any, first: int) -> Iterator[RawCurves]:

@@ -17,8 +17,10 @@ from schurcast.files.extras import optional
 from schurcast.notes import Note, about_file
 from schurcast.reading.columns.layouts import unfold
 from schurcast.reading.columns.roles import Roles, find_roles, is_one_star
+from schurcast.reading.formats.folders import with_partition_keys
 from schurcast.reading.formats.memory import parquet_frame
 from schurcast.reading.formats.streams import File
+from schurcast.reading.formats.typed import is_from_astropy
 from schurcast.reading.nested import Nesting, find_nesting, flattened, row_ids
 from schurcast.reading.options import Options
 from schurcast.reading.reader import interpretation
@@ -253,29 +255,27 @@ class Dataset:
     """Reads the files' footers and ids, and finds their layouts.
 
     Attributes:
-        files: Those that make up the table, damaged ones included.
-        others: Those without a column of ids, each of which is a series of its own.
+        files: Those that make up the table, damaged ones included. Any without ids is left out.
     """
 
     def __init__(self, files: Sequence[File], options: Options) -> None:
         optional("pyarrow.parquet", "A Parquet file", "io")
         self._damage: list[Note] = []
         self._parts: list[tuple[_Part, _Layout]] = []
-        parts = list(self._footers(files))
+        keyed = with_partition_keys(files)
+        parts = list(self._footers(keyed))
         by_schema: dict[tuple[str, ...], list[_Part]] = {}
         for part in parts:
             by_schema.setdefault(tuple(part.schema.names), []).append(part)
         layouts = {names: _layout(alike, options) for names, alike in by_schema.items()}
-        self.others = []
+        others = set()
         for part in parts:
             if (layout := layouts[tuple(part.schema.names)]) is None:
-                self.others.append(part.file)
+                others.add(id(part.file))
             else:
                 self._parts.append((part, layout))
-        if not self._parts:
-            self.others = list(files)
-        taken = {id(file) for file in self.others}
-        self.files = [file for file in files if id(file) not in taken]
+        pairs = zip(files, keyed, strict=True)
+        self.files = [file for file, own in pairs if self._parts and id(own) not in others]
 
     def _footers(self, files: Sequence[File]) -> Iterator[_Part]:
         first_row = 0
@@ -364,7 +364,7 @@ def _layout(parts: list[_Part], options: Options) -> _Layout | None:
         with suppress(InputError), part.opened() as parquet:
             samples = SAMPLE_ROWS if is_whole else SAMPLE_ROWS // len(chosen)
             runs.append(next(part.read(parquet, group, samples=samples)))
-    if not runs:
+    if not runs or is_from_astropy(parts[0].schema):
         return None
     try:
         arrow = pa.concat_tables(runs, promote_options="permissive")

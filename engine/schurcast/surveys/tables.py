@@ -99,7 +99,7 @@ def curves_of(rows: LongColumns, options: Options | None, name: Hashable = 0) ->
     notes: list[Note] = []
     if options is not None:
         rows, has_error = usable(rows, series, replace(options, notes=notes))
-        failures = _infinite_values(rows, series) | failures
+        failures = _empty_series(rows, series) | _infinite_values(rows, series) | failures
     raw = RawCurves(
         ids=ids,
         lengths=series.lengths,
@@ -129,6 +129,14 @@ def _failures(rows: LongColumns, ids: Array, series: Segments) -> dict[int, str]
         template = "{rows:,} row(s) have no series name; name every row's series, or drop them."
         failures.setdefault(row, Note(template, rows=int(series.lengths[row])))
     return failures
+
+
+def _empty_series(rows: LongColumns, series: Segments) -> dict[int, str]:
+    is_empty = np.isnan(np.fmax.reduceat(rows.value, series.starts))
+    why = (
+        "It has 0 usable samples: there are none, or each is flagged or lacks a value or an error."
+    )
+    return dict.fromkeys(np.flatnonzero(is_empty).tolist(), why)
 
 
 def _infinite_values(rows: LongColumns, series: Segments) -> dict[int, str]:

@@ -18,10 +18,14 @@ IDS = (
     *("star_name", "object_name", "target_name", "healpix_29"),
 )
 VALUES = ("y", "value", "values", "obs_value", "flux", "mag", "magnitude", "magpsf", "rv")
+BRIGHTNESS = ("flux", "mag", "magnitude", "magpsf")
 BANDS = (
     *("band", "filter", "filtercode", "filterid", "filter_id", "fid", "passband", "bandpass"),
     *("flt", "filt", "instrument", "inst", "telescope", "tel", "observatory"),
 )
+# The columns that the parts of a table get from where they are stored.
+FILE = "file"
+FOLDER = "folder"
 SAMPLE_TIMES = ("ds", "t", "time", "hmjd", "mjd", "hjd", "bjd", "jd", "midpointmjdtai")
 ERROR = re.compile(r"dy|sig|sd|std|se|e_[^_]+|.*(err|error|errors|unc|uncertainty|sigma)(_.+)?")
 FLAG_WORDS = {"flag", "flags", "quality", "qc"}

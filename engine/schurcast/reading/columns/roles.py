@@ -4,8 +4,11 @@ The roles then hold for every row, file or batch of that layout. So a column tha
 or a band keeps its role even where the sample shows only one label.
 """
 
+from __future__ import annotations
+
 import re
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,17 +17,23 @@ from schurcast.errors import InputError
 from schurcast.notes import Note, joined
 from schurcast.reading.columns import names
 from schurcast.reading.columns.names import known_source
-from schurcast.reading.columns.splits import Split, find_split
+from schurcast.reading.columns.splits import Split, find_split, groups, may_label, uneven_ticks
 from schurcast.reading.columns.time_column import Time, find_time, is_other_axis, is_row_number
 from schurcast.reading.options import NONE
 from schurcast.reading.table import Table
-from schurcast.types import Column, Floats, Integers
+from schurcast.types import Column
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ONE_STAR = 3 / 3600  # degrees: twice the radius within which ZTF matches its sources
-_ID_REPEATS = 0.5  # the least share of repeated cells in a column of ids; a row's key has none
+# A column of ids repeats in this share of its cells, or has one id with enough rows for a series,
+# however many others have a single detection. A row's key does neither.
+_ID_REPEATS = 0.5
 # These are guesses, checked on the real files of the tests.
 _MAX_GUESSED_BANDS = 12
 _MAX_FLAG_VALUES = 4
+_EMPTY_SHARE = 0.2
 _ERROR_OVER_SCATTER = 1.5
 _ERROR_OVER_LEVEL = 0.02
 
@@ -82,7 +91,7 @@ def find_roles(table: Table) -> Roles:
     errors = _possible_errors(table, time, value, measures)
     if value is None:
         others = [column for column in measures if column not in errors]
-        value = _find_value(table, others or errors or numeric, time)
+        value = _find_value(table, others or errors or numeric, errors, time)
     if options.error is None:
         error = _find_error(table, value, [column for column in errors if column != value])
 
@@ -122,13 +131,17 @@ def _id_by_name(table: Table, taken: set[int]) -> int | None:
     """The first with a usual name whose cells repeat; one that varies before a constant one."""
     found = []
     for column in (c for c in table.named(names.IDS) if c not in taken):
-        cells = table.frame[column]
-        if cells.duplicated().mean() < _ID_REPEATS and table.whole_column is not None:
-            cells = table.whole_column(column)  # rows in the order of time repeat an id only later
-        if table.keys[column] == "unique_id" or cells.duplicated().mean() >= _ID_REPEATS:
+        is_id = table.keys[column] == "unique_id" or _repeats(table.frame[column])
+        # Rows in the order of time may repeat an id only beyond the sample.
+        if is_id or (table.whole_column is not None and _repeats(table.whole_column(column))):
             found.append(column)
     varying = (column for column in found if len(found) > 1 and table.frame[column].nunique() > 1)
     return next(varying, found[0] if found else None)
+
+
+def _repeats(cells: pd.Series) -> bool:
+    counts = cells.value_counts()
+    return bool(len(counts) <= (1 - _ID_REPEATS) * len(cells) or counts.max() >= RULES.MIN_SAMPLES)
 
 
 def _band_by_name(table: Table, taken: set[int | None]) -> int | None:
@@ -150,22 +163,21 @@ def _is_named_as_label(table: Table, column: int) -> bool:
 
 def with_splits(table: Table, roles: Roles, time: Time) -> Roles:
     """Gives a role to each other column that parts the rows, or names it in a warning."""
-    import pandas as pd
-
-    spare = [c for c in table.frame.columns if c not in roles.columns and _may_label(table, c)]
-    if not spare or time.values is None:
+    spare = [c for c in table.frame.columns if c not in roles.columns and may_label(table, c)]
+    if not spare or (ticks := uneven_ticks(time)) is None:
         return roles
-    ticks = np.where(pd.isna(time.values), np.nan, getattr(time.values, "asi8", time.values))
     value = table.numbers(roles.value)
 
     def split_by(column: int) -> Split | None:
-        return find_split(table.frame[column], _groups(table, roles), ticks, value)
+        return find_split(table.frame[column], groups(table, roles.id, roles.band), ticks, value)
 
-    # Dates that fill a calendar once are one series, whose labels are weekdays or the like.
-    is_calendar = hasattr(time.values, "tz") and _is_even(ticks)
-    splits = {} if is_calendar else {c: found for c in spare if (found := split_by(c))}
-    # Filters go first, and then the finest split, which may make the others idle.
-    for column in sorted(splits, key=lambda c: (not splits[c].are_filters, -splits[c].labels)):
+    def turn(column: int) -> tuple[bool, bool, int]:
+        """Filters go first, and then the finest split, which may make the others idle."""
+        is_last_resort = table.keys[column] == names.FILE or table.frame[column].dtype.kind == "f"
+        return not splits[column].are_filters, is_last_resort, -splits[column].labels
+
+    splits = {column: found for column in spare if (found := split_by(column))}
+    for column in sorted(splits, key=turn):
         if (split := split_by(column)) is not None:
             roles = _with_split(table, roles, column, split)
     return roles
@@ -173,24 +185,21 @@ def with_splits(table: Table, roles: Roles, time: Time) -> Roles:
 
 def _with_split(table: Table, roles: Roles, column: int, split: Split) -> Roles:
     options = table.options
+    key = table.keys[column]
     is_text = table.kinds[column] == "text"
+    is_name = is_text or table.frame[column].dtype.kind in "iuO"
+    is_light_curve = roles.error is not None
     lacks_band = roles.band is None and options.band is None and NONE not in options.given
     lacks_id = roles.id is None and options.id is None and not known_source(table).name
-    is_few = split.labels <= _MAX_GUESSED_BANDS
-    is_light_curve = roles.error is not None
-    if lacks_band and is_text and is_few:
-        is_unnamed_band = is_light_curve and not any(table.names)
-        is_offset = roles.id is not None and is_light_curve and split.shifts_level
-        if is_unnamed_band or is_offset or (split.are_filters and not split.repeats_times):
+    if lacks_band and is_text and split.labels <= _MAX_GUESSED_BANDS:
+        is_offset = not any(table.names) or (roles.id is not None and split.shifts_level)
+        are_filters = split.are_filters and (is_light_curve or not split.repeats_times)
+        if are_filters or (is_offset and is_light_curve and key != names.FILE):
             return replace(roles, band=column)
-        if split.are_filters and is_light_curve:
-            return replace(roles, band=column)
-    if lacks_id and split.overlaps:
-        is_named = table.words[column][-1:] == ["id"]
-        is_other_band = table.keys[column] in names.BANDS
-        if is_named or (split.repeats_times and not is_other_band):
+    if lacks_id and split.overlaps and key not in names.BANDS:
+        if table.words[column][-1:] == ["id"] or (split.repeats_times and is_name):
             return replace(roles, id=column)
-        if options.is_survey and split.is_in_blocks and not is_other_band:
+        if options.is_survey and split.is_in_blocks and is_name:
             note = Note(
                 "{column} was taken to name the series, since its labels start the times again. "
                 "If they are filters or instruments, give it as {--band=}.",
@@ -198,52 +207,24 @@ def _with_split(table: Table, roles: Roles, column: int, split: Split) -> Roles:
                 column=table.label(column),
             )
             return replace(roles, id=column, notes=(*roles.notes, note))
+
+    # Parts of a table that follow each other in time are what one expects of them.
+    is_label = is_text and key not in (names.FILE, names.FOLDER)
+    is_suspect = (
+        split.is_evident
+        or (is_label and split.shifts_level)
+        or (options.is_survey and lacks_id and is_name and (split.overlaps or is_label))
+    )
     is_declined = NONE in (options.id, options.band, *options.given)
-    may_be_id = options.is_survey and lacks_id and split.overlaps
-    if is_declined or not (split.is_evident or may_be_id):
+    if is_declined or not is_suspect or (key == names.FILE and roles.id is not None):
         return roles
     note = Note(
-        "{column} parts the rows into groups that cover the same times, and is not used. If it "
-        "names series, give it as {--id=}; if filters or instruments, as {--band=}.",
+        "{column} parts the rows into groups, and is not used. If it names series, give it as "
+        "{--id=}; if filters or instruments, as {--band=}; if it marks bad rows, drop those.",
         warns=True,
         column=table.label(column),
     )
     return replace(roles, notes=(*roles.notes, note))
-
-
-def _may_label(table: Table, column: int) -> bool:
-    """Text or whole numbers. Flags and counters are no labels."""
-    if names.FLAG_WORDS & {*table.words[column]} or column in table.named(
-        known_source(table).flags
-    ):
-        return False
-    if table.kinds[column] != "number":
-        return table.kinds[column] == "text"
-    cells = table.frame[column]
-    if cells.dtype.kind == "f":
-        return _is_named_as_label(table, column) and not (cells.dropna() % 1).any()
-    return cells.dtype.kind != "b"
-
-
-def _groups(table: Table, roles: Roles) -> Integers:
-    """A number for each pair of an id and a band."""
-    import pandas as pd
-
-    groups = np.zeros(len(table.frame), np.int64)
-    for column in (c for c in (roles.id, roles.band) if c is not None):
-        codes, labels = pd.factorize(table.frame[column], use_na_sentinel=False)
-        groups = groups * len(labels) + codes
-    return groups
-
-
-def _is_even(ticks: Floats) -> bool:
-    """Mostly in order at one step. Months differ from theirs by a tenth."""
-    steps = np.abs(np.diff(ticks))
-    step = np.nanmedian(steps)
-    return bool(
-        np.mean(np.abs(steps - step) < 0.12 * step) > 0.7
-        and len(np.unique(ticks)) > 0.9 * len(ticks)
-    )
 
 
 def _possible_errors(table: Table, time: Time, value: int | None, measures: list[int]) -> list[int]:
@@ -285,7 +266,7 @@ def _find_error(table: Table, value: int, candidates: list[int]) -> int | None:
     return next((column for column in found if table.kinds[column] == "number"), None)
 
 
-def _find_value(table: Table, candidates: list[int], time: Time) -> int:
+def _find_value(table: Table, candidates: list[int], errors: list[int], time: Time) -> int:
     if not candidates:
         raise InputError(
             Note(
@@ -302,9 +283,17 @@ def _find_value(table: Table, candidates: list[int], time: Time) -> int:
     keys = [table.keys[column] for column in candidates]
     # Beside x or z, y is one axis of a sensor.
     is_axis = {"x", "z"} & set(keys) and not table.options.is_survey
-    for name in () if known else names.VALUES:
-        if keys.count(name) == 1 and not (name == "y" and is_axis):
-            return candidates[keys.index(name)]
+    usual = [
+        candidates[keys.index(name)]
+        for name in (() if known else names.VALUES)
+        if keys.count(name) == 1 and not (name == "y" and is_axis)
+    ]
+    if usual:
+        # Of a flux and a magnitude, the one that is filled in and has errors was measured.
+        rivals = usual if table.keys[usual[0]] in names.BRIGHTNESS else usual[:1]
+        return (
+            max(rivals, key=lambda c: _completeness(table, c, errors)) if rivals[1:] else usual[0]
+        )
     if len(candidates) > 1:
         candidates = [
             column
@@ -324,6 +313,11 @@ def _find_value(table: Table, candidates: list[int], time: Time) -> int:
         advice = "; if the file is all values, give {--layout=wrapped}, rows or columns."
     template = "The values could be in any of the {columns}. Name one with {--value=}" + advice
     raise InputError(Note(template, columns=table.listed(candidates)))
+
+
+def _completeness(table: Table, column: int, errors: list[int]) -> tuple[bool, bool]:
+    is_filled = np.mean(np.isnan(table.numbers(column))) < _EMPTY_SHARE
+    return bool(is_filled), _find_error(table, column, errors) is not None
 
 
 def _is_auxiliary(table: Table, column: int, time: Time) -> bool:

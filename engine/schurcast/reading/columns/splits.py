@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from schurcast.reading.columns.names import FILTER
+from schurcast.reading.columns.names import FILTER, FLAG_WORDS, known_source
+from schurcast.reading.columns.time_values import Time
+from schurcast.reading.table import Table
 from schurcast.types import Floats, Integers
 
 if TYPE_CHECKING:
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
 _LEAST_ROWS = 4  # of a label, on average
 _REPEATED = 0.3  # the share of rows that repeat a time, above which series lie side by side
 _OVERLAP = 1.2  # the labels' spans, summed, over the whole span
+_UNEVEN_MONTHS = 0.12  # February is a tenth shorter than January
+_EVEN_SHARE = 0.7  # of the steps of a calendar with gaps
 _LEVEL_SHARE = 0.2  # of the values' variance that the labels' means explain
 _LEVEL_F = 10  # their F statistic, which chance does not reach with so many rows per label
 
@@ -34,6 +38,50 @@ class Split(NamedTuple):
     def is_evident(self) -> bool:
         """Whether the rows are surely not one homogeneous series."""
         return self.overlaps and (self.repeats_times or self.is_in_blocks or self.shifts_level)
+
+
+def may_label(table: Table, column: int) -> bool:
+    """Text, whole numbers or truth values; or numbers that stand in blocks, as a position does."""
+    if FLAG_WORDS & {*table.words[column]} or column in table.named(known_source(table).flags):
+        return False
+    if table.kinds[column] != "number":
+        return table.kinds[column] == "text"
+    if table.frame[column].dtype.kind in "iub":
+        return True
+    codes, labels = table.frame[column].factorize()
+    codes = codes[codes >= 0]
+    changes = np.count_nonzero(codes[1:] != codes[:-1])
+    return table.words[column][-1:] == ["id"] or changes < min(
+        len(codes) / _LEAST_ROWS, len(labels)
+    )
+
+
+def groups(table: Table, *columns: int | None) -> Integers:
+    """A number for each combination of these columns' labels."""
+    import pandas as pd
+
+    numbers = np.zeros(len(table.frame), np.int64)
+    for column in (c for c in columns if c is not None):
+        codes, labels = pd.factorize(table.frame[column], use_na_sentinel=False)
+        numbers = numbers * len(labels) + codes
+    return numbers
+
+
+def uneven_ticks(time: Time) -> Floats | None:
+    """The times as numbers. Dates that fill a calendar once are one series, whose labels are
+    weekdays or the like, and give None.
+    """
+    import pandas as pd
+
+    if time.values is None:
+        return None
+    ticks = np.where(pd.isna(time.values), np.nan, getattr(time.values, "asi8", time.values))
+    if not hasattr(time.values, "tz") or len(ticks) < 2:
+        return ticks
+    steps = np.abs(np.diff(ticks))
+    step = np.nanmedian(steps)
+    is_even = np.mean(np.abs(steps - step) < _UNEVEN_MONTHS * step) > _EVEN_SHARE
+    return None if is_even and len(np.unique(ticks)) > _EVEN_SHARE * len(ticks) else ticks
 
 
 def find_split(cells: pd.Series, series: Integers, time: Floats, value: Floats) -> Split | None:

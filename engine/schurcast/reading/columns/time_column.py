@@ -1,6 +1,8 @@
 """Finds the column, or the columns, that tell a table's time. Values outweigh names."""
 
 import re
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from schurcast.data.units import converted
 from schurcast.errors import InputError
 from schurcast.notes import Note
 from schurcast.reading.columns.dates import in_zone
-from schurcast.reading.columns.names import known_source
+from schurcast.reading.columns.names import SAMPLE_TIMES, known_source
 from schurcast.reading.columns.time_values import Time, date_part, decode, hours_of, is_clock
 from schurcast.reading.columns.vocabulary import (
     AGE_NAME,
@@ -132,11 +134,11 @@ def _guess(table: Table, taken: set[int]) -> list[int]:
     if packed := table.named(PACKED_DAY_NAMES):
         return packed + table.named(PACKED_CLOCK_NAMES)[:1]
     if columns := _date_and_clock(table, free) or _date_parts(table, free):
-        return columns
+        return _better_than_dates(table, free, columns) or columns
     if durations := [column for column in free if table.frame[column].dtype.kind == "m"]:
         return durations[:1]
     numeric = [column for column in free if table.kinds[column] == "number"]
-    if len(numeric) == 1 and table.options.value is None:
+    if len(numeric) == 1 and table.options.value is None and "jd" not in table.keys[numeric[0]]:
         # The only numbers are the values.
         free.remove(numeric.pop())
     if named := _by_name(table, free):
@@ -148,6 +150,27 @@ def _guess(table: Table, taken: set[int]) -> list[int]:
         cells = table.frame[free[0]]
         return free[:1] if re.search(r"\d\d", str(cells.iloc[0])) and cells.is_unique else []
     return []
+
+
+def _better_than_dates(table: Table, free: list[int], dated: list[int]) -> list[int]:
+    """Numbers named as the time, if the dates only round them or tell of something else."""
+    rivals = [c for c in table.named(SAMPLE_TIMES) if c in free and table.kinds[c] == "number"]
+    if not (rivals := _by_name(table, [c for c in rivals if c not in dated])):
+        return []
+    numbers = table.numbers(rivals[0])
+    has_fractions = bool(np.any(numbers % 1 > 0))
+    with suppress(InputError):
+        dates = decode(replace(table, options=replace(table.options, notes=[])), dated).values
+        if hasattr(dates, "tz") and dates.notna().any():
+            days = ((dates - dates.min()) / np.timedelta64(1, "D")).to_numpy()
+            if np.nanstd(numbers - days) < 1:  # both count the same days
+                return rivals if has_fractions and not np.any(days % 1 > 0) else []
+    # A date of discovery or of processing: its name is no plain one, and it changes less often.
+    is_aside = len(dated) == 1 and table.keys[dated[0]] not in TIME_NAMES
+    is_finer = len(np.unique(numbers)) > table.frame[dated[0]].nunique()
+    is_unnamed = not is_named_as_time(table, dated[0])
+    is_sound = "jd" in table.keys[rivals[0]] or _is_ordered(numbers) or is_unnamed
+    return rivals if is_aside and is_sound and (is_finer or (is_unnamed and has_fractions)) else []
 
 
 def _date_and_clock(table: Table, free: list[int]) -> list[int]:
@@ -241,7 +264,14 @@ def _by_name(table: Table, free: list[int]) -> list[int]:
     ends = [column for column in named if {*table.words[column][-1:]} & END_WORDS]
     if len(starts) == len(ends) == 1 and table.words[ends[0]][:-1] not in table.words:
         return starts + ends
-    best = max(named, key=lambda column: (is_ordered(column), _is_plainly_named(table, column)))
+
+    def merit(column: int) -> tuple[bool, bool, bool]:
+        """Whole days beside the same times with their fractions are only the nights."""
+        is_number = table.kinds[column] == "number"
+        has_fractions = is_number and bool(np.any(table.numbers(column)[:_ROWS_JUDGED] % 1 > 0))
+        return is_ordered(column), _is_plainly_named(table, column), has_fractions
+
+    best = max(named, key=merit) if len(named) > 1 else named[0]
     if table.kinds[best] == "number" and _wraps(table, best):
         table.options.note(
             Note(

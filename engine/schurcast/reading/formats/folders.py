@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator, Sequence
 from configparser import ConfigParser
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile, zip_longest
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryFile
 from typing import IO, Any, cast
@@ -30,6 +30,8 @@ _URL = re.compile(r"[a-z][\w+.-]+(://|::)", re.I)
 _MARKER = re.compile(r"(^|/)_(SUCCESS|temporary/|(common_)?metadata$|delta_log/|started|committed)")
 # How Spark, Dask, pyarrow, DuckDB and polars name the parts of one table.
 _PART = re.compile(r"part[-._]?\d|\d+\.part|[0-9a-f]{32}-\d|data_\d+\.parquet|0{7}\d\.", re.I)
+_PART_IN_PARTITION = re.compile(r"data_\d+\.|.*\.(parquet|parq|pq)$", re.I)
+_HIDDEN = re.compile(r"(^|/)_[^=/]*(/|$)")
 _MEMBERS_TESTED = 100  # of an archive, for whether it holds a dataset
 
 
@@ -41,7 +43,9 @@ def listed_files(
     With `is_verbatim`, folders and archives are no datasets: all their visible files are listed.
     `outputs` are the resolved paths of files that the caller writes, and so are no input.
     """
-    for path in paths if isinstance(paths, list | tuple) else [paths]:
+    given = paths if isinstance(paths, list | tuple) else [paths]
+    given = [match for path in given for match in _matches(path)]
+    for path, above in zip(given, _below_common_folder(given), strict=True):
         if hasattr(path, "read"):
             yield File(
                 str(getattr(path, "name", "the stream")), partial(copied, cast(IO[Any], path))
@@ -53,9 +57,30 @@ def listed_files(
         else:
             try:
                 with readable():
-                    yield from _behind(os.fspath(path), options, is_verbatim, outputs)
+                    for file in _behind(os.fspath(path), options, is_verbatim, outputs):
+                        within = PurePosixPath(above, file.name * file.is_member).parent
+                        is_plain = "Norder=" in file.name or within.name == ""
+                        yield file if is_plain else file._replace(folder=str(within))
             except InputError as error:
                 raise type(error)(about_file(str(path), error)) from None
+
+
+def _matches(path: Any) -> list[Any]:
+    """Of a pattern that no shell has expanded."""
+    if not isinstance(path, str | os.PathLike) or _URL.match(str(path)) or os.path.exists(path):
+        return [path]
+    return sorted(glob.glob(os.path.expanduser(path), recursive=True)) or [path]
+
+
+def _below_common_folder(paths: Sequence[object]) -> list[str]:
+    """What tells several paths apart, such as id=A/part-0.parquet, may be keys of partitions."""
+    if len(paths) < 2 or not all(isinstance(path, str | os.PathLike) for path in paths):
+        return [""] * len(paths)
+    parts = [Path(os.path.abspath(str(path))).parts for path in paths]
+    common = sum(
+        1 for _ in takewhile(lambda names: len(set(names)) == 1, zip(*parts, strict=False))
+    )
+    return ["/".join(own[common:]) for own in parts]
 
 
 def _behind(
@@ -94,8 +119,7 @@ def _unpacked(file: File, prefix: str) -> Iterator[File]:
 def _on_disk(path: str, follows_links: bool) -> list[File]:
     top = Path(path).expanduser()
     if not top.is_dir():
-        matches = [] if top.exists() else sorted(glob.glob(str(top), recursive=True))
-        return [_local(name, name, False) for name in matches or [str(top)]]
+        return [_local(str(top), str(top), False)]
     files = []
     seen = set()
     for root, folders, names in os.walk(top, followlinks=follows_links):
@@ -187,7 +211,13 @@ def is_parquet(file: File) -> bool:
 
 def are_parts(files: Sequence[File]) -> bool:
     """Whether the files are named as a library names the parts of one table."""
-    return len(files) > 1 and all(_PART.match(PurePosixPath(file.name).name) for file in files)
+    return len(files) > 1 and all(map(_is_part, files))
+
+
+def _is_part(file: File) -> bool:
+    name = PurePosixPath(file.name).name
+    is_in_partition = "=" in (file.folder or file.name.removesuffix(name))
+    return bool(_PART.match(name) or (is_in_partition and _PART_IN_PARTITION.match(name)))
 
 
 def _packs_dataset(file: File) -> bool:
@@ -232,42 +262,47 @@ class _Store:
 
 
 def _data_among(files: list[File], options: Options) -> list[File]:
-    """Of a folder: without markers and metadata, and with the keys of their partitions."""
+    """Of a folder: without markers, and without what lies beside the parts of a dataset."""
     files = [file for file in files if not _MARKER.search(file.name)]
     if any("Norder=" in file.name for file in files):
         return _hats_partitions(files)
-    is_part = [is_parquet(file) for file in files]
-    if 2 * sum(is_part) > len(files):
-        # As for pyarrow.dataset, a leading underscore hides a file.
-        pairs = zip(files, is_part, strict=True)
-        visible = [(f, is_it) for f, is_it in pairs if not re.search(r"(^|/)_[^=/]*(/|$)", f.name)]
-        files = [file for file, is_it in visible if is_it]
-        if others := [file.name for file, is_it in visible if not is_it]:
-            template = (
-                "The folder holds a Parquet dataset, so {count:,} other file(s) such as {name} "
-                "were passed over."
-            )
-            options.note(Note(template, warns=True, count=len(others), name=others[0]))
-    elif not are_parts(files):
+    # As for pyarrow.dataset, a leading underscore hides a part.
+    is_part = [_is_part(f) and is_parquet(f) and not _HIDDEN.search(f.name) for f in files]
+    if 2 * sum(is_part) <= len(files):
         return files
-    return _with_partition_keys(files)
+    parts = [file for file in files if is_parquet(file) and not _HIDDEN.search(file.name)]
+    if others := sorted({file.name for file in files} - {file.name for file in parts}):
+        template = (
+            "The folder holds a Parquet dataset, so {count:,} other file(s) such as {name} were "
+            "passed over."
+        )
+        options.note(Note(template, warns=True, count=len(others), name=others[0]))
+    return parts
 
 
-def _with_partition_keys(files: list[File]) -> list[File]:
-    """From folders such as band=g. A key is a number only if all its labels survive as one."""
-    keys = dict.fromkeys(k for file in files for k in re.findall(r"([^/=]+)=[^/]*/", file.name))
-    if not keys:
-        return files
-    pa = optional("pyarrow", "A partitioned folder", "io")
-    dataset = optional("pyarrow.dataset", "A partitioned folder", "io")
-    hive = dataset.HivePartitioning(pa.schema([(key, pa.string()) for key in keys]))
-    found = [dataset.get_partition_keys(hive.parse(file.name)) for file in files]
-    labels = {key: [own.get(key) for own in found] for key in keys}
+def with_partition_keys(files: Sequence[File]) -> list[File]:
+    """From folders such as band=g. A key is a number only if all its labels survive as one.
+
+    Where parts lie in folders without a key, the name of each level is a label too.
+    """
+    folders = [file.folder for file in files]
+    keys = dict.fromkeys(key for folder in folders for key in re.findall(r"([^/=]+)=", folder))
+    labels: dict[str, list[Any]] = {}
+    if keys and (len(files) > 1 or is_parquet(files[0])):
+        pa = optional("pyarrow", "A partitioned folder", "io")
+        dataset = optional("pyarrow.dataset", "A partitioned folder", "io")
+        hive = dataset.HivePartitioning(pa.schema([(key, pa.string()) for key in keys]))
+        found = [dataset.get_partition_keys(hive.parse(f"{folder}/")) for folder in folders]
+        labels = {key: [own.get(key) for own in found] for key in keys}
+    if are_parts(files):
+        levels = zip_longest(*([name for name in f.split("/") if "=" not in name] for f in folders))
+        varying = (list(names) for names in levels if len(set(names)) > 1)
+        labels |= {"folder" + f" {k + 1}" * bool(k): names for k, names in enumerate(varying)}
     for key, texts in labels.items():
         if all(text is None or re.fullmatch(r"0|-?[1-9]\d{0,18}", text) for text in texts):
             labels[key] = [None if text is None else int(text) for text in texts]
     return [
-        file._replace(keys=tuple((key, labels[key][k]) for key in keys))
+        file._replace(keys=tuple((key, own[k]) for key, own in labels.items()))
         for k, file in enumerate(files)
     ]
 

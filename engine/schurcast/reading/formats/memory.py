@@ -14,6 +14,7 @@ from schurcast.reading.columns.vocabulary import TIME_NAMES, words_of
 from schurcast.reading.idle_options import note_idle_format_options
 from schurcast.reading.options import Options
 from schurcast.reading.table import Table
+from schurcast.types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,13 +22,21 @@ if TYPE_CHECKING:
 
 
 def is_table(data: object) -> bool:
-    """A frame of any library, an Arrow table or batch, an astropy table, or a pandas Series."""
-    return is_frame(data) or hasattr(data, "colnames") or hasattr(type(data), "iloc")
+    """A frame of any library, an Arrow or astropy table, a Series, or an array of records."""
+    is_records = bool(getattr(getattr(data, "dtype", None), "names", None))
+    return is_records or is_frame(data) or hasattr(data, "colnames") or hasattr(type(data), "iloc")
 
 
 def table_in_memory(data: Any, options: Options) -> Table:
+    import pandas as pd
+
+    data = data.compute() if hasattr(data, "dask") else data
     if hasattr(data, "colnames"):
         table = from_astropy(data, options)
+    elif isinstance(data, np.ndarray):
+        columns = {name: np.asarray(data[name]) for name in data.dtype.names or ()}
+        native = {name: c.astype(c.dtype.newbyteorder("=")) for name, c in columns.items()}
+        table = Table.of(pd.DataFrame({name: _cells(c) for name, c in native.items()}), options)
     elif hasattr(data, "iloc"):
         table = Table.of(_from_pandas(data), options)
     elif type(data).__module__.startswith("pyarrow"):
@@ -35,6 +44,11 @@ def table_in_memory(data: Any, options: Options) -> Table:
     else:
         table = Table.of(_from_narwhals(data), options)
     return of_typed_cells(table, "a table in memory")
+
+
+def _cells(column: Array) -> Array:
+    """A column with several numbers in each row, as lists."""
+    return column if column.ndim == 1 else np.fromiter(column, object, len(column))
 
 
 def of_typed_cells(table: Table, what: str, used: tuple[str, ...] = ()) -> Table:
@@ -147,12 +161,12 @@ def _names_series(level: pd.Index) -> bool:
 
 
 def from_astropy(source: Any, options: Options) -> Table:
-    """Its one-dimensional columns, with their units."""
+    """With the columns' units. One of two dimensions becomes a list in each row."""
     plain = importlib.import_module("astropy.table").Table(masked=False)
     units: dict[int, str] = {}
     for name in source.colnames:
         column = source[name]
-        if len(column.shape) != 1:
+        if len(column.shape) > 2:
             continue
         unit = str(getattr(column, "unit", None) or "")
         if hasattr(column, "isot"):  # a Time keeps its own day count, such as a mission's
@@ -163,5 +177,11 @@ def from_astropy(source: Any, options: Options) -> Table:
             unit = "s" if column.format == "sec" else "d"
             column = column.to_value(unit)
         units[len(units)] = unit
+        if len(column.shape) == 2:
+            column = _cells(
+                np.ma.filled(np.ma.asarray(column).astype(float), np.nan)
+                if column.dtype.kind in "fiu"
+                else np.asarray(column).astype(str)
+            )
         plain[name] = column
     return Table.of(plain.to_pandas(index=False), options, units=units)

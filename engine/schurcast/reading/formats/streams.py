@@ -38,6 +38,7 @@ class File(NamedTuple):
     size: int = 0
     path: str | None = None  # or URL, if it can be opened at any time and from any process
     changed: object = 0  # when it, or its archive, was last changed
+    folder: str = ""  # below the one that holds all the input, such as "band=g"
     keys: tuple[tuple[str, object], ...] = ()  # of its partition, such as (("band", "g"),)
     is_streamed: bool = False  # it must be read before the next file is asked for
 
@@ -79,9 +80,9 @@ def readable() -> Iterator[None]:
             f"It is truncated or damaged ({error}). Download or copy it again."
         ) from None
     except OSError as error:
-        raise InputError(
-            f"It cannot be read: {error.strerror or error}. Check the path and the file."
-        ) from None
+        is_absent = isinstance(error, FileNotFoundError)
+        cause = error.strerror or ("it was not found" if is_absent else error)
+        raise InputError(f"It cannot be read: {cause}. Check the path and the file.") from None
 
 
 def unpacked(source: File, stack: ExitStack, *, is_archive: bool = False) -> IO[bytes]:

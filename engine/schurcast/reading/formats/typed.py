@@ -1,5 +1,7 @@
 """The formats whose cells have types, each read by its own library."""
 
+from __future__ import annotations
+
 import csv
 import importlib
 import io
@@ -7,7 +9,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,12 +25,16 @@ from schurcast.reading.options import NONE, Options
 from schurcast.reading.table import Table
 from schurcast.types import Array
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 _MAX_SHEET_BYTES = 256 << 20
 _MAX_SHEET_CELLS = 10_000_000
 _MAX_SHEET_COLUMNS = 5000
 _SHEET_ROWS_GLANCED = 200
 _FEWEST_SHEET_NUMBERS = 4  # a sheet with fewer among its first rows holds only remarks
 _MOST_ARRAY_ROWS = 3  # so few long rows are time, value and error
+_MJD_ZERO = 2400000.5
 _FITS_BLOCK = 2880  # bytes
 
 
@@ -179,7 +185,17 @@ def _mat_rate(arrays: Mapping[str, Array], options: Options) -> float | None:
 def read_parquet(stream: IO[bytes], options: Options) -> Table:
     file = optional("pyarrow.parquet", "A Parquet file", "io").ParquetFile(stream)
     check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
+    if is_from_astropy(file.schema_arrow):
+        stream.seek(0)
+        tables = optional("astropy.table", "A table that astropy wrote", "io")
+        return from_astropy(tables.Table.read(stream, format="parquet"), options)
     return Table.of(parquet_frame(file.read()), options)
+
+
+def is_from_astropy(schema: pa.Schema) -> bool:
+    """Whether it has times, masks or units that only astropy can put together again."""
+    description = (schema.metadata or {}).get(b"table_meta_yaml", b"")
+    return b"__serialized_columns__" in description or b"unit:" in description
 
 
 def read_npy(stream: IO[bytes], options: Options) -> Table:
@@ -243,9 +259,14 @@ def read_fits(stream: IO[bytes], options: Options) -> Table:
         )
         if part is None:
             raise InputError("It holds no table. Give a light curve file, which ends in lc.fits.")
-        table = from_astropy(
-            importlib.import_module("astropy.table").Table.read(part, unit_parse_strict="silent"),
-            options,
+        tables = importlib.import_module("astropy.table")
+        source = tables.Table(
+            tables.Table.read(part, unit_parse_strict="silent"), copy_indices=False
         )
+        # astropy writes a Time as two parts of a Julian date, which become a modified one.
+        for name in (c.name for c in part.columns if c.coord_type and c.format == "2D"):
+            whole, rest = np.asarray(source[name]).T
+            source[name] = tables.Column(whole - _MJD_ZERO + rest, unit="d")
+        table = from_astropy(source, options)
         table.mission_epoch = part.header.get("BJDREFI")
     return table

@@ -1,7 +1,9 @@
 import numpy as np
 
 from schurcast.data.cleaning import clean
+from schurcast.data.curves import Curves
 from schurcast.data.raw_curves import RawCurves
+from schurcast.data.segments import Segments
 from schurcast.spectral.core.assessment import Ranges, assess
 from schurcast.spectral.core.cadence import find_cadence
 from schurcast.spectral.core.grids import Limits
@@ -30,4 +32,11 @@ def work_out(backend):
     maxima = refine_maxima(backend, projection.batch(backend), around, width, width, 1, 1)
     maxima = Maxima(*np.pad(maxima, ((0, 0), (0, 0), (0, 1))))
     assess(backend, projection, maxima, Ranges(*np.array([[0.1], [0.47], [0.49]])), cadence, 1)
+
+    # Even times, whose only peak is found at an alias.
+    even = Curves(Segments([12]), np.arange(12.0) - 5.5, np.sin(np.arange(12.0)))
+    projection = project_model(even, backend=backend)
+    maxima = Maxima(*np.reshape([1 + 0.5 / np.pi, 1, 9], (3, 1, 1)))
+    cadence = find_cadence(even, backend=backend)
+    assess(backend, projection, maxima, Ranges([0.1], [2.0], [2.0]), cadence, 1)
     envelope_gains(backend, time[:37], error[:37], error[:37], 15.0, 0.4)

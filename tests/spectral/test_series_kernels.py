@@ -1,13 +1,19 @@
 """The kernels that prepare and assess a batch, against their NumPy forms."""
 
+import math
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import schurcast as sc
 from schurcast.backend.fallback import FallbackBackend
 from schurcast.data.cleaning import clean
+from schurcast.data.curves import Curves
 from schurcast.data.raw_curves import RawCurves
+from schurcast.data.segments import Segments
 from schurcast.spectral.core.assessment import Ranges, assess
 from schurcast.spectral.core.cadence import find_cadence
 from schurcast.spectral.core.grids import GridSlices, Limits, make_grids
@@ -129,6 +135,22 @@ def sound_curves(seed, count):
         error = 0.3 * rng.uniform(rng.choice([0.1, 0.9]), 1, samples)
         series.append(np.array([time, value, error, rng.integers(0, rng.integers(1, 4), samples)]))
     return clean(raw_batch(series, rng.random(count) < 0.8), NUMPY).curves
+
+
+@given(st.lists(st.integers(1, 40), min_size=6, max_size=70), st.floats(1e-3, 1e3))
+def test_the_lattice_is_the_greatest_common_divisor(kernels, steps, unit):
+    time = unit * np.cumsum([0, *steps])
+    cadence = find_cadence(Curves(Segments([len(time)]), time, time), backend=kernels)
+    assert cadence.lattice == pytest.approx(1 / (unit * math.gcd(*steps)))
+    assert cadence.highest <= cadence.lattice / 2
+
+
+def test_times_that_drift_off_their_lattice_are_not_exact(kernels):
+    time = np.arange(3000.0)
+    time += 0.02 * np.sin(time / 500)
+    cadence = find_cadence(Curves(Segments([3000]), time, time), backend=kernels)
+    assert cadence.highest == pytest.approx(0.5, rel=1e-4)
+    assert not cadence.is_exact
 
 
 def test_cadence(kernels):

@@ -24,11 +24,12 @@ from schurcast.types import Array, Floats, Integers, Times
 
 MAX_BANDS: int = RULES.MAX_BANDS
 _TOLERATED_PHASE_ERROR = 0.01  # radians, which cost a peak a part in 10,000 of its power
+_ONE_FLAG = {False: np.array([False]), True: np.array([True])}
 _EXACT_IN_FLOAT32 = 2**24  # whole numbers below this are not rounded
 
 
 @saved("Observations")
-@dataclass(frozen=True)
+@dataclass
 class Observations:
     time: Array  # offsets from the axis's epoch, ascending
     value: Array
@@ -101,7 +102,7 @@ def as_observations(
     length = len(value)
     codes, labels = (None, None) if band is None else _band_codes(band, length)
     backend = backend or cpu_backend()
-    has_error = np.array([error is not None])
+    has_error = _ONE_FLAG[error is not None]
     samples = Samples.of(
         Segments.single(length).offsets, time, value, error, has_error, codes, backend
     )

@@ -73,7 +73,7 @@ class Limits:
 
     def __post_init__(self) -> None:
         for frequency, period in (("fmin", "pmax"), ("fmax", "pmin")):
-            if getattr(self, frequency) is not None and getattr(self, period) is not None:
+            if getattr(self, period) is not None and getattr(self, frequency) is not None:
                 kind = "{frequency} and {period} set the same limit; give one of them."
                 raise InputError(Note(kind, frequency=Option(frequency), period=Option(period)))
         if not self.has_units:

@@ -90,18 +90,19 @@ def run(
     parse_question(task.horizon, level, shares)
     if seed is not None and paths is None:
         say("warning: --seed has no effect without --paths.")
-    model: Model | Fit | None = None
+    model: Model | None = None
     if len(source.files) == 1 and is_archive(source.files[0]):
-        model = load(source.files[0])
+        loaded = load(source.files[0])
         idle = vars(task) | vars(rows) | {"save": save, "scheduler": scheduler}
         idle |= {"horizon": None, "method": task.method != "auto"}
         idle |= {} if future else vars(source) | {"files": None}
-        if isinstance(model, Fit):
+        if isinstance(loaded, Fit):
             idle |= {"future": future, "plot": target.plot, "quantiles": quantiles}
             _warn_of_idle(source, idle | {"components": components, "paths": paths})
-            table = predictions(model, steps_ahead(model, task.horizon), None)
+            table = predictions(loaded, steps_ahead(loaded, task.horizon), None)
             deliver(table.rename(columns={"t": "ds", "prediction": "forecast"}), target.output)
             return
+        model = loaded
         _warn_of_idle(source, idle | {"level": None})
         ahead = _future(future, source, list(model._given_names or ()))
     else:

@@ -236,11 +236,13 @@ def find_lattice(ticks: Ticks, wall: Ticks | None = None) -> Lattice:
     """For distinct, ascending numbers, or for dates in UTC with the same on the wall clock."""
     if len(ticks) == 1:
         return Lattice(Every(1 if wall is None else DAY), np.zeros(1, np.int64), ticks[0].item())
-    found = [_even(ticks)]
     median = float(np.median(np.diff(ticks)))
-    if wall is not None and (np.diff(wall) > 0).all():
-        if median >= 10 * DAY and (monthly := _fiscal(wall) or _monthly(wall)):
-            return monthly
+    if wall is not None and not (np.diff(wall) > 0).all():
+        wall = None  # an hour repeats, so no rule of the wall clock can hold
+    if wall is not None and median >= 10 * DAY and (monthly := _fiscal(wall) or _monthly(wall)):
+        return monthly
+    found = [_even(ticks)]
+    if wall is not None:
         found.insert(0 if median > 0.9 * DAY else 1, _even(wall, True))
         found.append(_weekly(wall, min(median, DAY) if median < 4 * DAY else median))
     usable = [lattice for lattice in found if lattice is not None]
@@ -342,4 +344,4 @@ class Calendar:
             converted = dates.as_unit(self.resolution)
         except ValueError:  # beyond the year 2262
             return dates
-        return converted if (converted == dates).all() else dates
+        return converted if (converted.values == dates.values).all() else dates

@@ -183,7 +183,7 @@ def totals_at(places: Integers, values: Floats) -> tuple[Floats, Integers]:
     table = values.reshape(-1, len(places))
     known = ~np.isnan(table)
     cells = (size * np.arange(len(table))[:, None] + places)[known]
-    totals = np.bincount(cells, table[known], size * len(table))
+    totals = np.bincount(cells, table[known], size * len(table)).astype(float)
     counts = np.bincount(cells, minlength=size * len(table))
     return totals.reshape(*values.shape[:-1], size), counts.reshape(*values.shape[:-1], size)
 

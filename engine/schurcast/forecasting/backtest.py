@@ -183,7 +183,7 @@ def _run(
     pasts, truths = [], []
     for block in blocks:
         first = block.samples - horizon - step * (windows - 1)
-        is_empty = np.isnan(block.values[:, : max(first, 0)]).all(axis=1)
+        is_empty = np.count_nonzero(~np.isnan(block.values[:, : max(first, 0)]), axis=1) == 0
         failure = block.failure or (
             f"{windows} window(s) of {horizon} steps, {step} apart, leave nothing of the "
             f"{block.samples} samples to fit. Use fewer windows, or a shorter horizon or step."

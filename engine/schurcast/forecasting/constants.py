@@ -57,7 +57,7 @@ YEAR_SHRINKAGE = 1.5  # times the noise, off each harmonic's power
 LINES_HOLD = 0.5  # of the variance that the seasons leave
 LINES_LEAVE = 0.25  # of it, in the last quarter
 OTHER_YEARS_SHRINKAGE = 3.0  # times the variance of the slope, off its square
-OTHER_YEARS_NOISE = 4.0  # times the median squared miss: a departure of that square is halved
+OTHER_YEARS_LARGE = 10.0  # times the median miss: such a departure is shrunk half as much
 SHARP_SEASON = 0.6  # of the variance within four weeks, which other years must foretell
 LINE_MISS = 0.075  # of a steady line's rise over the second half
 
@@ -76,6 +76,7 @@ EPISODE_RISE_DOUBT = (
     3.0  # added to the power of a rise's chance, for each factor of e past the first
 )
 EPISODE_WHOLE_DAY = (0.75, 1.25)  # the ages, in days, of an episode that may be one odd day
+EPISODE_MAY_END = 0.6  # over its age: the least chance that the intervals give an episode's end
 EPISODE_LEANING = 0.8  # an open episode's share of the forecast is twice its chance, less this
 
 INTERVAL_SCALE = 0.8  # of Student's t
@@ -87,4 +88,4 @@ INTERVAL_PHASE_SHARE = 0.5  # that each phase's own noise has in its width
 INTERVAL_WILDEST = 4.0  # no error counts for more than this times their 95th percentile
 INTERVAL_OWN_TAILS = 0.7  # the share that a long series' own errors have in their quantiles
 PATH_PRIOR = 0.5  # the share of an error's variance that usually carries over between steps
-PATH_PRIOR_SAMPLES = 30.0  # held out, for which the series' own share counts as much
+PATH_PRIOR_SAMPLES = 10.0  # held out, for which the series' own share counts as much

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from schurcast.backend import BackendRequest, select_backend
 from schurcast.backend.arrays import on_device_of_input
 from schurcast.backend.executors import Runner
+from schurcast.data.reading import Reading
 from schurcast.data.series import Block
 from schurcast.errors import InputError
 from schurcast.forecasting.inputs.continuation import with_future
@@ -60,7 +61,7 @@ METHODS: dict[str, Callable[..., Method]] = {
 
 # A task is large enough that NumPy spends most of it outside the interpreter's lock. Its size does
 # not depend on the number of workers, or the rounding would.
-_SAMPLES_PER_TASK = 1 << 16
+_SAMPLES_PER_TASK = 44_000
 _SAMPLES_PER_BLOCK = 1024  # what a block costs beside its samples
 _GPU_TASK_FACTOR = 8
 
@@ -141,7 +142,7 @@ def forecast(
     quantiles: ArrayLike | None = None,
     t: Times | None = None,
     given: Covariates | None = None,
-    future: ArrayLike | Frame | None = None,
+    future: ArrayLike | Frame | Reading | None = None,
     holidays: Holidays | None = None,
     bounds: Bounds | None = None,
     absent: Literal["missing", "zero"] | None = None,

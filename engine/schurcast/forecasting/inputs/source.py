@@ -193,9 +193,9 @@ class SeriesSource:
         blocks: list[Block] = []
         placements: dict[Hashable, Placement] = {}
         for run in self.runs:
-            is_bad = np.isinf(run.values).any(axis=1) | np.isnan(run.values).all(axis=1)
+            is_bad = np.array(np.isinf(run.values).any(axis=1) | np.isnan(run.values).all(axis=1))
             if run.given is not None:
-                is_bad |= np.isnan(run.given).all(axis=1).any(axis=1)
+                is_bad |= np.any(np.isnan(run.given).all(axis=1), axis=1)
             for index in np.flatnonzero(is_bad).tolist():
                 self._fail(run.rows[index : index + 1], _fault(run, index))
             if not is_bad.all():

@@ -40,11 +40,9 @@ class Columns:
 
     def among(self, names: Collection[str]) -> Columns:
         """For a later table, which may have the usual names in place of these."""
-        kept = (
-            name if name in names else None
-            for name in (self.id or self.found_id, self.time, self.value)
-        )
-        return Columns(*kept, are_sought=self.are_sought)
+        wanted = self.id or self.found_id, self.time, self.value
+        id_col, time_col, value_col = (name if name in names else None for name in wanted)
+        return Columns(id=id_col, time=time_col, value=value_col, are_sought=self.are_sought)
 
 
 class LongTable(NamedTuple):

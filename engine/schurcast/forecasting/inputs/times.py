@@ -68,7 +68,7 @@ class TimeColumn:
         return Row(int(self.table_rows[position]), is_in_table=True)
 
     def on_clock_of(self, calendar: Calendar) -> Ticks:
-        return self.wall if calendar.on_wall_clock else self.ticks
+        return self.wall if calendar.on_wall_clock and self.wall is not None else self.ticks
 
     def place(self, rows: Integers, may_repeat: bool, is_sparse: bool) -> Placement:
         """`is_sparse`: most steps may have no row, so a far time is no sign of a mistake."""

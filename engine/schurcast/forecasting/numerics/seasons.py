@@ -284,7 +284,8 @@ class _Comb:
         return below + self._share * (table.take(self._below + 1) - below)
 
     def totals(self, terms: Floats) -> Floats:
-        return np.bincount(self._cell, terms, math.prod(self._shape)).reshape(self._shape)
+        totals = np.bincount(self._cell, terms, math.prod(self._shape))
+        return totals.astype(float).reshape(self._shape)
 
 
 def _evidence(spectrum: _Spectrum, periods: Floats, found: Floats) -> Floats:

@@ -87,7 +87,9 @@ def _segment_in_numpy(walk: Walk, prices: Prices) -> tuple[Integers, Floats]:
         paths[_COST] += (error**2 * kept / noise[..., None] - np.log(kept)) / 2
         paths[_LEVEL] += (1 - kept) * error
         paths[_VARIANCE] *= kept
-        paths[_COST, :, 1:] += np.where(idle[..., None], [[0], [_NEVER]], [[prices.rent], [0]])
+        paths[_COST, :, 1:] += np.where(idle, np.array([0, _NEVER]), np.array([prices.rent, 0]))[
+            ..., None
+        ]
 
         back = paths[:, rows, 2, paths[_COST, :, 2, :_BEAM].argmin(axis=1)]
         stayer[[_HOME, _HOME_VARIANCE]] = stayer[[_LEVEL, _VARIANCE]]

@@ -14,11 +14,13 @@ import numpy as np
 
 from schurcast.backend import namespace
 from schurcast.data.saved import saved
+from schurcast.forecasting.numerics.autoregression import windows
 from schurcast.forecasting.numerics.panel import Horizon
 from schurcast.forecasting.numerics.predictors import Filter, Trend, damped_growth
 from schurcast.types import Array, Floats
 
 _LONGEST = 256  # samples
+_LONGEST_DIRECT = 180  # samples
 _GAINS = (0.02, 0.07, 0.15, 0.25, 0.4, 0.6, 0.8, 1.0)
 # The slope's gain over the level's, its damping, and the first slope's spread over the noise's.
 _TRENDS = ((0.0, 0.995, 0.05), (0.0, 0.995, 0.2), (0.0, 0.995, 5.0), (0.05, 0.9, 0.3))
@@ -57,7 +59,7 @@ def _filters() -> _Filters:
 class _Responses(NamedTuple):
     """Of the G models on a series of one length: errors = impulse * y - start . first state."""
 
-    impulse: Array  # (G, frequencies)
+    impulse: Floats  # (G, length)
     start: Floats  # (G, length, 2)
     covariance: Floats  # (G, 2, 2), of the first state
     volume: Floats  # (G, 1)
@@ -65,16 +67,18 @@ class _Responses(NamedTuple):
     dampings: tuple[float, ...]
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=128)
 def _responses(length: int) -> _Responses:
     filters, size = _filters(), 1 << (2 * length - 1).bit_length()
     echo = np.einsum("gki,gi->gk", filters.gains[:, : length - 1], filters.reading)
-    impulse = np.fft.rfft(np.concatenate([np.ones((len(echo), 1)), -echo], axis=1), size)
+    impulse = np.concatenate([np.ones((len(echo), 1)), -echo], axis=1)
     start = np.einsum("gkij,gi->gkj", filters.powers[:, :length], filters.reading)
     precision = start.transpose(0, 2, 1) @ start + filters.prior
     covariance = np.linalg.inv(precision)
     volume = np.log(np.linalg.det(precision) / filters.prior[:, 1, 1])[:, None]
-    correlated = np.fft.irfft(np.fft.rfft(start, size, 1) * impulse.conj()[:, :, None], size, 1)
+    correlated = np.fft.irfft(
+        np.fft.rfft(start, size, 1) * np.fft.rfft(impulse, size).conj()[:, :, None], size, 1
+    )
     state = correlated[:, :length] @ covariance @ filters.powers[:, length].transpose(0, 2, 1)
     state += filters.gains[:, :length][:, ::-1]
     dampings = np.unique(filters.damping)
@@ -107,16 +111,29 @@ class Smoother(Filter):
         return states[:, :, :1] + states[:, :, 1:] @ damped_growth(self.dampings, future)
 
 
+def _convolved(values: Array, impulse: Floats) -> Array:
+    """(G, series, length). For a short series, a product of matrices is cheaper than FFTs."""
+    xp, length = namespace(values), values.shape[1]
+    if length <= _LONGEST_DIRECT:
+        delayed = windows(xp.concatenate([0 * values[:, 1:], values], axis=1), length)
+        errors = xp.asarray(impulse[:, ::-1].copy()) @ delayed.reshape(-1, length).T
+        return errors.reshape(len(impulse), len(values), length)
+    size = 1 << (2 * length - 1).bit_length()
+    spectra = xp.fft.rfft(values, size) * xp.asarray(np.fft.rfft(impulse, size))[:, None]
+    return xp.fft.irfft(spectra, size)[..., :length]
+
+
 def fit_trend(values: Array) -> Smoother:
     xp, tail = namespace(values), values[:, -_LONGEST:]
     length = tail.shape[1]
-    responses, size = _responses(length), 1 << (2 * length - 1).bit_length()
-    spectra = xp.fft.rfft(tail - tail[:, -1:], size) * xp.asarray(responses.impulse)[:, None]
-    errors = xp.fft.irfft(spectra, size)[..., :length]  # (G, series, length)
+    responses = _responses(length)
+    errors = _convolved(tail - tail[:, -1:], responses.impulse)
+    # The first state that fits best is taken out of each model's sum of squares.
     products = errors @ xp.asarray(responses.start)
     first = products @ xp.asarray(responses.covariance)
     squares = xp.einsum("gsk,gsk->gs", errors, errors) - (first * products).sum(axis=2)
 
+    # The models' taps are averaged by their tempered marginal likelihoods.
     deviance = (length - 1) * xp.log(xp.maximum(squares, 1e-20)) + xp.asarray(responses.volume)
     weights = xp.exp((deviance.min(axis=0) - deviance) / (2 * _TEMPERATURE))
     taps = (weights / weights.sum(axis=0)).T @ xp.asarray(responses.taps.reshape(len(weights), -1))

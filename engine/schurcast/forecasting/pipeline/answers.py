@@ -152,7 +152,7 @@ class Limits(NamedTuple):
         )
 
     def columns(self) -> dict[str, Floats]:
-        columns = {}
+        columns: dict[str, Floats] = {}
         for level in self.lower:
             columns |= {f"lower_{level}": self.lower[level], f"upper_{level}": self.upper[level]}
         return columns | {f"quantile_{share}": values for share, values in self.quantile.items()}

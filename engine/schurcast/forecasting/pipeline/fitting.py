@@ -278,7 +278,7 @@ def _continued(group: Group, index: BlockIndex, block_of: Integers) -> list[Grou
             stops = np.isnan(block.values[:, ::-1]).argmin(axis=1)
             # The fit's logarithms, and its floor at zero, fail where a series turns negative.
             is_negative = block.values < 0
-            has_turned = is_negative.any(axis=1) & ~is_negative[:, : adjustment.samples].any(axis=1)
+            has_turned = is_negative.argmax(axis=1) >= adjustment.samples
             for same in alike_rows(np.where(has_turned, -1, stops)):
                 if has_turned[same[0]]:
                     continue

@@ -304,7 +304,7 @@ def lacks_future(block: Block, horizon: int) -> Booleans:
         return np.zeros(len(block), dtype=bool)
     if block.future is None or block.future.shape[1:] != (horizon, block.given.shape[2]):
         return np.ones(len(block), dtype=bool)
-    return np.isnan(block.future).any(axis=(1, 2))
+    return np.isnan(block.future).sum(axis=(1, 2)) > 0
 
 
 def future_message(block: Block, horizon: int) -> Note:

@@ -138,7 +138,7 @@ class Errors:
         origins = tests[1]
         errors = _past_errors(*tests, history, self._transform, calibration.wildest)
         self.tested = tested = max(1, panel.length - int(origins[0]))
-        recency = constants.OLDEST_ORIGIN_WEIGHT ** ((panel.length - origins) / tested)
+        recency: Floats = constants.OLDEST_ORIGIN_WEIGHT ** ((panel.length - origins) / tested)
         if calibration.origin_decay is not None:
             recency = calibration.origin_decay ** np.arange(len(origins))[::-1]
         reach = errors.shape[2]

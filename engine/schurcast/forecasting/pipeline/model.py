@@ -107,7 +107,7 @@ class Model:
         h: int,
         level: Levels | None = None,
         *,
-        future: ArrayLike | Frame | None = None,
+        future: ArrayLike | Frame | Reading | None = None,
         quantiles: ArrayLike | None = None,
     ) -> Forecast:
         """Forecasts the steps after the fitted data.
@@ -127,7 +127,12 @@ class Model:
 
     @single_threaded_blas()
     def simulate(
-        self, h: int, paths: int = 200, seed: int = 0, *, future: ArrayLike | Frame | None = None
+        self,
+        h: int,
+        paths: int = 200,
+        seed: int = 0,
+        *,
+        future: ArrayLike | Frame | Reading | None = None,
     ) -> Array:
         """Draws possible futures.
 
@@ -163,7 +168,7 @@ class Model:
         xp = self._backend().xp if self._stays_on_device else np
         return xp.asarray(drawn[0] if self._is_single else drawn)
 
-    def _answers(self, question: Question, future: ArrayLike | Frame | None) -> Answers:
+    def _answers(self, question: Question, future: ArrayLike | Frame | Reading | None) -> Answers:
         check_result_fits(len(self._series), question)
         known = self._given_names, self._columns, self._coding
         blocks = with_future(self._blocks, self._index.ids, future, question.horizon, *known)
@@ -212,7 +217,7 @@ class Model:
             print(sc.Auto().fit(y[:-6]).update(y[-6:]).predict(3).mean)
             ```
         """
-        data = np.reshape(new_values, 1) if isinstance(new_values, Real) else new_values
+        data: Any = np.reshape(new_values, 1) if isinstance(new_values, Real) else new_values
         is_table = is_frame(data) or isinstance(data, Reading)
         given = self._given_names if given is None and is_table else given
         columns = self._columns.among(data.columns) if is_frame(data) else Columns()
@@ -273,7 +278,9 @@ class Model:
         group = self._groups[0] if self._is_single else None
         fits = group is not None and len(values) == group.values.shape[1] and not group.lag
         # Values that do not fit are tried as the old ones, to tell which of the two errors it is.
-        predictor = group and group.predictor.refitted(values if fits else group.values[0])
+        predictor = None
+        if group is not None:
+            predictor = group.predictor.refitted(values if fits else group.values[0])
         if group is None or predictor is None:
             raise InputError(
                 "Only a Harmonic.paper model of one series can be refitted; call fit instead."

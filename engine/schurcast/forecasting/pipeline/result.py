@@ -53,12 +53,15 @@ class SeriesIndex:
         if len(rows) == 0:
             return pd.Index([])
         steps = np.broadcast_to(steps, (len(rows), steps.shape[-1]))
-        parts, part_of = [], np.empty(len(rows), np.int64)
+        parts: list[pd.Index] = []
+        numbers: dict[Hashable, int] = {}
+        part_of = np.empty(len(rows), np.int64)
         for alike in alike_rows(self.calendar_of[rows]):  # the series of a block share their steps
             shared = steps[alike[0]]
             calendar = self.calendars[self.calendar_of[rows[alike[0]]]]
-            part_of[alike] = len(parts)
-            parts.append(calendar.stamps(shared if (shared % 1).any() else shared.astype(np.int64)))
+            part_of[alike] = number = numbers.setdefault((calendar, shared.tobytes()), len(parts))
+            if number == len(parts):
+                parts.append(calendar.stamps(shared if (shared % 1).any() else shared.astype(int)))
         count = steps.shape[1]
         return parts[0].append(parts[1:])[(count * part_of[:, None] + np.arange(count)).ravel()]
 

@@ -49,9 +49,8 @@ class Clock:
             return [f"t = {t:.12g}" for t in self.calendar.rule.after(self.calendar.last, places)]
         step = self.calendar.step
         unit = "D" if step >= 0.9 else "m" if step >= 1 / 1441 else "ms"
-        return [
-            text.replace("T", " ") for text in np.datetime_as_string(wall.astype("M8[us]"), unit)
-        ]
+        stamps = wall.astype("M8[us]").astype(f"M8[{unit}]").astype(str)
+        return [text.replace("T", " ") for text in stamps.tolist()]
 
 
 def follow_wall_clock(

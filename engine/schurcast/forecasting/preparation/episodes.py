@@ -83,8 +83,7 @@ class OpenEpisodes:
         by_day = survival(-(-age // self.day), -(-(age + steps) // self.day), self.odds)
         least, most = constants.EPISODE_WHOLE_DAY
         by_day[(age[:, 0] < least * self.day) | (age[:, 0] > most * self.day)] = 1
-        # A young episode may end at once, whatever the odds.
-        return np.minimum(np.minimum(by_step, by_day), 1 - 1 / (1.5 * age + 1))
+        return np.minimum(by_step, by_day)
 
     def applied(self, values: Floats, steps: Integers, coverages: Floats) -> Floats:
         """To the mean and the limits, (1 + coverages, series, steps). See `intervals.Errors`."""
@@ -99,7 +98,8 @@ class OpenEpisodes:
         # A limit takes in each outcome that is likelier than the tail beyond it.
         side = np.sign(coverages)[:, None, None]
         tail = (1 - abs(coverages))[:, None, None] / 2
-        for outcome, probability in ((values, 1 - chance), (lasting, chance)):
+        passes = np.maximum(1 - chance, constants.EPISODE_MAY_END / np.maximum(self.age, 1))
+        for outcome, probability in ((values, passes), (lasting, chance)):
             is_beyond = (side * (outcome[1:] - blend[1:]) > 0) & (probability > tail)
             blend[1:] = np.where(is_beyond, outcome[1:], blend[1:])
         return blend
@@ -288,10 +288,9 @@ def _interpreted(
         # The k-th step of each series goes in column k.
         owners = row[is_step]
         cells = owners, np.arange(len(owners)) - np.searchsorted(owners, owners)
-        found = LevelSteps(
-            *(np.zeros((len(values), cells[1].max() + 1), t) for t in (int, float)),
-            np.where(is_sum, np.nan, 0.0)[:, None],
-        )
+        shape = len(values), cells[1].max() + 1
+        lifts = np.where(is_sum, np.nan, 0.0)[:, None]
+        found = LevelSteps(step=np.zeros(shape, np.int64), size=np.zeros(shape), lift=lifts)
         found.step[cells] = steps[segments.start[is_step]]
         found.size[cells] = sizes[is_step]
 
@@ -299,9 +298,10 @@ def _interpreted(
     if not is_open.any():
         return Episodes(cleaned, weight > 0, found)
     until = segments.length[segments.of] - 1 - since
-    moved = _Move(*(array[segments.last, None] for array in move(cleaned, until)))
-    is_factor = moved.has_factor & ~moved.is_sum
-    factor, shift = np.where(is_factor, moved.factor, 1.0), moved.shift * ~is_factor
+    moved, last = move(cleaned, until), segments.last[:, None]
+    is_factor = (moved.has_factor & ~moved.is_sum)[last]
+    factor = np.where(is_factor, moved.factor[last], 1.0)
+    shift = moved.shift[last] * ~is_factor
     # An episode is likelier to last in a series that wanders, or has stepped more than it returned.
     stepped, returned = (np.bincount(row, kind == k)[:, None] for k in (STEP, RETURN))
     odds = constants.LASTING_ODDS + level.wander / level.noise + stepped / (1 + returned)

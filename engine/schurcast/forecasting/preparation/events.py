@@ -148,6 +148,10 @@ class _Days:
             + 1e-8 * float(np.var(columns[2]))
             + 1e-300
         )
+        # In logarithms a quiet weekday is noisier than the others, so it needs a larger effect.
+        weekday = self.days % 7 == np.arange(7)[:, None]
+        by_weekday = cycles.quantile_where(self._squares(), weekday, 0.8)[:, 0] / 1.64
+        self._noise_by_day = np.maximum(by_weekday[self.days % 7], self.noise)
 
     def _squares(self) -> Floats:
         return np.einsum("di,dij,dj->d", self.right, self._inverse, self.right)
@@ -171,7 +175,8 @@ class _Days:
         scatter = (
             total(self._squares()) - np.where(seen > 3, gain, (gain + plain) / 2)
         ) / np.maximum(seen - 1, 1)
-        return coefficients, gain / np.maximum(scatter, self.noise), seen
+        noise = total(self._noise_by_day) / np.maximum(seen, 1) + 1e-300
+        return coefficients, gain / np.maximum(scatter, noise), seen
 
     def without_best_year(self, codes: Integers, coefficients: Floats) -> Floats:
         """The evidence for runs of days, which are odd together, and so must come back to count."""

@@ -325,7 +325,7 @@ class _Preparation:
         ):
             values, timeline = self._recent(_CYCLE_YEARS * year)
             found = waves.fit_year(filled(values, others), timeline.steps, year, week)
-            if (has_cycle := found.coefficients.any(axis=1)).any():
+            if (has_cycle := np.count_nonzero(found.coefficients, axis=1) > 0).any():
                 self._take_out(found)
                 self._note("A yearly cycle is continued.", has_cycle)
         for part, is_yearly in self._split(has_cycle):
@@ -356,10 +356,9 @@ class _Preparation:
             )
             if effect is not None:
                 self._take_out(effect)
-                self._note(
-                    "Each week follows the same week of other years.", effect.sizes.any(axis=1)
-                )
-                return effect.sizes.any(axis=1)
+                has_effect = np.count_nonzero(effect.sizes, axis=1) > 0
+                self._note("Each week follows the same week of other years.", has_effect)
+                return has_effect
         return np.zeros(len(self.block), dtype=bool)
 
     def finished(self, takes_steps: bool = True) -> Prepared:
@@ -407,7 +406,7 @@ class _Preparation:
     def _note_steps(self, steps: episodes.LevelSteps) -> None:
         rows, ranks = np.nonzero(steps.size)
         dates = self.adjustment.clock.in_words(steps.step[rows, ranks])
-        is_sum = np.isnan(np.ravel(steps.lift))
+        is_sum = np.isnan(np.array(steps.lift, float).ravel())
         self.notes = self.notes.copy()
         for row, size, when in zip(rows, steps.size[rows, ranks], dates, strict=True):
             change = f"{-size:+.3g}" if is_sum[row] else f"{np.expm1(-size):+.0%}"

@@ -90,14 +90,6 @@ def fit_other_years(
     has_easters = 7 * moves[tested].sum() >= 14 * week
     keeps_date = (has_easters & (_explained(dated, actual) > _explained(moved, actual)))[:, None]
     expected = np.where(keeps_date, dated, moved)
-    # Departures no larger than the noise are mostly noise, and large ones are kept whole.
-    halved = (
-        constants.OTHER_YEARS_NOISE
-        * cycles.middle(abs(actual - expected))[:, None] ** 2
-        * (not seeks_sharp)
-        + 1e-300
-    )
-    expected = expected * (expected**2 / (expected**2 + halved))
 
     # The slope of the actual on the expected departures is shrunk by its variance, which is taken
     # from sums over four weeks, since neighbouring errors are alike.
@@ -124,8 +116,13 @@ def fit_other_years(
     if not share.any():
         return None
     usual = np.where(keeps_date, _usual(departure, by_date), _usual(departure, by_easter))
+    # Noise flattens the slope, but a departure far above the noise needs no shrinking.
+    large = (
+        constants.OTHER_YEARS_LARGE * cycles.middle(abs(actual - expected))[:, None]
+    ) ** 4 + 1e-300
+    share = share + (share > 0) * (1 - share) * usual**4 / (usual**4 + large)
     return OtherYears(
-        sizes=share * usual * (usual**2 / (usual**2 + halved)),
+        sizes=share * usual,
         lift=lift,
         first=float(timeline.steps[cut] + (spacing - 1) / 2),
         spacing=spacing,

@@ -8,7 +8,7 @@ seasons nor a drifting level can pass for an effect.
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -140,7 +140,8 @@ def fit_regressors(
 
 def _stacked(fits: tuple[Response, ...] | list[Response]) -> Response:
     names = [name for name in Response.by_series if getattr(fits[0], name) is not None]
-    return replace(fits[0], **{n: np.concatenate([getattr(fit, n) for fit in fits]) for n in names})
+    fields: dict[str, Any] = {n: np.concatenate([getattr(fit, n) for fit in fits]) for n in names}
+    return replace(fits[0], **fields)
 
 
 def _unfitted(target: Floats, timeline: Timeline, short: int, long: int, lift: Floats) -> Response:
@@ -187,7 +188,7 @@ def _fit(
     short, long = cycles.whole_periods(seasons, samples, 3)
     effect = _unfitted(target, timeline, short, long, lift)
     columns, owners = effect.columns(timeline)
-    size = np.nanstd(target, axis=1, keepdims=True) + 1e-300
+    size = np.nanmax(abs(target), axis=1, keepdims=True) + 1e-300
     table = np.concatenate([columns, (target / size)[:, None]], axis=1)
     if long > short:
         table = _less_neighbours(table, known, long, 6)

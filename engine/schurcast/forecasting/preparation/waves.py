@@ -64,6 +64,9 @@ def _design(time: Floats, frequency: Floats, span: float) -> Floats:
 
 def fit_year(values: Floats, steps: Integers, year: float, week: int) -> WaveEffect:
     """From the weeks' means, with each harmonic shrunk by the noise at its frequency."""
+    # A gross spike would outweigh every other week.
+    low, high = np.quantile(values, [0.01, 0.99], axis=1, keepdims=True)
+    values = np.clip(values, 2 * low - high, 2 * high - low)
     cut = len(steps) % week
     lift = lift_of(values)
     lift[_misfit(values[:, cut:], week, None) <= _misfit(values[:, cut:], week, lift)] = np.nan

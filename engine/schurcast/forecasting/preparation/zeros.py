@@ -87,7 +87,8 @@ def zero_phases(values: Floats, steps: Integers, seasons: tuple[float, ...]) -> 
             & (means < _RARE_RATE)
             & (means.max(axis=1, keepdims=True) > _BUSY_RATE)
         )
-        is_rare &= table.shape[1] >= _CYCLES_FOR_RATE
+        # A day or a week is fixed by the clock, but a year's epidemic may come early.
+        is_rare &= table.shape[1] >= _CYCLES_FOR_RATE and (period <= 7 or period % 24 == 0)
         if is_closed.any() or is_rare.any():
             until = np.where(
                 is_closed, np.where(is_never, np.inf, steps[-1] + period * age), -np.inf

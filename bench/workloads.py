@@ -69,6 +69,25 @@ def survey(nterms):
     )
 
 
+def ztf_like(stars):
+    """300 to 1,500 samples on the nights of six years, of which each lacks 115 days.
+
+    Every other star is constant, as most of a survey's are. The rest vary by 0.3 to 3 errors.
+    """
+    rng = np.random.default_rng(0)
+    nights = np.flatnonzero(np.arange(6 * 365) % 365 < 250)
+    curves = []
+    for star in range(stars):
+        samples = rng.integers(300, 1501)
+        t = 58_200 + np.sort(rng.choice(nights, samples) + rng.uniform(0.15, 0.45, samples))
+        dy = 0.03 * np.exp(rng.normal(0, 0.3, samples))
+        amplitude = star % 2 * 0.03 * 10 ** rng.uniform(-0.5, 0.5)
+        angle = 2 * np.pi * 10 ** rng.uniform(-1, 1) * t
+        wave = np.sin(angle) + 0.3 * np.sin(2 * angle + 1)
+        curves.append((t, 17 + amplitude * wave + dy * rng.normal(size=samples), dy))
+    return curves
+
+
 def _what_is_left(result):
     return f"{len(result[0])} frequencies leave {result[1]:.4f}"
 

@@ -31,8 +31,9 @@ function(add_kernels name)
   target_compile_definitions(${name} PRIVATE SCHURCAST_MODULE=${name})
   target_compile_options(${name} PRIVATE ${ARGN} $<$<CXX_COMPILER_ID:GNU>:-Wno-psabi>)
   if(NOT MSVC)
-    # GCC cannot see that a size known only at run time is at least 1.
-    target_compile_options(${name} PRIVATE -Wall $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+    # GCC cannot see that a size known only at run time is at least 1, and within its capacity.
+    target_compile_options(${name} PRIVATE -Wall
+                           $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized -Wno-array-bounds>)
   endif()
   if(SCHURCAST_SANITIZE)
     target_compile_options(${name} PRIVATE -O1 -Werror -fsanitize=address,undefined

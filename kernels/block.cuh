@@ -4,8 +4,12 @@
 
 #include "peaks.cuh"
 
-// The 1 lets the compiler take more registers where it would otherwise spill.
-#define SC_KERNEL extern "C" __global__ void __launch_bounds__(schurcast::BLOCK, 1)
+// A file may ask that this many of its blocks fit on a multiprocessor, which caps their registers:
+// at 128 for 4 blocks, and at 64 for 8. With 1, the compiler takes more where it would spill.
+#ifndef SC_RESIDENT_BLOCKS
+#define SC_RESIDENT_BLOCKS 1
+#endif
+#define SC_KERNEL extern "C" __global__ void __launch_bounds__(schurcast::BLOCK, SC_RESIDENT_BLOCKS)
 
 namespace schurcast {
 

@@ -31,9 +31,16 @@ constexpr int SPREAD_COEFFICIENTS = 14;
 constexpr int SCREEN_WIDTH = 8;
 constexpr int SCREEN_COEFFICIENTS = 10;
 constexpr double SCREEN_ERROR = 2e-5;
-// On the GPU: the complex cells of all rows' meshes, the largest mesh, and a series' survivors.
-constexpr int SHARED_CELLS = 4608;
-constexpr int LARGEST_SHARED_MESH = 1024;
+// The screen's tables have this many cells to a peak's width, 1 / span, for runs of up to
+// LONGEST_RUN bins. Fewer cells would magnify the error and loosen the pruning.
+constexpr double CELLS_PER_PEAK = 2.0;
+constexpr int LONGEST_RUN = 1048576;
+// Samples of a screened series: the float32 rounding of a cell grows with their number.
+constexpr int LONGEST_SCREENED = 20000;
+// The fraction of a position in the tables.
+constexpr int TRACK_BITS = 42;
+// On the GPU: the mesh of one tile of the tables, and a series' survivors.
+constexpr int SHARED_MESH = 1024;
 constexpr int MAX_SURVIVORS = 448;
 
 // Harmonics of the shapes by which find_periods judges a period.

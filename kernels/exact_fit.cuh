@@ -12,6 +12,13 @@ struct Series {
   const double* residual;  // (length,), of unit length and orthogonal to the basis
   Index length, stride;
   int columns;
+
+  SC_INLINE double span() const { return time[length - 1] - time[0]; }
+  SC_INLINE double middle() const { return 0.5 * (time[0] + time[length - 1]); }
+  // A sample's summand in the sums of a column, or of the residual for column `columns`.
+  SC_INLINE double strength(int column, Index sample) const {
+    return basis[sample] * basis[column * stride + sample];
+  }
 };
 
 // Series lie end to end.

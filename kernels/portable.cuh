@@ -5,12 +5,15 @@
 #if defined(__CUDACC__)
 #define SC_INLINE __host__ __device__ __forceinline__
 #define SC_UNROLL _Pragma("unroll")
+#define SC_NO_UNROLL _Pragma("unroll 1")
 #elif defined(__GNUC__)
 #define SC_INLINE inline __attribute__((always_inline))
 #define SC_UNROLL _Pragma("GCC unroll 16")
+#define SC_NO_UNROLL
 #else
 #define SC_INLINE inline
 #define SC_UNROLL
+#define SC_NO_UNROLL
 #endif
 
 #ifndef __CUDACC_RTC__

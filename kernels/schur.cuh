@@ -68,6 +68,19 @@ struct Complement {
     }
   }
 
+  // From the sums of harmonic h: window(h) up to 2 terms, model(column, h) for the columns after
+  // the mean, and residual(h).
+  template <class Window, class Model, class Residual>
+  SC_INLINE void fill(Window window, Model model, Residual residual, int terms, int columns) {
+    run_time_terms = terms;
+    start(window);
+    project_out(window);
+    for (int column = 1; column < columns; ++column) {
+      project_out([&](int h) { return model(column, h); });
+    }
+    set_right(residual);
+  }
+
   struct Solution {
     V power, least_pivot, squared_coefficients;
   };
@@ -122,14 +135,9 @@ SC_INLINE constexpr int sum_row(int column, int harmonic, int terms) {
 template <int Terms, class V, class Sums>
 SC_INLINE void fill_complement(Complement<Terms, V>& complement, Sums sums, int terms,
                                int columns) {
-  complement.run_time_terms = terms;
-  const auto window = [&](int harmonic) { return sums(harmonic - 1); };
-  complement.start(window);
-  complement.project_out(window);
-  for (int column = 1; column < columns; ++column) {
-    complement.project_out([&](int h) { return sums(sum_row(column, h, complement.terms())); });
-  }
-  complement.set_right([&](int h) { return sums(sum_row(columns, h, complement.terms())); });
+  const auto sum = [&](int column, int h) { return sums(sum_row(column, h, complement.terms())); };
+  complement.fill([&](int h) { return sums(h - 1); }, sum, [&](int h) { return sum(columns, h); },
+                  terms, columns);
 }
 
 template <int Terms, class V, class Sums>

@@ -44,10 +44,8 @@ struct Tolerance {
 };
 
 // A complement that is singular to within the tolerance bounds nothing, so its bin survives.
-template <int Terms, class V, class Sums>
-SC_INLINE Bounds<V> bound_candidate(Sums sums, int terms, int columns, Tolerance tolerance) {
-  Complement<Terms, V> complement;
-  fill_complement(complement, sums, terms, columns);
+template <int Terms, class V>
+SC_INLINE Bounds<V> bound_complement(Complement<Terms, V>& complement, Tolerance tolerance) {
   const int size = 2 * complement.terms();
   SC_UNROLL
   for (int j = 0; j < size; ++j) {
@@ -59,6 +57,13 @@ SC_INLINE Bounds<V> bound_candidate(Sums sums, int terms, int columns, Tolerance
   const V pivot = upper < 2.0f ? solution.least_pivot : V{};
   return {pivot > float(SMALLEST_PIVOT) ? lower : V{},
           pivot > float(SMALLEST_PIVOT) ? upper : splat<V>(2.0)};
+}
+
+template <int Terms, class V, class Sums>
+SC_INLINE Bounds<V> bound_candidate(Sums sums, int terms, int columns, Tolerance tolerance) {
+  Complement<Terms, V> complement;
+  fill_complement(complement, sums, terms, columns);
+  return bound_complement(complement, tolerance);
 }
 
 // A bin that may be a peak. `ceiling` is the most that its maximum can reach. `assured` is a power

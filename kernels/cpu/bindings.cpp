@@ -98,21 +98,27 @@ void scan(Indices offsets, Doubles time, Doubles rows, int columns, const Tables
   }
 }
 
-SurveyJob survey_job(const Batch& batch, const ScreenTables& tables, const Doubles& slices,
-                     int terms, int top) {
+SurveyJob survey_job(const Batch& batch, const ScreenTables& direct, const ScreenTables& tables,
+                     double most_leakage, const Doubles& slices, int terms, int top) {
   return {batch,
+          direct.plan(),
           tables.plan(),
           reinterpret_cast<const Slice*>(slices.data()),
           Index(slices.shape(0)),
           terms,
-          top};
+          top,
+          most_leakage};
 }
 
 // An array is never converted, since a kernel would write to the copy.
 bool pack(nb::handle value, Parameter parameter, Argument& argument) {
   if (!parameter.is_array) {
-    return parameter.kind == 'f' ? PyFloat_Check(value.ptr()) && nb::try_cast(value, argument.real)
-                                 : nb::try_cast(value, argument.integer, false);
+    if (parameter.kind == 'f')
+      return PyFloat_Check(value.ptr()) && nb::try_cast(value, argument.real);
+    argument.integer = PyLong_AsLongLong(value.ptr());  // of an int, a bool or a NumPy integer
+    const bool fits = !PyErr_Occurred();
+    PyErr_Clear();
+    return fits;
   }
   Py_buffer view;
   const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (parameter.is_written ? PyBUF_WRITABLE : 0);
@@ -182,21 +188,23 @@ NB_MODULE(SCHURCAST_MODULE, module) {
       .def(nb::init<Array<const float>, Array<const float>, Array<const int>, Array<const int>,
                     Array<const float>>());
 
-  module.def("screen_and_confirm",
-             [](Indices offsets, Doubles time, Doubles rows, int columns,
-                const ScreenTables& tables, Doubles slices, int terms, Output maxima, int threads) {
-               const Batch batch = make_batch(offsets, time, rows, columns);
-               nb::gil_scoped_release release;
-               screen_and_confirm(survey_job(batch, tables, slices, terms, int(maxima.shape(1))),
-                                  maxima.data(), threads);
-             });
+  module.def("screen_and_confirm", [](Indices offsets, Doubles time, Doubles rows, int columns,
+                                      const ScreenTables& direct, const ScreenTables& tables,
+                                      double most_leakage, Doubles slices, int terms, Output maxima,
+                                      int threads) {
+    const SurveyJob job = survey_job(make_batch(offsets, time, rows, columns), direct, tables,
+                                     most_leakage, slices, terms, int(maxima.shape(1)));
+    nb::gil_scoped_release release;
+    screen_and_confirm(job, maxima.data(), threads);
+  });
 
-  module.def("screen_bounds",
-             [](Indices offsets, Doubles time, Doubles rows, int columns,
-                const ScreenTables& tables, Doubles slices, int terms, Array<float> bounds) {
-               const Batch batch = make_batch(offsets, time, rows, columns);
-               screen_bounds(survey_job(batch, tables, slices, terms, 1), bounds.data());
-             });
+  module.def("screen_bounds", [](Indices offsets, Doubles time, Doubles rows, int columns,
+                                 const ScreenTables& direct, const ScreenTables& tables,
+                                 double most_leakage, Doubles slices, int terms,
+                                 Array<float> bounds) {
+    const Batch batch = make_batch(offsets, time, rows, columns);
+    screen_bounds(survey_job(batch, direct, tables, most_leakage, slices, terms, 1), bounds.data());
+  });
 
   module.def("add_harmonics", [](Array<const float> power, int shift, Array<float> total) {
     nb::gil_scoped_release release;

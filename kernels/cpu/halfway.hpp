@@ -5,8 +5,7 @@
 
 #include <functional>
 
-#include "../confirm.cuh"
-#include "fft.hpp"
+#include "screen.hpp"
 
 namespace schurcast {
 
@@ -20,8 +19,7 @@ class HalfwayScreen {
         strengths_((series.columns + 1) * series.length) {
     for (Index i = 0; i < series.length; ++i) {
       for (int c = 0; c <= series.columns; ++c) {
-        strengths_[i * (series.columns + 1) + c] =
-            float(series.basis[i] * series.basis[c * series.stride + i]);
+        strengths_[i * (series.columns + 1) + c] = float(series.strength(c, i));
       }
     }
   }
@@ -77,12 +75,7 @@ class HalfwayScreen {
   }
 
   SC_INLINE void add(Index sample, const double* frequency, Complex<Singles>* sums) const {
-    float reduced[SINGLE_LANES];
-    for (int j = 0; j < SINGLE_LANES; ++j)
-      reduced[j] = float(wrap_turns(frequency[j] * series_.time[sample]));
-    Singles turns;
-    std::memcpy(&turns, reduced, sizeof reduced);
-    const Complex<Singles> step = phasor(turns);
+    const Complex<Singles> step = phasor(reduced_turns(frequency, series_.time[sample]));
     Complex<Singles> wave = step;
     const float* strengths = &strengths_[sample * (series_.columns + 1)];
     for (int h = 1; h <= 2 * terms_; ++h) {

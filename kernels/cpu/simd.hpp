@@ -4,7 +4,7 @@
 #include <cstring>
 #include <type_traits>
 
-#if defined(__AVX2__)
+#if defined(__SSE2__)
 #include <immintrin.h>
 #endif
 
@@ -67,7 +67,16 @@ SC_INLINE bool any_above(Singles vector, float level) {
   return (above[0] | above[1] | above[2] | above[3]) != 0;
 #endif
 }
+
+typedef int Integers __attribute__((vector_size(8 * LANES)));
+SC_INLINE void set_lane(Integers& vector, int index, int value) { vector[index] = value; }
+SC_INLINE int lane(const Integers& vector, int index) { return vector[index]; }
+SC_INLINE Singles to_singles(Integers vector) { return __builtin_convertvector(vector, Singles); }
 #else
+using Integers = int;
+SC_INLINE void set_lane(Integers& vector, int, int value) { vector = value; }
+SC_INLINE int lane(Integers vector, int) { return vector; }
+SC_INLINE float to_singles(Integers vector) { return float(vector); }
 constexpr int LANES = 1, SINGLE_LANES = 1;
 using Singles = float;
 SC_INLINE void set_lane(Singles& vector, int, float value) { vector = value; }
@@ -93,6 +102,63 @@ SC_INLINE Vector load(const double* source) {
   Vector vector;
   std::memcpy(&vector, source, sizeof vector);
   return vector;
+}
+
+SC_INLINE Singles load(const float* source) {
+  Singles vector;
+  std::memcpy(&vector, source, sizeof vector);
+  return vector;
+}
+
+SC_INLINE void store(float* target, Singles vector) { std::memcpy(target, &vector, sizeof vector); }
+
+// source[places[i]] in each lane i, for places below SINGLE_LANES: a permutation, not a gather.
+SC_INLINE Singles pick(const float* source, Integers places) {
+#if defined(__GNUC__) && defined(__AVX512F__)
+  return _mm512_permutexvar_ps(__m512i(places), load(source));
+#elif defined(__GNUC__) && defined(__AVX2__)
+  return _mm256_permutevar8x32_ps(load(source), __m256i(places));
+#else
+  Singles picked{};
+  SC_UNROLL
+  for (int i = 0; i < SINGLE_LANES; ++i) set_lane(picked, i, source[lane(places, i)]);
+  return picked;
+#endif
+}
+
+SC_INLINE Singles square_root(Singles vector) {
+#if defined(__GNUC__) && defined(__AVX512F__)
+  return _mm512_sqrt_ps(vector);
+#elif defined(__GNUC__) && defined(__AVX2__)
+  return _mm256_sqrt_ps(vector);
+#elif defined(__GNUC__) && defined(__SSE2__)
+  return _mm_sqrt_ps(vector);
+#else
+  for (int i = 0; i < SINGLE_LANES; ++i) set_lane(vector, i, sqrtf(float(lane(vector, i))));
+  return vector;
+#endif
+}
+
+// target[i * stride + j] = lane i of vectors[j], for four vectors.
+SC_INLINE void store_transposed(const Singles* vectors, float* target, Index stride) {
+#if defined(__GNUC__) && defined(__SSE2__)
+  SC_UNROLL
+  for (int first = 0; first < SINGLE_LANES; first += 4) {
+    __m128 rows[4];
+    SC_UNROLL
+    for (int j = 0; j < 4; ++j) {
+      const Singles vector = vectors[j];
+      rows[j] = __m128{vector[first], vector[first + 1], vector[first + 2], vector[first + 3]};
+    }
+    _MM_TRANSPOSE4_PS(rows[0], rows[1], rows[2], rows[3]);
+    SC_UNROLL
+    for (int i = 0; i < 4; ++i) _mm_storeu_ps(target + (first + i) * stride, rows[i]);
+  }
+#else
+  for (int i = 0; i < SINGLE_LANES; ++i) {
+    for (int j = 0; j < 4; ++j) target[i * stride + j] = float(lane(vectors[j], i));
+  }
+#endif
 }
 
 // Several vectors in lockstep. A polynomial is one long chain of dependent operations, and the

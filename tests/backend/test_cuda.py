@@ -195,7 +195,7 @@ def test_argument_of_the_wrong_type_is_caught(stand_in, monkeypatch):
     with pytest.raises(LaunchError, match="float32"):
         backend.synthesize(time.astype(np.float32), frequency, frequency.astype(complex))
     with pytest.raises(LaunchError, match="float64, but the kernel takes int64"):
-        backend._launch(
+        backend.launch(
             "synthesize", 1, time, 150.0, frequency, frequency.astype(complex), 1, 1, time
         )
 

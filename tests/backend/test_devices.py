@@ -179,7 +179,9 @@ def test_many_threads_share_three_streams(ledger):
 
 def test_only_the_kernels_that_run_are_compiled(ledger):
     assert sc.scan(T, Y, fmax=1).backend == "cupy"
-    assert not [name for name in sys.modules["cupy"].launches if file_of(name) == "survey.cu"]
+    assert not [
+        name for name in sys.modules["cupy"].launches if file_of(name) in ("survey.cu", "tables.cu")
+    ]
     for name in itertools.chain(*kernels().values()):
         defined = re.findall(r"^SC_KERNEL \w+|^SC_\w+_KERNEL\(", source_of(name), re.MULTILINE)
         assert len(defined) == 1
@@ -188,7 +190,7 @@ def test_only_the_kernels_that_run_are_compiled(ledger):
 def test_a_wrong_screen_is_caught_at_its_first_use(monkeypatch):
     new_stand_in(monkeypatch, devices=1)
     monkeypatch.setattr(selection, "_GPU_WORK_THRESHOLD", 0)
-    monkeypatch.setattr(cuda.CudaBackend, "_workspace", None)  # which the spectrum needs too
+    monkeypatch.setattr(cuda.CudaBackend, "workspace", None)  # which the spectrum needs too
     monkeypatch.setattr(devices, "spectrum_error", lambda backend: 0.0)
     assert sc.search([(T, Y)], fmax=1).backend == "numpy"
     with pytest.raises(sc.BackendError, match="could not be run"):

@@ -2,6 +2,7 @@
 
 import io
 import re
+from functools import cache
 from typing import NamedTuple
 
 from schurcast.backend.sources import COMPILE_OPTIONS, kernels, source
@@ -21,6 +22,7 @@ class Resources(NamedTuple):
     spilled_bytes: int
 
 
+@cache
 def resources(file, architecture):
     """Of each kernel in the file, under our options and those that CuPy adds."""
     from cuda.core import Program, ProgramOptions

@@ -39,13 +39,13 @@ def work_out(backend):
     for nterms in range(2, 6):
         backend.listed_scores(short, tones[1:] * 4, nterms, True)
     # Two blocks, so that each meets an ill-conditioned bin amid a span and goes on to the next.
-    backend._most_blocks = 2
+    backend.most_blocks = 2
     backend.exact_scores(
         short, to_device(np.where(np.arange(400) % 128 == 60, 0.3, np.nan)[None]), 1, False
     )
-    backend.screened_maxima(both, np.array([[0.1, 0.02, 40, 0, 40]] * 2), 1, 1)
+    backend.screened_maxima(both, np.array([[0.1, 0.02, 40, 0, 40, 10]] * 2), 1, 1)
     for nterms in range(2, 6):
-        backend.screened_maxima(short, np.array([[2.0, 0.02, 4, 0, 4]]), nterms, 1)
+        backend.screened_maxima(short, np.array([[2.0, 0.02, 4, 0, 4, 2]]), nterms, 1)
     power = to_device(rng.random(150).astype(np.float32))
     backend.add_harmonics(power, 4, power.copy())
     backend.shape_fits(both, to_device(np.array([[0.3], [np.nan]])), to_device(np.ones((2, 1, 2))))

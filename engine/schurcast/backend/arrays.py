@@ -19,6 +19,7 @@ _Result = TypeVar("_Result")
 _Value = TypeVar("_Value")
 
 _DLPACK_CUDA = (2, 13)  # kDLCUDA and kDLCUDAManaged
+_ON_HOST = (np.ndarray, float, int)
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -42,7 +43,7 @@ def _dlpack_device(value: object) -> int | None:
 
 def on_device(value: object) -> TypeGuard[Array]:
     """Whether it is an array on a GPU: CuPy's, or another library's that `adopt` can wrap."""
-    if value is None or isinstance(value, np.ndarray | float | int):
+    if value is None or isinstance(value, _ON_HOST):
         return False
     return (
         is_instance(value, "cupy", "ndarray")
@@ -78,6 +79,8 @@ def namespace(*values: object) -> ModuleType:
 
 
 def to_host(value: ArrayLike) -> Array:
+    if type(value) is np.ndarray:
+        return value
     array = adopt(value)
     if not on_device(array):
         return np.asarray(array)
@@ -87,7 +90,10 @@ def to_host(value: ArrayLike) -> Array:
 
 def device_of(*values: object) -> int | None:
     """The GPU that holds the first device array."""
-    return next((adopt(value).device.id for value in values if on_device(value)), None)  # type: ignore[union-attr]
+    for value in values:
+        if on_device(value):
+            return adopt(value).device.id  # type: ignore[union-attr]
+    return None
 
 
 def using_device(device: int | None) -> AbstractContextManager[object]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from schurcast.types import Array, Floats, Integers
+
+_Count = TypeVar("_Count", int, Integers)
 
 
 class Grid(NamedTuple):
@@ -59,6 +61,11 @@ class Batch:
 
     def samples(self, series: int) -> slice:
         return slice(int(self.offsets[series]), int(self.offsets[series + 1]))
+
+
+def pieces(count: _Count, size: int) -> _Count:
+    """How many pieces of this size cover the count."""
+    return -(-count // size)
 
 
 def score_cost(nterms: int) -> float:

@@ -67,7 +67,7 @@ class BlockwiseBackend(Backend):
     _operations_per_launch = math.inf
 
     @abstractmethod
-    def _memory_budget(self) -> int:
+    def memory_budget(self) -> int:
         """The bytes that one chunk of work may take."""
 
     def _release_memory(self) -> None:
@@ -163,8 +163,8 @@ class BlockwiseBackend(Backend):
         series = np.arange(batch.series, dtype=np.int64)
         cost = batch.longest * fit_operations(batch.columns, nterms)
         # Whole series at a time, unless one alone is too much for a launch.
-        for rows in self._launches(batch.series, cost * frequency.shape[1]):
-            for columns in self._launches(frequency.shape[1], cost):
+        for rows in self.launches(batch.series, cost * frequency.shape[1]):
+            for columns in self.launches(frequency.shape[1], cost):
                 part = rows, columns
                 self._refit(batch, series[rows], frequency[part], scores[part], nterms, amplitude)
         return scores
@@ -188,11 +188,11 @@ class BlockwiseBackend(Backend):
     def direct_sums(self, time: Array, weight: Array, rows: Array, frequency: Array) -> Array:
         terms = Summands.single(time, weight, rows)
         sums = self.xp.empty((len(rows), len(frequency)), dtype=complex)
-        for part in self._launches(len(frequency), PHASE_OPERATIONS * rows.size):
+        for part in self.launches(len(frequency), PHASE_OPERATIONS * rows.size):
             sums[:, part] = self._sum_directly(terms, frequency[None, part], 1)[0]
         return sums
 
-    def _launches(self, items: int, cost: float) -> list[slice]:
+    def launches(self, items: int, cost: float) -> list[slice]:
         """Cuts items of `cost` float64 operations each into parts that one launch may take."""
         step = max(1, int(min(items, self._operations_per_launch / max(cost, 1))))
         return [slice(first, min(first + step, items)) for first in range(0, items, step)]
@@ -213,7 +213,7 @@ class BlockwiseBackend(Backend):
         An item has this many complex cells, and float64 operations in its longest kernel.
         """
         bytes_per_item = cells * _BYTES_PER_CELL
-        fitting = self._memory_budget() // bytes_per_item
+        fitting = self.memory_budget() // bytes_per_item
         size = max(1, int(min(items, fitting, self._operations_per_launch / cost)))
         first = 0
         while first < items:

@@ -2,26 +2,17 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache
 from types import ModuleType
-from typing import TypeVar
 
 import numpy as np
 
 from schurcast.backend import nufft
-from schurcast.backend.arrays import on_device, to_host
-from schurcast.backend.batch import Batch
+from schurcast.backend.arrays import on_device
+from schurcast.backend.batch import Batch, pieces
 from schurcast.backend.blockwise import PHASE_OPERATIONS, Blocks, BlockwiseBackend, Summands
-from schurcast.backend.constants import (
-    BLOCK,
-    LARGEST_SHARED_MESH,
-    MAX_SURVIVORS,
-    ROWS,
-    SCREEN_WIDTH,
-    SHARED_CELLS,
-    USUAL_MINOR,
-    WARP,
-)
+from schurcast.backend.constants import BLOCK, LONGEST_SCREENED, ROWS, USUAL_MINOR, WARP
+from schurcast.backend.cuda_screen import CudaScreen
 from schurcast.backend.interface import GeneticSettings
 from schurcast.backend.sources import COMPILE_OPTIONS, source_of, team_of
 from schurcast.types import Array, Booleans, Floats, Integers
@@ -29,10 +20,6 @@ from schurcast.types import Array, Booleans, Floats, Integers
 _WARPS = BLOCK // WARP
 _TEAMS_PER_BLOCK = {"Thread": BLOCK, "Warp": _WARPS, "Block": 1}
 
-_Count = TypeVar("_Count", int, Integers)
-
-_SAMPLES_PER_CELL = 8  # beyond this, spreading costs more than cuFFT's larger meshes do
-_LEAST_TILES_PER_RUN = 32
 _BLOCKS_PER_MULTIPROCESSOR = 16
 _LARGEST_CHUNK = 2 << 30  # bytes; more hides no more latency, and starves other workers
 _PLAN_CACHE_BYTES = 256 << 20
@@ -41,25 +28,6 @@ _PLAN_CACHE_BYTES = 256 << 20
 @cache
 def _kernel(cupy: ModuleType, name: str) -> Callable[..., None]:
     return cupy.RawKernel(source_of(name), name, options=COMPILE_OPTIONS)
-
-
-@lru_cache(maxsize=64)
-def _screen_tables(cupy: ModuleType, device: int, mesh: int) -> nufft.Tables:
-    """Threads with other streams will read them, so the copies are waited for."""
-    tables = nufft.Tables(*map(cupy.asarray, nufft.tables(mesh, is_screen=True)))
-    to_host(tables.correction)
-    return tables
-
-
-def _shared_mesh(columns: int, nterms: int) -> int:
-    """The largest for which every row fits into a block's shared memory."""
-    return min(
-        LARGEST_SHARED_MESH, 1 << (SHARED_CELLS // ((columns + 2) * nterms)).bit_length() >> 1
-    )
-
-
-def _pieces(count: _Count, size: int) -> _Count:
-    return -(-count // size)
 
 
 class CudaBackend(BlockwiseBackend):
@@ -76,7 +44,7 @@ class CudaBackend(BlockwiseBackend):
         self._check_screen = check_screen
         self.xp = cupy
         multiprocessors = cupy.cuda.Device().attributes["MultiProcessorCount"]
-        self._most_blocks = _BLOCKS_PER_MULTIPROCESSOR * multiprocessors
+        self.most_blocks = _BLOCKS_PER_MULTIPROCESSOR * multiprocessors
         self._polynomial = self.to_device(nufft.window_polynomial())
         self._corrections: dict[int, Array] = {}
 
@@ -89,110 +57,33 @@ class CudaBackend(BlockwiseBackend):
         if items == 0:
             return
         teams = _TEAMS_PER_BLOCK[team_of(kernel)]
-        launches = self._launches(items, cost)
-        blocks = _pieces(launches[0].stop, teams)
+        parts = self.launches(items, cost)
+        blocks = pieces(parts[0].stop, teams)
         if scratch:
-            blocks, work = self._workspace(blocks, teams * scratch)
+            blocks, work = self.workspace(blocks, teams * scratch)
             arguments = (*arguments, work, scratch)
-        for part in launches:
-            self._launch(kernel, blocks, part.start, part.stop, *arguments)
+        for part in parts:
+            self.launch(kernel, blocks, part.start, part.stop, *arguments)
 
     def can_screen(
         self, lengths: Integers, turns_per_bin: Floats, columns: int, nterms: int
     ) -> Booleans:
-        if (mesh := _shared_mesh(columns, nterms)) < nufft.SMALLEST_MESH:
-            return np.zeros(len(lengths), dtype=bool)
-        stays_on_mesh = 2 * nterms * turns_per_bin * mesh < mesh - 4 * SCREEN_WIDTH
-        return stays_on_mesh & (lengths <= _SAMPLES_PER_CELL * mesh)
+        # On a grid with under two bins to a peak, the tables would have far more cells than bins.
+        return (2 * nterms * turns_per_bin < 1) & (lengths <= LONGEST_SCREENED)
 
     def screened_maxima(self, batch: Batch, slices: Floats, nterms: int, top: int) -> Floats:
-        slices = np.ascontiguousarray(slices[:, :5])
         self._check_screen()
-        xp, series, samples = self.xp, batch.series, len(batch.time)
-        mesh = _shared_mesh(batch.columns, nterms)
-        tables = _screen_tables(xp, xp.cuda.runtime.getDevice(), mesh)
-        offsets, on_device_slices = self.to_device(batch.offsets), self.to_device(slices)
-        placed = (
-            xp.empty((2 * nterms, samples), np.int32),
-            xp.empty((2 * nterms, samples, SCREEN_WIDTH), np.float32),
-            xp.empty((batch.columns + 1, samples), np.float32),
-            xp.empty((series, 2 * nterms, mesh + 1), np.int32),
-        )
-        whole = offsets, batch.time, batch.rows, samples, batch.columns, on_device_slices, series
-        self._launch(
-            "place_for_screen",
-            2 * nterms * series,
-            *whole,
-            nterms,
-            mesh,
-            tables.polynomial,
-            *placed,
-        )
-
-        # Long runs prune best, but there must be enough of them to fill the device.
-        first, stop = slices[:, 3:].T.astype(np.int64)
-        step = nufft.block_bins(mesh) - 2
-        length = step * max(
-            _LEAST_TILES_PER_RUN, int((stop - first).sum()) // (step * 4 * self._most_blocks)
-        )
-        first_runs = np.append(0, np.cumsum(_pieces(stop - first, length)))
-        owner = np.repeat(np.arange(series), np.diff(first_runs))
-        starts = first[owner] + length * (np.arange(len(owner)) - first_runs[owner])
-        runs = self.to_device(
-            np.column_stack([owner, starts, np.minimum(starts + length, stop[owner])])
-        )
-        survivors, counts = (
-            xp.empty((len(owner), MAX_SURVIVORS, 3), np.int32),
-            xp.empty(len(owner), np.int32),
-        )
-        arguments = (
-            offsets,
-            batch.time,
-            samples,
-            batch.columns,
-            on_device_slices,
-            runs,
-            len(owner),
-            nterms,
-            top,
-            mesh,
-        )
-        self._launch(
-            f"screen_{nterms if nterms <= 4 else 0}",
-            len(owner),
-            *arguments,
-            *placed,
-            *tables[1:],
-            survivors,
-            counts,
-        )
-
-        stride, maxima = 2 * nterms * batch.longest, xp.zeros((series, top, 3))
-        blocks, work = self._workspace(series, _WARPS * stride)
-        self._launch(
-            "confirm_survivors",
-            blocks,
-            *whole,
-            self.to_device(first_runs),
-            survivors,
-            counts,
-            nterms,
-            top,
-            work,
-            stride,
-            maxima,
-        )
-        return to_host(maxima)
+        return CudaScreen(self, batch, slices, nterms, top).maxima()
 
     def synthesize(self, time: Array, frequency: Array, coefficients: Array) -> Array:
         shape = coefficients.shape[:-1]
         rows = math.prod(shape)
         values = self.xp.empty((*shape, len(time)))
-        for part in self._launches(len(time), PHASE_OPERATIONS * len(frequency)):
+        for part in self.launches(len(time), PHASE_OPERATIONS * len(frequency)):
             count = part.stop - part.start
             piece = values if count == len(time) else self.xp.empty((*shape, count))
             arguments = time[part], count, frequency, coefficients, len(frequency), rows, piece
-            self._launch("synthesize", _pieces(count, BLOCK), *arguments)
+            self.launch("synthesize", pieces(count, BLOCK), *arguments)
             if piece is not values:
                 values[..., part] = piece
         return values
@@ -203,13 +94,13 @@ class CudaBackend(BlockwiseBackend):
         bins = state.shape[1]
         power = self.xp.empty(bins)
         arguments = state, bins, sums, projections, len(projections), float(scale), power
-        self._launch("update_and_score", _pieces(bins, BLOCK), *arguments)
+        self.launch("update_and_score", pieces(bins, BLOCK), *arguments)
         return power
 
     def add_harmonics(self, power: Array, order: int, total: Array) -> None:
-        self._launch(
+        self.launch(
             "add_harmonics",
-            _pieces(len(total), BLOCK),
+            pieces(len(total), BLOCK),
             power,
             len(total),
             order.bit_length() - 1,
@@ -225,9 +116,9 @@ class CudaBackend(BlockwiseBackend):
             len(batch.time),
             batch.columns,
         )
-        self._launch(
+        self.launch(
             "shape_fits",
-            _pieces(frequency.size, BLOCK),
+            pieces(frequency.size, BLOCK),
             *samples,
             frequency,
             *frequency.shape,
@@ -243,22 +134,22 @@ class CudaBackend(BlockwiseBackend):
         series, count, genes = corrections.shape
         fitness = self.xp.empty((series, count))
         arguments = sequences, series, weights, genes, float(penalty), corrections, count, fitness
-        self._launch(f"fitness_{_minor(genes)}", _pieces(fitness.size, BLOCK), *arguments)
+        self.launch(f"fitness_{_minor(genes)}", pieces(fitness.size, BLOCK), *arguments)
         return fitness
 
     def evolve(self, sequences: Array, weights: Array, rules: GeneticSettings) -> Array:
         series, genes = sequences.shape
         best = self.xp.empty((series, rules.trials, genes))
-        blocks, work = self._workspace(series * rules.trials, 2 * genes * rules.population)
+        blocks, work = self.workspace(series * rules.trials, 2 * genes * rules.population)
         # A determinant and a mating each take about genes^2 operations.
         cost = 2 * genes**2 * rules.trials * rules.population * (rules.generations + 1)
-        for part in self._launches(series, cost):
+        for part in self.launches(series, cost):
             count = part.stop - part.start
             arguments = sequences[part], count, weights, genes, *rules, work, best[part]
-            self._launch(f"evolve_{_minor(genes)}", blocks, *arguments)
+            self.launch(f"evolve_{_minor(genes)}", blocks, *arguments)
         return best
 
-    def _launch(self, kernel: str, tasks: int, *arguments: Array | float) -> None:
+    def launch(self, kernel: str, tasks: int, *arguments: Array | float) -> None:
         """A RawKernel checks nothing: it ignores strides, and runs a block for a grid of none."""
         if tasks == 0:
             return
@@ -270,14 +161,14 @@ class CudaBackend(BlockwiseBackend):
                 typed.append(
                     value if value.flags.c_contiguous else self.xp.ascontiguousarray(value)
                 )
-        _kernel(self.xp, kernel)((min(tasks, self._most_blocks),), (BLOCK,), tuple(typed))
+        _kernel(self.xp, kernel)((min(tasks, self.most_blocks),), (BLOCK,), tuple(typed))
 
-    def _workspace(self, tasks: int, doubles: int) -> tuple[int, Array]:
+    def workspace(self, tasks: int, doubles: int) -> tuple[int, Array]:
         """As many thread blocks as can each have this much scratch memory, and that memory."""
-        blocks = min(tasks, self._most_blocks, max(1, self._memory_budget() // (16 * doubles)))
+        blocks = min(tasks, self.most_blocks, max(1, self.memory_budget() // (16 * doubles)))
         return blocks, self.xp.empty((blocks, doubles))
 
-    def _memory_budget(self) -> int:
+    def memory_budget(self) -> int:
         # A limit on the cache itself would make CuPy refuse any larger plan, the user's too.
         if (plans := self.xp.fft.config.get_plan_cache()).get_curr_memsize() > _PLAN_CACHE_BYTES:
             plans.clear()
@@ -303,8 +194,8 @@ class CudaBackend(BlockwiseBackend):
         summands, df = self._summands(terms), np.full(len(terms.offsets) - 1, np.nan)
         df[blocks.series], longest = blocks.df, int(np.diff(terms.offsets).max())
         places = self.xp.empty(len(terms.time), np.int64), self.xp.empty(len(terms.time))
-        tasks = len(df) * _pieces(longest, BLOCK)
-        self._launch(
+        tasks = len(df) * pieces(longest, BLOCK)
+        self.launch(
             "place_samples",
             tasks,
             *summands[:2],
@@ -317,15 +208,15 @@ class CudaBackend(BlockwiseBackend):
         )
         grids = map(self.to_device, (blocks.series, blocks.centre(mesh)))
         arguments = *summands, *grids, *places, count, harmonic, mesh, self._polynomial, cells
-        self._launch("spread", count * _pieces(rows, ROWS) * _pieces(mesh, BLOCK), *arguments)
+        self.launch("spread", count * pieces(rows, ROWS) * pieces(mesh, BLOCK), *arguments)
         return cells
 
     def _sum_directly(self, terms: Summands, frequency: Array, harmonic: int) -> Array:
         (series, count), rows = frequency.shape, len(terms.rows)
         sums = self.xp.empty((series, rows, count), dtype=complex)
-        tasks = series * _pieces(rows, ROWS) * _pieces(count, _WARPS)
+        tasks = series * pieces(rows, ROWS) * pieces(count, _WARPS)
         arguments = *self._summands(terms), frequency, series, count, harmonic, sums
-        self._launch("direct_sums", tasks, *arguments)
+        self.launch("direct_sums", tasks, *arguments)
         return sums
 
     def _score(
@@ -335,7 +226,7 @@ class CudaBackend(BlockwiseBackend):
         scores = self.xp.empty((blocks, bins))
         arguments = sums, low, high, blocks, bins, nterms, columns, amplitude, scores
         kernel = f"score_{nterms if nterms <= 4 else 0}"
-        self._launch(kernel, _pieces(scores.size, BLOCK), *arguments)
+        self.launch(kernel, pieces(scores.size, BLOCK), *arguments)
         return scores
 
     def _refit(
@@ -348,9 +239,9 @@ class CudaBackend(BlockwiseBackend):
         amplitude: bool,
     ) -> None:
         stride = 2 * nterms * batch.longest
-        thread_blocks, work = self._workspace(scores.size, stride)
-        span = min(BLOCK, _pieces(scores.size, max(1, thread_blocks)))
-        self._launch(
+        thread_blocks, work = self.workspace(scores.size, stride)
+        span = min(BLOCK, pieces(scores.size, max(1, thread_blocks)))
+        self.launch(
             "refit",
             thread_blocks,
             *(self.to_device(batch.offsets), batch.time, batch.rows, len(batch.time)),
@@ -363,7 +254,7 @@ class CudaBackend(BlockwiseBackend):
         power = self.xp.empty((blocks, keep))
         places = self.xp.empty(power.shape, dtype=np.int64)
         arguments = scores, stop, blocks, bins, keep, power, places
-        self._launch("select_peaks", blocks, *arguments)
+        self.launch("select_peaks", blocks, *arguments)
         return power, places
 
 

@@ -146,7 +146,7 @@ class FallbackBackend(BlockwiseBackend):
         best = [fallback_genetic.evolve(sequence, weights, rules) for sequence in sequences]
         return np.reshape(best, (len(sequences), rules.trials, len(weights)))
 
-    def _memory_budget(self) -> int:
+    def memory_budget(self) -> int:
         return 32 << 20
 
     def _spread(self, terms: Summands, blocks: Blocks, harmonic: int, mesh: int) -> Array:

@@ -42,7 +42,7 @@ class Device:
         self.threads = threads
 
     def to_device(self, values: Array) -> Array:
-        return np.ascontiguousarray(to_host(values))
+        return np.ascontiguousarray(values if type(values) is np.ndarray else to_host(values))
 
     def run(
         self, kernel: str, items: int, *arguments: Array | float, cost: float, scratch: int = 0
@@ -78,9 +78,10 @@ class ScanKernels(Device, ABC):
     def screened_maxima(self, batch: Batch, slices: Floats, nterms: int, top: int) -> Floats:
         """The highest maxima, screened in float32 and then confirmed and refined in float64.
 
-        slices: (series, 5), each one's fmin, df, bins, first and stop. Returns (series, top, 3):
-        the frequency, power and curvature. The power is 0 for none, and the first is
-        ILL_CONDITIONED for a series with too many survivors. Only called where `can_screen` holds.
+        slices: (series, 6), each one's fmin, df, bins, first, stop and span of time. Returns
+        (series, top, 3): the frequency, power and curvature. The power is 0 for none, and the first
+        is ILL_CONDITIONED for a series with too many survivors. Only called where `can_screen`
+        holds.
         """
         raise NotImplementedError
 

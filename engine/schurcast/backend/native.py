@@ -11,6 +11,7 @@ import numpy as np
 
 from schurcast.backend import nufft
 from schurcast.backend.batch import Batch, Grid, GridSlice, cut, merge_pieces, score_cost
+from schurcast.backend.constants import LONGEST_RUN, LONGEST_SCREENED
 from schurcast.backend.interface import Backend, GeneticSettings
 from schurcast.types import Array, Booleans, Floats, Integers
 
@@ -23,7 +24,8 @@ _OPERATIONS_PER_CALL = 1e9
 _OPERATIONS_PER_THREAD = 2e5  # starting one costs about as much
 _SEQUENCES_PER_CALL = 16
 _BINS_PER_PIECE = 1 << 15
-_LONGEST_SCREENED = 20_000  # samples; the float32 rounding of a cell grows with their number
+_TABLE_MESHES = tuple(1 << power for power in range(7, 16))
+_NO_PEAKS = np.empty(0, dtype=np.int64)
 _SCRATCH_BYTES = 64 << 20
 
 # Cycles for one row of one tile, from timing meshes for 30 to 10^5 samples on a Xeon and an EPYC.
@@ -44,6 +46,11 @@ def instruction_sets() -> tuple[str, ...]:
     return tuple(name for name in supported if find_spec(f"{__package__}._cpu_{name}"))
 
 
+def _tile_cycles(samples: int, mesh: int, cell_bytes: int) -> float:
+    penalty = next(value for size, value in _CACHE_PENALTIES if mesh * cell_bytes <= size)
+    return _SPREAD_CYCLES * samples + _FFT_CYCLES * mesh * math.log2(mesh) * penalty
+
+
 @lru_cache(maxsize=1024)
 def _choose_mesh(samples: int, bins: int, rows: int, lanes: int) -> int:
     """The cheapest mesh size. It must not depend on the threads, or rounding would."""
@@ -53,8 +60,7 @@ def _choose_mesh(samples: int, bins: int, rows: int, lanes: int) -> int:
     mesh = nufft.SMALLEST_MESH
     while not costs or mesh * cell_bytes * rows <= budget:
         tiles = math.ceil(bins / (lanes * (nufft.block_bins(mesh) - 2)))
-        penalty = next(value for size, value in _CACHE_PENALTIES if mesh * cell_bytes <= size)
-        tile_cost = _SPREAD_CYCLES * samples + _FFT_CYCLES * mesh * math.log2(mesh) * penalty
+        tile_cost = _tile_cycles(samples, mesh, cell_bytes)
         # An odd tile leaves one of two threads idle; a single tile is shared by its transforms.
         costs[mesh] = (1.4 if tiles == 1 else tiles + tiles % 2) * tile_cost
         if tiles == 1:
@@ -63,15 +69,43 @@ def _choose_mesh(samples: int, bins: int, rows: int, lanes: int) -> int:
     return min(costs, key=costs.__getitem__)
 
 
-@lru_cache(maxsize=16)
+def _rounded(size: int) -> int:
+    """Up to four binary digits, so that batches of like sizes share their cached plans."""
+    unit = 1 << max(0, size.bit_length() - 4)
+    return -(-size // unit) * unit
+
+
+@lru_cache(maxsize=1024)
+def _choose_table_mesh(samples: int, bins: int, lanes: int) -> int:
+    """The cheapest for the tables of a default grid: 0.4 cells a bin, and 0.8 for the window."""
+
+    def cost(mesh: int) -> float:
+        tiles = sum(math.ceil(x * bins / (lanes * nufft.block_bins(mesh))) for x in (0.4, 0.8))
+        return tiles * _tile_cycles(samples, mesh, 8 * lanes)
+
+    return min(_TABLE_MESHES, key=cost)
+
+
+@lru_cache(maxsize=32)
 def _tables(kernels: ModuleType, mesh: int, is_screen: bool = False) -> object:
     tables = nufft.tables(mesh, is_screen)
     tables = tables._replace(twiddles=tables.twiddles.view(tables.polynomial.dtype))
     return (kernels.ScreenTables if is_screen else kernels.Tables)(*tables)
 
 
+@lru_cache(maxsize=256)
+def _whole_grid(
+    kernels: ModuleType, samples: int, bins: int, rows: int
+) -> tuple[object, Integers, Integers]:
+    """The tables, the bins and the one piece of a small scan."""
+    tables = _tables(kernels, _choose_mesh(samples, bins, rows, kernels.LANES))
+    return tables, np.array([bins], np.int64), np.array([[0, 0, bins]], np.int64)
+
+
 class NativeBackend(Backend):
     is_compiled = True
+    # A series whose typical_leakage (kernels/cpu/tables.hpp) is higher takes the direct screen.
+    most_leakage = 0.4
 
     def __init__(self, threads: int = 1, instruction_set: str | None = None) -> None:
         super().__init__(threads)
@@ -81,19 +115,28 @@ class NativeBackend(Backend):
     def run(
         self, kernel: str, items: int, *arguments: Array | float, cost: float, scratch: int = 0
     ) -> None:
+        if 0 < items * cost < _OPERATIONS_PER_THREAD:
+            self._module.run(kernel, 0, items, arguments, scratch, 1)
+            return
         threads = max(1, min(self.threads, int(items * cost / _OPERATIONS_PER_THREAD)))
         step = threads * max(1, int(_OPERATIONS_PER_CALL / max(cost, 1)))
-        values = tuple(v if isinstance(v, np.ndarray | float) else int(v) for v in arguments)
         for first in range(0, items, step):
-            self._module.run(kernel, first, min(first + step, items), values, scratch, threads)
+            self._module.run(kernel, first, min(first + step, items), arguments, scratch, threads)
 
     def grid_scores(self, batch: Batch, grid: Grid, nterms: int, amplitude: bool) -> Array:
         scores = np.empty(grid.bins)
+        if grid.bins * nterms <= _BINS_PER_PIECE // 2:
+            # One piece and one call, since planning them would cost half as much as the scan.
+            rows = (batch.columns + 2) * nterms
+            tables, bins, piece = _whole_grid(self._module, len(batch.time), grid.bins, rows)
+            grids = np.array([grid.fmin], float), np.array([grid.df], float), bins
+            outputs = scores, _NO_PEAKS, self.threads
+            self._module.scan(*_fields(batch), tables, *grids, piece, nterms, amplitude, *outputs)
+            return scores
         slices = [GridSlice(grid, 0, grid.bins)]
         mesh, pieces = self._plan(batch, slices, nterms)
-        no_peaks = np.empty(0, dtype=np.int64)
         for part in self._calls(pieces, nterms):
-            self._scan(batch, slices, mesh, pieces[part], nterms, amplitude, scores, no_peaks)
+            self._scan(batch, slices, mesh, pieces[part], nterms, amplitude, scores, _NO_PEAKS)
         return scores
 
     def grid_peaks(
@@ -108,45 +151,41 @@ class NativeBackend(Backend):
 
     def screened_maxima(self, batch: Batch, slices: Floats, nterms: int, top: int) -> Floats:
         slices = np.ascontiguousarray(slices[:, :5])
-        maxima, lengths = np.empty((batch.series, top, 3)), slices[:, 4] - slices[:, 3]
-        tables = self._screen_tables(batch, int(lengths.mean()), nterms)
-        step = max(1, int(4 * self.threads * _BINS_PER_CALL / (score_cost(nterms) * lengths.max())))
+        maxima = np.empty((batch.series, top, 3))
+        lengths = (slices[:, 4] - slices[:, 3]).tolist()
+        plans = self._screen_plans(batch, int(sum(lengths) / len(lengths)), nterms)
+        step = max(1, int(4 * self.threads * _BINS_PER_CALL / (score_cost(nterms) * max(lengths))))
         for first in range(0, batch.series, step):
             part = slice(first, first + step)
-            arguments = (
-                batch.offsets[first : first + step + 1],
-                *_fields(batch)[1:],
-                tables,
-                slices[part],
+            samples = batch.offsets[first : first + step + 1], *_fields(batch)[1:]
+            self._module.screen_and_confirm(
+                *samples, *plans, slices[part], nterms, maxima[part], self.threads
             )
-            self._module.screen_and_confirm(*arguments, nterms, maxima[part], self.threads)
         return maxima
 
     def can_screen(
         self, lengths: Integers, turns_per_bin: Floats, columns: int, nterms: int
     ) -> Booleans:
-        return lengths <= _LONGEST_SCREENED
+        return lengths <= LONGEST_SCREENED
 
     def screen_bounds(self, batch: Batch, grid: Grid, nterms: int) -> Array:
-        """The screen's lower and upper bound on each bin's power, (2, bins), for its tests."""
-        bounds, slices = (
-            np.empty((grid.bins, 2), np.float32),
-            np.array([[*grid, 0, grid.bins]], float),
-        )
-        self._module.screen_bounds(
-            *_fields(batch), self._screen_tables(batch, grid.bins, nterms), slices, nterms, bounds
-        )
+        """For the screen's tests, (3, bins): each power's two bounds, and its pruning ceiling."""
+        bounds = np.empty((grid.bins, 3), np.float32)
+        slices = np.array([[*grid, 0, grid.bins]], float)
+        plans = self._screen_plans(batch, grid.bins, nterms)
+        self._module.screen_bounds(*_fields(batch), *plans, slices, nterms, bounds)
         return bounds.T
 
-    def _screen_tables(self, batch: Batch, bins: int, nterms: int) -> object:
+    def _screen_plans(self, batch: Batch, bins: int, nterms: int) -> tuple[object, object, float]:
+        """The transforms of the direct screen and of the tables, and which series take which."""
+        lanes = self._module.LANES
+        samples = _rounded(batch.mean_length)
+        bins = _rounded(bins)
         # A cell has the same bytes as in float64, and twice the lanes.
-        mesh = _choose_mesh(
-            batch.mean_length,
-            max(1, bins // 2),
-            (batch.columns + 2) * nterms,
-            self._module.LANES,
-        )
-        return _tables(self._module, mesh, True)
+        direct = _choose_mesh(samples, max(1, bins // 2), (batch.columns + 2) * nterms, lanes)
+        tables = _choose_table_mesh(samples, min(bins, LONGEST_RUN), 2 * lanes)
+        plans = (_tables(self._module, mesh, True) for mesh in (direct, tables))
+        return next(plans), next(plans), self.most_leakage
 
     def listed_scores(self, batch: Batch, frequency: Array, nterms: int, amplitude: bool) -> Array:
         cost = len(batch.time) * nterms * (nterms + batch.columns)

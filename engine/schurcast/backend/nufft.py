@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from schurcast.backend.constants import (
+    CELLS_PER_PEAK,
     SCREEN_COEFFICIENTS,
     SCREEN_WIDTH,
     SPREAD_COEFFICIENTS,
@@ -39,13 +40,26 @@ def window_polynomial(width: int = SPREAD_WIDTH, coefficients: int = SPREAD_COEF
     return np.ascontiguousarray(np.polyfit(z, window, coefficients - 1))
 
 
+def _inverse_transform(turns: Floats, width: int) -> Floats:
+    """1 / the window's Fourier transform, at these turns per cell."""
+    root = np.sqrt(_shape(width) ** 2 - (np.pi * width * turns) ** 2)
+    return np.i0(_shape(width)) * root / (width * np.sinh(root))
+
+
 @lru_cache(maxsize=16)
 def correction(mesh: int, width: int = SPREAD_WIDTH) -> Floats:
-    """1 / the window's Fourier transform at the modes -block / 2 .. block / 2 - 1."""
+    """What undoes the window at the modes -block / 2 .. block / 2 - 1."""
     block = block_bins(mesh)
-    mode = np.arange(block) - block // 2
-    root = np.sqrt(_shape(width) ** 2 - (np.pi * width * mode / mesh) ** 2)
-    return np.i0(_shape(width)) * root / (width * np.sinh(root))
+    return _inverse_transform((np.arange(block) - block // 2) / mesh, width)
+
+
+@cache
+def _screen_polynomial() -> Array:
+    """The screen's window, with a further row for table_gain in kernels/tables.cuh."""
+    reach = np.cos(np.linspace(0, np.pi / 2, 4 * SCREEN_WIDTH))  # Chebyshev's nodes
+    gain = _inverse_transform(reach / (2 * CELLS_PER_PEAK), SCREEN_WIDTH)
+    window = window_polynomial(SCREEN_WIDTH, SCREEN_COEFFICIENTS)
+    return np.vstack([window, np.polyfit(reach**2, gain, SCREEN_WIDTH - 1)]).astype(np.float32)
 
 
 class Tables(NamedTuple):
@@ -74,6 +88,5 @@ def tables(mesh: int, is_screen: bool) -> Tables:
         return Tables(
             window_polynomial(), twiddles, cells, bins[cells], correction(mesh)[bins[cells]]
         )
-    polynomial = window_polynomial(SCREEN_WIDTH, SCREEN_COEFFICIENTS).astype(np.float32)
     factors = correction(mesh, SCREEN_WIDTH)[bins[cells]].astype(np.float32)
-    return Tables(polynomial, twiddles.astype(np.complex64), cells, bins[cells], factors)
+    return Tables(_screen_polynomial(), twiddles.astype(np.complex64), cells, bins[cells], factors)

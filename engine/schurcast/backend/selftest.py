@@ -58,7 +58,7 @@ def screen_error(backend: Backend) -> float:
     batch = _batch(backend)
     if not backend.can_screen(np.diff(batch.offsets), _GRID.df * span, 1, 1)[0]:
         return 0.0
-    slices = np.array([[*_GRID, 0, _GRID.bins]], float)
+    slices = np.array([[*_GRID, 0, _GRID.bins, *span]])
     frequency, power, _ = backend.screened_maxima(batch, slices, 1, 1)[0].T
     shortfall = np.maximum(_plain_power(_FREQUENCY).max() - power, 0)
     return float(np.abs([power - _plain_power(frequency), shortfall]).max())

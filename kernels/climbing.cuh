@@ -15,6 +15,7 @@ SC_INLINE void climb_stage(Power score, Maximum& best, double low, double high, 
                            int parabola) {
   double centre = best.frequency, before = 0, after = 0;
   // One loop takes all the points, so that the fit is compiled once.
+  SC_NO_UNROLL
   for (int point = 0, walked = 0; point < (parabola < 0 ? 2 : 3); ++point) {
     double shift = 2 * point - 1;
     if (point == 2) {

@@ -2,10 +2,10 @@
 // refine_maxima in spectral/core/refinement.py, so that both give the same peaks.
 #pragma once
 
+#include "climbing.cuh"
 #include "exact_fit.cuh"
 #include "peaks.cuh"
 #include "screen.cuh"
-#include "series_constants.cuh"
 
 namespace schurcast {
 
@@ -77,7 +77,8 @@ SC_INLINE double summed_power(const Team& team, const Series& series, Wave wave,
 struct Candidate {
   double frequency, power, curvature;  // the power is 0 once it is out of the running
   int bin;
-  bool is_sure;  // to be a peak of the grid
+  bool is_sure;           // to be a peak of the grid
+  bool is_spike = false;  // so that least_share says nothing of its top
 };
 
 // A Crew shares the candidates of one series: one thread on the host, a block's warps on the
@@ -112,31 +113,20 @@ SC_INLINE void confirm(Crew& crew, int count, const Slice& slice, double width, 
     const bool is_coarse = step > COARSE_STEP * width;
     if (is_coarse) step /= 2;
     crew.each(count, [&](Candidate& candidate, auto score) {
-      if (candidate.power < least) candidate.power = 0;
+      if (candidate.power < least && !candidate.is_spike) candidate.power = 0;
       if (candidate.power == 0) return;
-      const double centre = candidate.frequency;
-      double before = 0, after = 0;
-      // A step to either side, and then the vertex of the parabola, no further than that.
-      SC_NO_UNROLL
-      for (int point = 0; point < (is_coarse ? 2 : 3); ++point) {
-        double shift = 2 * point - 1;
-        if (point == 2) {
-          const double bend = larger(2 * candidate.power - before - after, 1e-300);
-          // The first step is too wide for the curvature, and the last leaves it too few digits.
-          if (parabola == 1) candidate.curvature = bend / larger(step * step, 1e-290);
-          shift = larger(-bend, smaller(0.5 * (after - before), bend)) / bend;
-        }
-        const bool may_move = is_coarse || point == 2;
-        double where = centre + step * shift;
-        if (may_move) where = larger(at(candidate.bin - 1), smaller(where, at(candidate.bin + 1)));
-        const double power = score(where);
-        if (point == 0) before = power;
-        if (point == 1) after = power;
-        if (may_move && power > candidate.power) {
-          candidate.frequency = where;
-          candidate.power = power;
-        }
-      }
+      // A stage starts with the points a step to either side.
+      const double height = candidate.power;
+      double beside = 0;
+      int points = 0;
+      const auto watched = [&](double frequency) {
+        const double power = score(frequency);
+        if (points++ < 2) beside += power;
+        return power;
+      };
+      climb_stage(watched, candidate, at(candidate.bin - 1), at(candidate.bin + 1), step,
+                  is_coarse ? -1 : parabola);
+      candidate.is_spike |= is_spike(height, beside, step, width);
     });
     if (!is_coarse) step /= ZOOM;
     parabola += !is_coarse;

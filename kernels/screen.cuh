@@ -87,6 +87,13 @@ SC_INLINE double least_share(double step, double width) {
   return SHARE_MARGIN * larger(1 - angle * angle, LEAST_SHARE);
 }
 
+// Whether a peak bends more than a band-limited one of its height can, as it may where the
+// complement is nearly singular. `beside` is the sum of the powers a step to either side.
+SC_INLINE bool is_spike(double height, double beside, double step, double width) {
+  const double angle = TWO_PI * step / width;
+  return 2 * height - beside > 0.5 * angle * angle * height;
+}
+
 // The most that a maximum can reach, from its nearest bin. The bins beside it give no tighter
 // limit: with several harmonics or unequal weights, a peak can be far sharper than their parabola.
 struct Headroom {

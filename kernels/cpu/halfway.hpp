@@ -37,23 +37,29 @@ class HalfwayScreen {
       }
       const Bounds<Singles> bounds = bounds_at(frequency);
       for (size_t k = 0; k < std::min(PAIRS, survivors.size() - first); ++k) {
-        Survivor& own = survivors[first + k];
+        Survivor& survivor = survivors[first + k];
         const auto higher = [&](Singles values) {
           return float(std::max(lane(values, int(2 * k)), lane(values, int(2 * k + 1))));
         };
-        own.ceiling = std::max(own.ceiling * whole.share, higher(bounds.upper)) / half.share;
+        const float height = survivor.ceiling * whole.share;
+        const float beside = lane(bounds.lower, int(2 * k)) + lane(bounds.lower, int(2 * k + 1));
+        if (!is_spike(height, beside, slice.df / 2, width)) {
+          survivor.ceiling = std::max(height, higher(bounds.upper)) / half.share;
+        } else {
+          survivor.ceiling = 2.0f;  // only the confirmation can tell
+        }
         // Beyond the grid's ends, and from too low a bin, the confirmation does not climb.
-        const double bin = slice.first + own.bin;
+        const double bin = slice.first + survivor.bin;
         const float lower = higher(bounds.lower);
         const bool climbs =
-            bin > 0 && bin + 1 < slice.bins && 0.999f * own.assured > whole.share * lower;
-        assured.push_back(climbs ? std::max(lower, own.assured) : own.assured);
+            bin > 0 && bin + 1 < slice.bins && 0.999f * survivor.assured > whole.share * lower;
+        assured.push_back(climbs ? std::max(lower, survivor.assured) : survivor.assured);
       }
     }
     assured.resize(std::max(assured.size(), size_t(top)), 0.0f);
     std::nth_element(assured.begin(), assured.begin() + top - 1, assured.end(), std::greater<>());
     const float level = assured[top - 1];
-    const auto is_low = [&](const Survivor& own) { return own.ceiling <= level; };
+    const auto is_low = [&](const Survivor& survivor) { return survivor.ceiling <= level; };
     survivors.erase(std::remove_if(survivors.begin(), survivors.end(), is_low), survivors.end());
   }
 

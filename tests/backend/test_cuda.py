@@ -31,7 +31,9 @@ def test_kernels_compile_without_spills(file, architecture):
 
     report = nvrtc.resources(file, architecture)
     assert set(sources.kernels()[file]) <= set(report)
-    assert not any(kernel.spilled_bytes for kernel in report.values())
+    # These two may spill a few words of their outer loop, for a fourth block on a multiprocessor.
+    for name, kernel in report.items():
+        assert kernel.spilled_bytes <= (96 if name in ("screen_3", "screen_4") else 0), name
     # The driver reserves a kernel's stack for every thread that the card can hold.
     too_deep = {name for name, kernel in report.items() if kernel.stack_bytes > 8192}
     assert too_deep <= {"shape_fits"}

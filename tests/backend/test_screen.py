@@ -14,6 +14,9 @@ from conftest import require
 from schurcast.backend import Grid, cuda_screen, native, nufft, sources
 from schurcast.backend.constants import LONGEST_RUN, SCREEN_ERROR
 from schurcast.backend.devices import gpu_backend
+from schurcast.backend.selection import cpu_backend
+from schurcast.spectral.core.grids import GridSlices
+from schurcast.spectral.core.refinement import best_maxima, exact_maxima
 
 hard_series = st.builds(
     reference.hard_series,
@@ -46,6 +49,16 @@ def screening(request):
     backend = native.NativeBackend(2, name)
     backend.most_leakage = leakage
     return backend
+
+
+def disagreement(screening, curves, nterms, top, *grid):
+    """With the CPU's float64 scan, since the emulator would take minutes over the GPU's."""
+    if screening.name == "numpy":
+        return reference.screen_disagreement(screening, curves, nterms, top, *grid)[0]
+    _, model, grids = reference.screen_disagreement(cpu_backend(), curves, nterms, top, *grid)
+    job = model, GridSlices.whole(grids), nterms, top
+    powers = best_maxima(screening, *job).power, exact_maxima(cpu_backend(), *job).power
+    return np.abs(np.subtract(*np.nan_to_num(powers))).max()
 
 
 def slices_of(t, grid, first=0, stop=None):
@@ -120,9 +133,7 @@ def test_the_tables_window_is_the_meshes_and_keeps_within_the_error():
 )
 def test_peaks_equal_the_float64_scans(screening, curves, nterms, top, bins_per_peak):
     fmax = 3.0 if screening.name == "numpy" else 1.0 / nterms  # the emulator is slow
-    assert (
-        reference.screen_disagreement(screening, curves, nterms, top, fmax, bins_per_peak)[0] < 1e-9
-    )
+    assert disagreement(screening, curves, nterms, top, fmax, bins_per_peak) < 1e-9
 
 
 @pytest.mark.parametrize("nterms", [1, 3, 5])
@@ -156,7 +167,7 @@ def test_a_flat_spectrum_is_left_to_the_float64_scan(screening):
 )
 def test_peaks_sharper_than_their_parabola_are_kept(screening, kind, seed, samples, nterms):
     curve = reference.hard_series(seed, kind, samples)
-    assert reference.screen_disagreement(screening, [curve], nterms, 5)[0] < 1e-9
+    assert disagreement(screening, [curve], nterms, 5) < 1e-9
 
 
 @pytest.mark.parametrize("nterms", [1, 3])
@@ -174,7 +185,7 @@ def test_a_coarse_grid_loses_no_peak_between_its_bins(screening, kind, nterms):
 
 @pytest.mark.parametrize("offset", [-1.0, -0.4, 0.0, 1.0])
 def test_a_peak_at_the_joint_of_two_runs_is_found_once(screening, offset, monkeypatch):
-    """The harmonics of the second run lie far apart in its tables. A GPU takes a launch for each."""
+    """The second run's harmonics lie far apart in its tables. A GPU takes a launch for each run."""
     joint = LONGEST_RUN
     if screening.name == "cupy":
         joint = 700

@@ -31,6 +31,7 @@ from schurcast.plotting.spectra import Samples, Spectrum, plot_scan
 from schurcast.spectral.core.aliases import relation_note
 from schurcast.spectral.core.assessment import Assessment, Ranges, assess
 from schurcast.spectral.core.cadence import nyquist_alias
+from schurcast.spectral.core.fourier import fourier_scores
 from schurcast.spectral.core.grids import (
     SAMPLES_PER_PEAK,
     Grids,
@@ -390,9 +391,12 @@ class Scan:
                 return scorer.on_grid(self._grid, amplitude)
             assert self._listed is not None
             return scorer.listed(backend.to_device(self._listed.reshape(1, -1)), amplitude)[0]
-        batch = self._projection.batch(backend)
         if self._grid is not None:
-            return backend.grid_scores(batch, self._grid, self.nterms, amplitude)
+            job = self._grid, self.nterms, amplitude
+            if (scores := fourier_scores(backend, self._projection, *job)) is not None:
+                return scores
+            return backend.grid_scores(self._projection.batch(backend), *job)
+        batch = self._projection.batch(backend)
         assert self._listed is not None
         listed = backend.to_device(self._listed.reshape(-1))
         return backend.listed_scores(batch, listed, self.nterms, amplitude)

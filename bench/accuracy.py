@@ -85,18 +85,17 @@ def sets(report):
 def covariates(report):
     if "vic_elec" not in forecast_sets.available():
         return
-    table, task = forecast_sets.frame("vic_elec"), forecast_sets.scored("vic_elec")
-    options = {"given": ["temperature", "holiday"], "season_length": [48, 336]}
-    means = [
-        sc.forecast(table[: len(past)], 48, future=table[len(past) :][:48], **options).mean[0]
-        for past in task.pasts
-    ]
-    rows = [["vic_elec", "temperature and holiday", f"{task.mase(np.array(means)):.3f}"]]
+    rows = []
+    for name, (names, _, _) in forecast_sets.REGRESSORS.items():
+        task = forecast_sets.scored(name)
+        mean = sc.forecast(**forecast_sets.with_regressors(name, task)).mean
+        rows.append([name, ", ".join(names), f"{task.mase(mean):.3f}"])
     for name, code in {
         "vic_elec": "AU-VIC",
         "bike": "US",
         "pedestrian": "AU-VIC",
         "us_births": "US",
+        "transit": "ES-MD",
     }.items():
         task = forecast_sets.scored(name)
         mean = sc.forecast(task.pasts, task.actual.shape[1], holidays=code).mean

@@ -6,12 +6,12 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from bench import episodes
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import schurcast as sc
-from bench import episodes
 from schurcast.backend.fallback import FallbackBackend
 from schurcast.forecasting.numerics.segmentation import (
     EPISODE,

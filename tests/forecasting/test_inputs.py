@@ -155,6 +155,7 @@ def test_future_rows_are_matched_by_their_index(seed, is_dated):
     for future in (x, x[days - 9 :], x[days:].reset_index(drop=True), x[::-1] if is_dated else x):
         assert_allclose(model.predict(5, future=future).mean, expected)
     if is_dated:
+        assert_allclose(sc.forecast(y[:days], 5, given=x[::-1], future=x).mean, expected)
         for future in (x[:days], x.drop(x.index[days + 1])):
             with pytest.raises(sc.InputError, match=f"run on from {x.index[days]:%Y-%m-%d}"):
                 model.predict(4, future=future)

@@ -40,7 +40,7 @@ def test_interpolation_of_a_panel_is_that_of_numpy(seed, length):
 
 
 def mixed_panel(samples):
-    """Series that take every branch of the preparation, with a regressor that half of them follow."""
+    """Series that take every branch of the preparation. Half of them follow a regressor."""
     rng = np.random.default_rng(0)
     x = rng.random(samples + 7)
     y = np.resize(WEEK, samples) + rng.normal(0, 3, (12, samples))
@@ -170,6 +170,14 @@ def test_a_bent_response_is_followed_to_the_edge_of_its_range(response):
     truth = np.resize(WEEK, 406) + 100 + response(x)
     ahead = sc.forecast(truth[:399] + rng.normal(0, 3, (6, 399)), 7, given=x[:399], future=x[399:])
     assert abs(ahead.mean - truth[399:]).mean(axis=0).max() < 3.5
+
+
+@pytest.mark.parametrize("on", [[150], [150, 151, 152], [50, 150], [20, 90, 170]])
+def test_a_rare_promotion_keeps_its_whole_effect(on):
+    is_on = np.isin(np.arange(196), on)
+    y = np.resize(WEEK, 196) + 80 * is_on + np.random.default_rng(0).normal(0, 3, (6, 196))
+    ahead = sc.forecast(y, 2, given=is_on, future=[True, False])
+    assert_allclose(ahead.mean.mean(axis=0), [190, 115], rtol=0.06)
 
 
 def test_useless_regressors_do_little_harm():

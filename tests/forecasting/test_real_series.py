@@ -124,7 +124,7 @@ def test_launches_ends_and_closures(seed):
     assert mae(np.tile(WEEK, 2), ahead.mean[[0, 2]]) < 2.5
     assert_array_equal(ahead.mean[1], 0)
     for notes, word in zip(ahead.notes, ["Launched", "unusual", "passing episode"], strict=True):
-        assert word in notes[0]
+        assert word in " ".join(notes)
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,7 @@ class SeriesSource:
         self._doubts: dict[str, Note] = {}
         self._table: LongTable | None = None
         self._given: Floats | None = None
+        self._given_index = index_times(given)
         if self.is_table:
             if t is not None:
                 raise InputError(
@@ -95,6 +96,11 @@ class SeriesSource:
                 )
             self._table = table = long_table(data, lookup, self.given_names or ())
             self.columns = replace(columns, are_sought=table.are_sought, found_id=table.found_id)
+            if table.found_id is not None and meaning.repeated is not None:
+                notes.warn(
+                    f"The column {table.found_id!r} is taken to name the series. Say so with "
+                    "id_col=, or drop it to have one series."
+                )
             self._encode(given, table.given)
             self.is_single = table.names is None
             self.ids: list[Hashable] = table.names or [0]
@@ -176,9 +182,19 @@ class SeriesSource:
             raise InputError(
                 f"t has {len(times.ticks)} values and y has {count}; give one of each a sample."
             )
-        given = None if self._given is None else checked(self._given, "given", count)
+        given = self._given
+        if given is not None:
+            given = checked(given[self._given_rows(y)], "given", count)
         given = None if given is None else np.broadcast_to(given, (len(rows), *given.shape))
         return Run(rows, values, given, times, np.broadcast_to(np.arange(count), values.shape))
+
+    def _given_rows(self, y: Any) -> Integers | slice:
+        """By their dates, if the regressors have each of the series'; otherwise in order."""
+        theirs, ours = self._given_index, index_times(y) if self._given_index is not None else None
+        if theirs is None or ours is None or theirs.dtype.kind in "iufm" or not theirs.is_unique:
+            return slice(None)
+        rows = theirs.get_indexer(ours)
+        return rows if (rows >= 0).all() else slice(None)
 
     def refuse_bad_series(self) -> None:
         """For new values, of which none may be lost."""

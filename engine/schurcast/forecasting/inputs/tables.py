@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,11 @@ from schurcast.reading.options import NONE, Options
 from schurcast.reading.reader import interpret
 from schurcast.types import Array, Floats, Integers
 
-VOICE = Voice(names={"id": "id_col", "time": "time_col", "value": "value_col"})
+# The reader's other options can be had only by calling `read` first.
+VOICE = Voice(
+    names={field.name: f"read's {field.name}" for field in fields(Options)}
+    | {"id": "id_col", "time": "time_col", "value": "value_col", "given": "given"}
+)
 _TIME_NAMES = ("ds", "t", "time")
 _SHARED_TIMES = 0.1  # of the rows: where more repeat a time, another column may name series
 

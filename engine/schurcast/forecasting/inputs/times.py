@@ -148,12 +148,12 @@ def index_times(data: Any) -> pd.Index | None:
         is_whole and len(steps) and np.mean(steps == steps.min()) < _STEADY_SHARE
     ):
         return None
-    if index.is_monotonic_increasing or not is_whole or index.name is not None:
+    if index.is_monotonic_increasing or not is_whole:
         return index
     # A table that was sorted or reversed keeps its old row numbers, which start near 0.
     if YEARS[0] <= index.min() and index.max() <= YEARS[1] and index.min() > len(index):
         return index
-    if index.min() < len(index) or not index.is_monotonic_decreasing:
+    if (index.min() < len(index) and index.name is None) or not index.is_monotonic_decreasing:
         return None
     notes.warn(
         f"The index runs down from {index[0]} to {index[-1]}, and is taken as the times. If it "

@@ -240,6 +240,7 @@ class Integrated(Predictor):
 
 def _integrated(tails: Array, differences: Array) -> Array:
     (*rows, lag), horizon = tails.shape, differences.shape[2]
+    # In a table of one cycle a row, each phase is a running sum down its column.
     cycles = -(-horizon // lag)
     padded = namespace(tails).zeros((*rows, cycles * lag))
     padded[:, :, :horizon] = differences
@@ -265,6 +266,7 @@ class Sum(Predictor):
 
     def replay(self, past: Past) -> Array:
         past, backend = past.within(self.memory or 1), past.future.backend
+        # The steady parts are read once over the past and the horizon, taken out, and put back.
         samples, horizon = past.values.shape[1], past.future.horizon
         times = Horizon(np.arange(1.0, samples + horizon + 1) - past.fitted, backend)
         first, *others = (part.predict(times) for part in self.parts[:-1])
@@ -412,6 +414,7 @@ class Picked(Predictor):
 
     def replay(self, past: Past) -> Array:
         to_device, source = past.future.backend.to_device, np.zeros(self.series, np.int64)
+        # The inner predictor needs a row for each of its series; the others get copies of ours.
         source[list(self.rows)] = np.arange(len(self.rows))
         forecasts = self.inner.replay(past.with_values(past.values[to_device(source)]))
         return forecasts[to_device(np.array(self.rows))]

@@ -41,10 +41,12 @@ class _Features:
     def __init__(self, values: Array, short: int, long: int) -> None:
         xp, self.short, self.long = namespace(values), short, long
         self.base = exponential_means(values, constants.PROFILE_DECAY, long)
-        cycles = [values]
+        cycles = [values]  # the same phase in the last five cycles
         while len(cycles) < 5:
             cycles.append(_earlier(cycles[-1], long))
         departure, change = values - _earlier(self.base, long), values - cycles[1]
+        # Three tables, read at the target's phase of the long season, at its phase of the short
+        # one, and at the origin. Their decays were set by trying values on either side.
         weekly = [
             values,
             exponential_means(values, 0.5, long),
@@ -71,6 +73,7 @@ class _Features:
     def at(self, origins: Integers, steps: Integers) -> tuple[Array, Array]:
         """The base forecasts, (series, *shape), and the features, (series, *shape, features)."""
         xp = namespace(self.base)
+        # The latest sample before each origin that has the target's phase in each period.
         rows = [
             xp.asarray(np.maximum(origins - 1 - (-steps) % period, 0))
             for period in (self.long, self.short, 1)
@@ -105,6 +108,7 @@ class Profile(Predictor):
     def replay(self, past: Past) -> Array:
         past, to_device = past.within(self.memory), past.future.backend.to_device
         steps = np.arange(1, past.future.horizon + 1)
+        # (steps, fitted steps): the linear interpolation between the fitted coefficients.
         shares = np.transpose(
             [np.interp(steps, self.steps, unit) for unit in np.eye(len(self.steps))]
         )
@@ -121,6 +125,7 @@ def _memory(long: int) -> int:
 
 def fit_profile(values: Array, short: int, long: int) -> Profile:
     xp, length = namespace(values), values.shape[1]
+    # Origins start once the features have settled. Steps are fitted in a geometric series.
     first = min(3 * long, max(long + short, length // 4))
     reach = max(1, min(max(4 * short, long, 32, min(length // 20, 256)), (length - first) // 2))
     count = 1 + round(math.log(reach, constants.PROFILE_STEP_RATIO))
@@ -136,9 +141,9 @@ def fit_profile(values: Array, short: int, long: int) -> Profile:
     rows = len(values) if on_device(values) else max(1, _ELEMENTS_PER_CHUNK // length)
     coefficients = []
     for start in range(0, len(values), rows):
-        own = values[start : start + rows]
-        base, features = _Features(own, short, long).at(origins, steps)
-        target = own[:, xp.asarray(origins + steps - 1)] - base
+        part = values[start : start + rows]
+        base, features = _Features(part, short, long).at(origins, steps)
+        target = part[:, xp.asarray(origins + steps - 1)] - base
         coefficients.append(_regress(features, target, recency, fitted))
     at = tuple(fitted[:, 0].tolist())
     return Profile(xp.concatenate(coefficients), at, short, long, values[:, -_memory(long) :])
@@ -152,6 +157,7 @@ def _regress(features: Array, target: Array, recency: Array, steps: Integers) ->
     errors = target
     for _ in range(constants.PROFILE_PASSES):
         size = abs(errors).mean(axis=2, keepdims=True) + 1e-7
+        # Weights of 1 / |error| give least absolute errors; half the mean size softens them.
         weight = recency / (size * (abs(errors) + 0.5 * size))
         weighted = (features * weight[..., None]).transpose(0, 1, 3, 2)
         normal = weighted @ features + xp.asarray(ridge)

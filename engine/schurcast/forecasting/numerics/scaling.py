@@ -12,7 +12,8 @@ from schurcast.forecasting.numerics.predictors import Details, Predictor
 from schurcast.types import Array, Floats
 
 # A forecast may leave the data's range by this many times that range: at once, and at most.
-_FIRST_REACH, _LAST_REACH = 1.0, 3.0
+_FIRST_REACH = 1.0
+_LAST_REACH = 3.0
 _RANGE_SAMPLES = 16  # before a later origin, which may widen that range
 _LOG_FLOOR = 0.03  # of the mean: values below it are lifted, or their logarithms would dominate
 
@@ -40,6 +41,7 @@ class Scale:
         Only positive series get the logarithm; with a `lift`, in means, those with zeros too.
         """
         xp = namespace(values)
+        # Dividing by the largest value first keeps squares from overflowing.
         size = xp.maximum(abs(values).max(axis=1, keepdims=True), 1e-300)
         scaled = values / size
         least, mean = scaled.min(axis=1, keepdims=True), scaled.mean(axis=1, keepdims=True)
@@ -92,6 +94,7 @@ class Rescaled(Predictor):
         past, xp = past.within(max(self.memory or 0, _RANGE_SAMPLES)), past.future.backend.xp
         standard = self.inner.replay(past.with_values(self.scale.apply(past.values)))
         values = self.scale.undo(standard.reshape(len(standard), -1)).reshape(standard.shape)
+        # The range that bounds a forecast takes in the values just before its origin.
         recent = past.tails(_RANGE_SAMPLES)
         low = xp.minimum(self.low[:, None], recent.min(axis=2, keepdims=True))
         high = xp.maximum(self.high[:, None], recent.max(axis=2, keepdims=True))

@@ -42,6 +42,7 @@ def _filters() -> _Filters:
     alpha, ratio, damping, spread = np.array([(a, *t) for a, t in product(_GAINS, _TRENDS)]).T
     one, zero = np.ones_like(alpha), np.zeros_like(alpha)
     gain, reading = np.stack([alpha, alpha * ratio], 1), np.stack([one, damping], 1)
+    # Holt's update, level' = level + d slope + gain error, as one matrix D on the state.
     step = (
         np.stack([reading, np.stack([zero, damping], 1)], 1) - gain[:, :, None] * reading[:, None]
     )
@@ -70,12 +71,15 @@ class _Responses(NamedTuple):
 @lru_cache(maxsize=128)
 def _responses(length: int) -> _Responses:
     filters, size = _filters(), 1 << (2 * length - 1).bit_length()
+    # A sample's share of each later forecast; the error is the sample less those shares.
     echo = np.einsum("gki,gi->gk", filters.gains[:, : length - 1], filters.reading)
     impulse = np.concatenate([np.ones((len(echo), 1)), -echo], axis=1)
     start = np.einsum("gkij,gi->gkj", filters.powers[:, :length], filters.reading)
+    # The first state is integrated out: its posterior precision, and the Occam factor.
     precision = start.transpose(0, 2, 1) @ start + filters.prior
     covariance = np.linalg.inv(precision)
     volume = np.log(np.linalg.det(precision) / filters.prior[:, 1, 1])[:, None]
+    # The last state is what the samples add, plus the fitted first state carried to the end.
     correlated = np.fft.irfft(
         np.fft.rfft(start, size, 1) * np.fft.rfft(impulse, size).conj()[:, :, None], size, 1
     )

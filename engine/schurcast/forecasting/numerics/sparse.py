@@ -59,9 +59,11 @@ def fit_rate(values: Array, short: int, long: int) -> Rate:
     step = short if short > 12 else 1
     decays = tuple(decay ** (1 / step) for decay in constants.SPARSE_DECAYS)
     ahead = min(3 * step, length - 1)
+    # Running totals give the sum of the next values, and of the index over the same steps.
     totals = xp.stack([scaled, past_index]).cumsum(axis=2)
     sums, exposure = (totals[:, :, ahead:] - totals[:, :, :-ahead])[..., None]
     errors = sums - exposure * _rates(scaled, past_index, decays)[:, :-ahead]
+    # A Gaussian likelihood for each decay, in which a day counts as one observation.
     deviance = length / step * xp.log((errors**2).sum(axis=1) + 1e-20)
     deviance -= deviance.min(axis=1, keepdims=True)
     weights = xp.exp(-deviance / (2 * constants.SPARSE_TEMPERATURE))
@@ -75,5 +77,6 @@ def _refined_index(values: Array, index: Array, period: int) -> Array:
     table = table / (table.mean(axis=(1, 2), keepdims=True) + 1e-300)
     departure = table.mean(axis=1) - index[:, :period]
     noise = table.var(axis=1).mean(axis=1, keepdims=True) / (cycles - 1)
+    # James-Stein shrinkage, half as strong again, since counts have heavy tails.
     trust = xp.maximum(1 - 1.5 * noise / ((departure**2).mean(axis=1, keepdims=True) + 1e-300), 0)
     return index + xp.tile(trust * departure, (1, index.shape[1] // period))

@@ -168,6 +168,7 @@ def _supported(limit: Floats, mean: Floats, values: Floats) -> Floats:
     """Bends a bound smoothly, so that it leaves the data's range no further than a forecast may."""
     low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
     reach = (high - low) * guard_reach(np.arange(1, mean.shape[1] + 1), values.shape[1]) + 1e-300
+    # x / (1 + x^4)^(1/4) is x for a small excess, and never passes 1.
     inside = np.clip(limit, np.minimum(low, mean), np.maximum(high, mean))
     most = 1e30 * np.minimum(reach, 1e270)
     excess = np.clip(limit - inside, -most, most) / reach
@@ -192,6 +193,7 @@ def _past_errors(
     )
     if wildest is None:
         return observed.reshape(forecasts.shape)
+    # An error may reach a few times the 95th percentile of those without episodes.
     ordered = np.sort(np.nan_to_num(abs(cleaned[:, index < samples])), axis=1)
     cap = wildest * ordered[:, [math.ceil(0.95 * (ordered.shape[1] - 1))]]
     sizes = np.minimum(abs(observed), np.maximum(abs(cleaned), cap / 3))
@@ -232,6 +234,7 @@ def _refitted(method: MethodHooks, panel: Panel, horizon: int) -> tuple[Floats, 
         0 if panel.given is None else 2 * panel.given.shape[1]
     )
     can_refit = length - fewest >= 3
+    # The origins are about half a horizon apart, and leave at least a third of the series to fit.
     room = length - (max(fewest, length // 3) if can_refit else 1)
     reach = max(horizon, _LEAST_REACH)
     spacing = max(1, min(reach // 2 + 1, room // _REFITTED_ORIGINS))
@@ -258,12 +261,14 @@ def _spread(sizes: Floats, recency: Floats, horizon: int) -> Floats:
     def mean(terms: Floats, shares: Floats = weight) -> Floats:
         return (shares * terms).sum(axis=1, keepdims=True) / shares.sum(axis=1, keepdims=True)
 
+    # The growth is the weighted slope of log size on log step, shrunk towards the usual one.
     log_step = np.log(np.arange(max(reach, horizon)) + 1.5)
     early = weight / np.sqrt(np.arange(reach) + 2)
     centred = log_step[:reach] - mean(log_step[:reach], early)
     log_size = np.log(by_step + 0.05 * mean(by_step) + 1e-300) / _POWER
     seen = mean(centred * log_size, early) / (mean(centred**2, early) + 1e-9)
     growth = np.clip(usual + constants.INTERVAL_OWN_GROWTH * (seen - usual), 0, 1)
+    # Beyond the tested steps it grows at least as usual, and hardly faster than a random walk.
     untested = np.maximum(log_step - log_step[reach - 1], 0)
     shape = np.exp(growth * (log_step - untested) + np.clip(growth, usual, 0.6) * untested)
     return mean(by_step / shape[:, :reach] ** _POWER) ** (1 / _POWER) * shape[:, :horizon]
@@ -282,7 +287,7 @@ def _history_factors(transformed: Floats, panel: Panel, tested: int, horizon: in
     by_phase = (changes[:, -cycles * season :] ** _POWER).reshape(
         len(transformed), cycles, season
     ).mean(axis=1) + 1e-18
-    if season > 12:
+    if season > 12:  # neighbouring hours are alike
         by_phase = 2 * by_phase + np.roll(by_phase, 1, axis=1) + np.roll(by_phase, -1, axis=1)
     trust = (
         constants.INTERVAL_PHASE_SHARE

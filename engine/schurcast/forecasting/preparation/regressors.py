@@ -22,6 +22,7 @@ from schurcast.forecasting.preparation.effects import Effect, Timeline
 from schurcast.types import Booleans, Floats, Integers
 
 _BLOCKS = 12  # that are left out in turn
+_FEW_BLOCKS = 3
 _MAX_CURVED = 8  # the first regressors get curves and lags; all get lines
 _KNOTS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)  # quantiles
 _FINE = 0.05  # the scale of the outer hinges and the parabola, which only a faint ridge lets in
@@ -212,7 +213,11 @@ def _fit(
         is_used[is_idle], best[is_idle] = fewer[is_idle], without[is_idle]
     units = np.where(np.isnan(lift), 1, np.nan_to_num(values + lift) * constants.LOG_HANDICAP)
     error = ridge.misses(best, units * size).sum(axis=1)
-    return replace(effect, coefficients=best[:, -1] * size), error
+    is_switch = np.isnan(effect.knots).all(axis=2) & (not is_sparse)
+    coefficients = ridge.with_rare_switches(
+        best[:, -1], columns[:, : is_switch.shape[1]], is_switch
+    )
+    return replace(effect, coefficients=coefficients * size), error
 
 
 class _Ridge:
@@ -222,6 +227,7 @@ class _Ridge:
         self, table: Floats, known: Booleans, recency: Floats, lines: int, day: int, is_robust: bool
     ) -> None:
         self._x, self._y = table[:, :-1], table[:, -1]
+        self._known = known
         self._recency = recency
         self._power = 1 if is_robust else 2  # a sparse series' rare values are no outliers
         self._is_line = np.arange(self._x.shape[1]) < lines
@@ -284,14 +290,34 @@ class _Ridge:
         faint = constants.REGRESSOR_FREE_RIDGE
         lines = [self._solved(is_used & self._is_line, ridge, 1) for ridge in (1, faint)]
         best = np.zeros(curves.shape[1:])
-        for richer, hurdle in (
-            (lines[0], 1),
-            (lines[1], constants.REGRESSOR_FREE_HURDLE),
-            (curves[least, np.arange(len(least))], 1),
-            (self._solved(is_used, faint, faint), constants.REGRESSOR_FREE_HURDLE),
+        for richer, is_free in (
+            (lines[0], False),
+            (lines[1], True),
+            (curves[least, np.arange(len(least))], False),
+            (self._solved(is_used, faint, faint), True),
         ):
-            best += np.clip(self.gain(best, richer) - hurdle, 0, 1)[:, None, None] * (richer - best)
+            share = np.clip(self.gain(best, richer) - 1, 0, 1)
+            if is_free:  # without a ridge, a gain must be large as well as consistent
+                before, after = (self.misses(fit).sum(axis=1) + 1e-300 for fit in (best, richer))
+                share *= np.clip((1 - after / before) / constants.REGRESSOR_FREE_GAIN - 1, 0, 1)
+            best += share[:, None, None] * (richer - best)
         return best
+
+    def with_rare_switches(
+        self, coefficients: Floats, lines: Floats, is_switch: Booleans
+    ) -> Floats:
+        """A switch that was on in few blocks cannot be held out, and is tested in the fit."""
+        is_on = lines != cycles.middle(lines)[..., None]
+        blocks = sum(is_on[..., block].any(axis=2) for block in self._blocks)
+        is_rare = is_switch & (blocks <= _FEW_BLOCKS)
+        for column in np.flatnonzero(is_rare.any(axis=0)):
+            x, errors = self._x[:, column], self._y - (coefficients[:, None] @ self._x)[:, 0]
+            squares = (x**2).sum(axis=1) + 1e-12
+            size = (x * errors).sum(axis=1) / squares
+            noise = cycles.quantile_where(errors**2, self._known, 0.9)[:, 0] + 1e-18
+            evidence = size**2 * squares / noise / constants.REGRESSOR_RARE_EVIDENCE
+            coefficients[:, column] += size * np.clip(evidence - 1, 0, 1) * is_rare[:, column]
+        return coefficients
 
 
 def _less_neighbours(table: Floats, known: Booleans, period: int, reach: int) -> Floats:

@@ -29,9 +29,10 @@ from .spectral.extraction.fit import Fit
 from .spectral.extraction.tides import Tides
 from .spectral.known.fit import fit_periods
 from .spectral.known.result import PeriodFits
+from .spectral.periodogram import Scan
 from .spectral.periods import Periods, find_periods
 from .spectral.sampling import Window, window
-from .spectral.scan import Scan, scan
+from .spectral.scan import scan
 from .spectral.search import Search, search
 from .spectral.spectrogram import Spectrogram, spectrogram
 from .storage import load, save

@@ -13,7 +13,7 @@ from schurcast.errors import InputError
 from schurcast.notes import COMMAND, worded
 from schurcast.spectral.core.regressors import TRENDS
 from schurcast.spectral.extraction.fit import Fit
-from schurcast.spectral.scan import Scan
+from schurcast.spectral.periodogram import Scan
 from schurcast.types import Floats, TrendName
 
 Given = Annotated[

@@ -6,6 +6,7 @@ theme:
   features: [navigation.sections, content.code.copy]
 nav:
   - Overview: index.md
+  - Tutorial: tutorial.md
   - Guides:
       - Scans: scans.md
       - Correlated noise: noise.md

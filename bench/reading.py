@@ -37,7 +37,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=500_000)
     parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--tiny", action="store_true", help="Only see that it runs.")
     arguments = parser.parse_args()
+    if arguments.tiny:
+        arguments.rows = 1000
+        arguments.rounds = 2
     print(f"CPU time of pandas {pd.__version__} over ours, with its standard error")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"

@@ -59,7 +59,9 @@ def jobs(folder, scattered):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, nargs="+", default=[100_000, 1_000_000])
-    counts = parser.parse_args().series
+    parser.add_argument("--tiny", action="store_true", help="Only see that it runs.")
+    arguments = parser.parse_args()
+    counts = [100] if arguments.tiny else arguments.series
     rows = {}
     with tempfile.TemporaryDirectory() as scratch:
         for series in counts:

@@ -6,7 +6,9 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-tested = (own for name in ("plot", "io", "tides", "holidays") for own in extras[name])
+tested = (
+    own for name in ("plot", "dask", "io", "cubes", "tides", "holidays") for own in extras[name]
+)
 for requirement in [*project["dependencies"], *tested]:
-    name, version = re.fullmatch(r"([\w-]+)>=([\d.]+)", requirement).groups()
+    name, version = re.fullmatch(r"([\w-]+)(?:\[\w+\])?>=([\d.]+)", requirement).groups()
     print(f"{name}=={version}")

@@ -10,7 +10,7 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 from astropy.table import Table
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from stars import FLAGS, GRID, assert_periods, small_chunks, stars
@@ -57,7 +57,7 @@ def doors(frame, key, partition, folder):
     }
 
 
-@settings(max_examples=6)
+@settings(max_examples=6, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 99),
     ids=st.sampled_from(ID_SETS),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,9 +45,6 @@ from schurcast.types import (
     Quantity,
     Times,
 )
-
-if TYPE_CHECKING:
-    pass
 
 NORMALIZATIONS = ("standard", "model", "log", "psd", "amplitude")
 _BYTES_PER_BIN = 16  # the power and the frequency

@@ -1,174 +1,141 @@
-"""The recovery, calibration and speed of find_periods, and the program that tunes it."""
+"""The recovery, calibration and cost of find_periods. bench/period_priors.py tunes it."""
 
+import os
+import pickle
+import subprocess
+import sys
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
-from itertools import product
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import reference
 import schurcast as sc
-from schurcast.backend.machine import single_threaded_blas
-from schurcast.backend.selection import cpu_backend
-from schurcast.data.cleaning import clean
-from schurcast.spectral.folding.probabilities import find_in_batch
-from schurcast.spectral.folding.tuning import DEFAULTS
-from schurcast.spectral.folding.visits import default_fmax
-from schurcast.surveys.gathering import gathered
 
-from . import datasets
-from .measure import CORES, Report, timed, two_digits
+from .measure import Report, timed, two_digits
+from .stars import SURE, catalogue, is_right
 
-SURE = 0.95
-TRAINING, HELD_OUT = slice(0, None, 2), slice(1, None, 2)
-CHOICES = {
-    "error_floor": (0.1, 0.2, 0.4),
-    "shrinkage": (1.0, 3.0, 8.0),
-    "temperature": (1.0, 1.3, 1.7),
-    "two_minima": (0.1, 0.25, 0.5),
-}
-
-
-def is_right(found, truth):
-    return np.abs(found / truth - 1) < 1e-3
-
-
-def cadences(part):
-    """The times and bands of Stripe 82, whole and thinned, and of ZTF."""
-    whole, thinned, _ = datasets.stripe82_bands()
-    return [
-        (t, band)
-        for t, _, _, band in (
-            *whole[part][:40],
-            *thinned[part][:40],
-            *datasets.ztf_binaries()[0][part],
-        )
-    ]
+EDGES = [0.2, 0.4, 0.6, 0.8, SURE]  # of the calibration's groups
+# Times one call for each list of curves that it is sent.
+WORKER = """
+import pickle, sys, time, warnings
+import schurcast as sc
+warnings.simplefilter("ignore")
+while curves := pickle.load(sys.stdin.buffer):
+    start = time.process_time()
+    sc.find_periods(curves, threads=1, backend="cpu")
+    print(time.process_time() - start, flush=True)
+"""
 
 
 @cache
-def simulated():
-    rng, curves, periods = np.random.default_rng(0), [], []
-    for (t, band), shape in zip(cadences(TRAINING) * 2, [*reference.SHAPES] * 99, strict=False):
-        periods.append(np.exp(rng.uniform(np.log(0.2), np.log(20))))
-        curves.append(
-            reference.variable_star(rng, shape, periods[-1], t, band, rng.choice([0.05, 0.2, 0.6]))
-        )
-    return curves, np.array(periods)
-
-
-def noise(kind, rng, t, band):
-    order, y = np.argsort(t), np.empty(len(t))
-    if kind == "random walk":
-        y[order] = np.cumsum(
-            rng.normal(size=len(t)) * np.sqrt(np.diff(t[order], prepend=t.min()) / 30)
-        )
-        return t, y + 0.3 * rng.normal(size=len(t)), np.full(len(t), 0.3), band
-    y, dy = reference.noise(rng, "understated" if kind == "understated" else "white", t)
-    return (
-        t,
-        y + (kind == "outliers") * (rng.random(len(t)) < 0.03) * rng.normal(0, 15, len(t)),
-        dy,
-        band,
+def answers(prior, threads):
+    stars = catalogue()
+    found = sc.find_periods(list(stars["curve"]), prior=prior, threads=threads)
+    first = found.period[:, 0]
+    return stars.assign(
+        probability=found.probability[:, 0],
+        right=is_right(first, stars),
+        related=is_right(np.outer(first, [0.5, 1, 2]), stars).any(axis=1),
+        sure=found.probability[:, 0] > SURE,
     )
 
 
-def tune(report):
-    """One constant at a time, by the log loss of the probabilities on the training stars."""
-    whole, thinned, periods = datasets.stripe82_bands()
-    curves = [*whole[TRAINING], *thinned[TRAINING], *simulated()[0]]
-    truth = np.concatenate([periods[TRAINING], periods[TRAINING], simulated()[1]])
-    batches = [clean(raw).curves for raw in gathered(enumerate(curves))]
+def counts(stars):
+    blind = stars[stars["is_blind"]]
 
-    @cache
-    def score(tuning):
-        def find(batch):
-            return find_in_batch(
-                cpu_backend(), batch, 2 / batch.span, default_fmax(batch), 10, None, tuning
-            )
+    def sure(own):
+        return f"{(own['sure'] & own['right']).sum()} of {own['sure'].sum()}"
 
-        with ThreadPoolExecutor(CORES) as pool, single_threaded_blas():
-            found = list(pool.map(find, batches))
-        hits = is_right(1 / np.vstack([own.frequency for own in found]), truth[:, None])
-        given = np.nansum(hits * np.vstack([own.probability for own in found]), axis=1)
-        return float(-np.log(given + 1e-3).mean()), int(hits[:, 0].sum())
-
-    best, rows = DEFAULTS, []
-    for name, values in CHOICES.items():
-        trials = [best._replace(**{name: value}) for value in values]
-        rows += [[name, getattr(trial, name), *score(trial)] for trial in trials]
-        best = min(trials, key=score)
-    report.table(
-        f"Tuning on {len(curves)} curves", ["Constant", "Value", "Log loss", "Right"], rows
-    )
-    report.say(f"The best are {best}.")
+    whole = len(stars), int(stars["right"].sum()), int(stars["related"].sum())
+    return [*whole, sure(stars), f"{blind['right'].sum()} of {len(blind)}", sure(blind)]
 
 
 def recovery(report):
-    whole, thinned, periods = datasets.stripe82_bands()
-    sets = {
-        "Stripe 82, five bands": (whole, periods),
-        "Stripe 82, one band a night": (thinned, periods),
-        "ZTF binaries": datasets.ztf_binaries(),
-    }
-    rows, given, right = [], [], []
-    for name, (curves, truth) in sets.items():
-        sc.find_periods(curves[:2])
-        seconds, found = timed(partial(sc.find_periods, curves, threads=1, backend="cpu"))
-        hits, is_sure = is_right(found.period[:, 0], truth), found.probability[:, 0] > SURE
-        near = sum(is_right(found.period[:, 0] * factor, truth) for factor in (0.5, 1, 2))
-        held_out = f"{hits[HELD_OUT].sum()} of {len(hits[HELD_OUT])}" if len(hits) > 99 else "-"
-        counts = hits.sum(), near.sum(), is_sure.sum(), (hits & is_sure).sum()
-        rows.append(
-            [name, len(hits), *map(int, counts), held_out, two_digits(1e3 * seconds / len(hits))]
-        )
-        given, right = [*given, *found.probability[:, 0]], [*right, *hits]
-    header = [
-        "Set",
-        "Stars",
-        "Right",
-        "Or half or double",
-        "Given over 0.95",
-        "Of those, right",
-        "Right among those not tuned on",
-        "ms per star",
-    ]
-    report.table("Recovery", header, rows)
-    given, right = np.array(given), np.array(right)
-    group = np.digitize(given, [0.4, 0.6, 0.8, 0.95])
+    stars = answers(report.options.prior, report.options.threads)
+    header = ["Stars", "Right", "Or half or double", "Right of the sure"]
+    header += ["Blind: right", "Blind: right of the sure"]
+    rows = [[name, *counts(own)] for name, own in stars.groupby("set")]
+    report.table("Recovery", ["Set", *header], rows)
+    mixed = stars[stars["set"] == "Hipparcos and ASAS-3"]
+    rows = [[name, *counts(own)] for name, own in mixed.groupby("class")]
+    report.table("Hipparcos and ASAS-3", ["Class", *header], rows)
+
+    blind = stars[stars["is_blind"]]
+    groups = blind.groupby(np.digitize(blind["probability"].fillna(0), EDGES))
+    share = groups["right"].mean()
+    count = groups.size()
     for axes in report.figure("calibration", 1):
-        share, count = (
-            np.array([f(right[group == k]) for k in np.unique(group)]) for f in (np.mean, len)
-        )
-        axes.errorbar(
-            [given[group == k].mean() for k in np.unique(group)],
-            share,
-            np.sqrt(share * (1 - share) / count),
-            fmt="o",
-        )
+        # With two more stars, one right and one wrong, a small group still has an error.
+        middle = (share * count + 1) / (count + 2)
+        given = groups["probability"].mean()
         axes.plot([0, 1], [0, 1], color="grey", lw=0.8)
+        axes.errorbar(given, share, np.sqrt(middle * (1 - middle) / count), fmt="o")
+        for x, y, stars_in_group in zip(given, share, count, strict=True):
+            axes.annotate(stars_in_group, (x, y), (6, -10), textcoords="offset points")
         axes.set(xlabel="probability given to the first period", ylabel="share that is right")
 
 
+def noise(kind, rng, t, band):
+    if kind == "random walk":
+        order = np.argsort(t)
+        y = np.empty(len(t))
+        steps = np.sqrt(np.diff(t[order], prepend=t.min()) / 30)
+        y[order] = np.cumsum(steps * rng.normal(size=len(t)))
+        return t, y + 0.3 * rng.normal(size=len(t)), np.full(len(t), 0.3), band
+    y, dy = reference.noise(rng, "understated" if kind == "understated" else "white", t)
+    if kind == "outliers":
+        y += (rng.random(len(t)) < 0.03) * rng.normal(0, 15, len(t))
+    return t, y, dy, band
+
+
 def false_periods(report):
-    rng, rows = np.random.default_rng(1), []
+    """At the times and bands of every fourth blind star."""
+    stars = catalogue().dropna(subset="period").query("is_blind")["curve"][::4]
+    rng = np.random.default_rng(1)
+    rows = []
     for kind in ("white", "understated", "outliers", "random walk"):
-        found = sc.find_periods([noise(kind, rng, *cadence) for cadence in cadences(HELD_OUT) * 3])
-        rows.append(
-            [
-                kind,
-                len(found),
-                int((found.probability[:, 0] > SURE).sum()),
-                f"{np.median(found.no_period):.2f}",
-            ]
+        curves = [noise(kind, rng, t, band) for t, _, _, band in stars]
+        found = sc.find_periods(curves, threads=report.options.threads)
+        sure = int((found.probability[:, 0] > SURE).sum())
+        rows.append([kind, len(found), sure, f"{np.median(found.no_period):.2f}"])
+    report.table("Pure noise", ["Noise", "Series", "Sure", "Median `no_period`"], rows)
+
+
+def cost(report):
+    """CPU time on one thread, in turns with another version of schurcast if --against names one."""
+    paths = [os.pathsep.join(sys.path), *filter(None, [report.options.against])]
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": path},
         )
-    report.table(
-        "Pure noise",
-        ["Noise", "Series", "Given over 0.95", "Median probability of no period"],
-        rows,
-    )
+        for path in paths
+    ]
+
+    def seconds(worker, curves):
+        pickle.dump(curves, worker.stdin)
+        worker.stdin.flush()
+        return float(worker.stdout.readline()) if curves else worker.wait()
+
+    rows = []
+    for name, stars in catalogue().groupby("set"):
+        # Six batches of up to 16 stars, from all over the set.
+        curves = list(stars["curve"][:: max(1, len(stars) // 96)])[:96]
+        for worker in workers:
+            seconds(worker, curves[:1])
+        times = np.array([[seconds(worker, curves[k::6]) for worker in workers] for k in range(6)])
+        rows.append([name, two_digits(1e3 * times[:, 0].sum() / len(curves))])
+        if report.options.against:
+            ratio = times[:, 0].sum() / times[:, 1].sum()
+            error = np.std(times[:, 0] / times[:, 1], ddof=1) / np.sqrt(len(times))
+            rows[-1].append(f"{ratio:.2f} ± {error:.2f}")
+    for worker in workers:
+        seconds(worker, [])
+    report.table("Cost", ["Set", "ms per star", "Over the other version"][: len(rows[0])], rows)
 
 
 def _multiband(t, y, dy, band):
@@ -194,56 +161,55 @@ def _boxes(t, y, dy, band):
 
 
 def peers(report):
-    whole, thinned, periods = datasets.stripe82_bands()
-    part, (binaries, orbits) = slice(1, None, report.options.stride), datasets.ztf_binaries()
-    binaries = [
-        tuple(None if own is None else own[~np.isnan(curve[1])] for own in curve)
-        for curve in binaries
-    ]
-    sets = {
-        "Stripe 82, five bands": (whole[part], periods[part]),
-        "Stripe 82, one band a night": (thinned[part], periods[part]),
-        "ZTF binaries": (binaries, orbits),
-    }
+    """On every --stride-th blind star, and on all the binaries."""
     rows = []
-    for (name, (curves, truth)), (title, find) in product(
-        sets.items(),
-        {
-            "`find_periods`": None,
-            "`LombScargleMultiband` on nifty-ls": _multiband,
-            "`BoxLeastSquares`": _boxes,
-        }.items(),
-    ):
-        if find is _boxes and curves is not binaries:
-            continue
-        job = partial(
-            lambda own, peer: (
-                [peer(*curve) for curve in own]
-                if peer
-                else sc.find_periods(own, threads=1).period[:, 0]
-            ),
-            curves,
-            find,
-        )
-        with threadpool_limits(1):
-            seconds, found = timed(job)
-        rows.append(
-            [
-                name,
-                title,
-                f"{is_right(np.array(found), truth).sum()} of {len(truth)}",
-                two_digits(1e3 * seconds / len(truth)),
-            ]
-        )
+    for name, stars in catalogue().dropna(subset="period").groupby("set"):
+        is_binaries = name == "ZTF binaries"
+        stars = stars if is_binaries else stars[stars["is_blind"]][:: report.options.stride]
+        curves = [
+            tuple(None if column is None else column[~np.isnan(curve[1])] for column in curve)
+            for curve in stars["curve"]
+        ]
+        methods = {
+            "`find_periods`": lambda own: sc.find_periods(own, threads=1).period[:, 0],
+            "`LombScargleMultiband` on nifty-ls": lambda own: [_multiband(*one) for one in own],
+        }
+        if is_binaries:
+            methods["`BoxLeastSquares`"] = lambda own: [_boxes(*one) for one in own]
+        for title, find in methods.items():
+            with threadpool_limits(1):
+                seconds, found = timed(partial(find, curves))
+            right = f"{is_right(np.array(found), stars).sum()} of {len(stars)}"
+            rows.append([name, title, right, two_digits(1e3 * seconds / len(stars))])
     report.table("Beside astropy", ["Set", "Method", "Right", "ms per star"], rows)
+
+
+def figures(report):
+    """The manual's folds: an eclipsing binary, and one star of each of several kinds."""
+    import pandas as pd
+
+    stars = catalogue().query("is_blind and set != 'Pan-STARRS1'")
+    kinds = ("RRab", "Cepheid", "Mira", "EW", "RR Lyrae", "supernova")
+    chosen = {kind: stars[stars["class"] == kind]["curve"].iloc[-1] for kind in kinds}
+    chosen["An eclipsing binary from ZTF"] = stars[stars["set"] == "ZTF binaries"]["curve"].iloc[0]
+    columns = "mjd", "mag", "magerr", "band"
+    frame = pd.concat(
+        pd.DataFrame(dict(zip(columns, curve, strict=True))).assign(id=name)
+        for name, curve in chosen.items()
+    )
+    found = sc.find_periods(frame, top=4)
+    found.plot(range(len(kinds)), report.options.output / "sheet.png")
+    found.plot(len(kinds), report.options.output / "folded.png")
+
+
+def add_options(parser):
+    parser.add_argument("--stride", type=int, default=6)
+    parser.add_argument("--prior", default="stars")
+    parser.add_argument("--threads", type=int)
+    parser.add_argument("--against", help="a folder that holds another version's package")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (recovery, false_periods, peers, tune)}
-    Report(
-        "periods",
-        __doc__,
-        parts,
-        lambda parser: parser.add_argument("--stride", type=int, default=2),
-    ).run()
+    parts = {part.__name__: part for part in (recovery, false_periods, figures, cost, peers)}
+    Report("periods", __doc__, parts, add_options).run()

@@ -43,9 +43,6 @@ constexpr int TRACK_BITS = 42;
 constexpr int SHARED_MESH = 1024;
 constexpr int MAX_SURVIVORS = 448;
 
-// Harmonics of the shapes by which find_periods judges a period.
-constexpr int MAX_SHAPE_TERMS = 32;
-
 // Threads of a CUDA block and of a warp.
 constexpr int BLOCK = 128;
 constexpr int WARP = 32;

@@ -5,7 +5,6 @@
 #include "direct.hpp"
 #include "evolve.hpp"
 #include "family.hpp"
-#include "periods.hpp"
 #include "scan.hpp"
 #include "survey.hpp"
 
@@ -206,18 +205,7 @@ NB_MODULE(SCHURCAST_MODULE, module) {
     screen_bounds(survey_job(batch, direct, tables, most_leakage, slices, terms, 1), bounds.data());
   });
 
-  module.def("add_harmonics", [](Array<const float> power, int shift, Array<float> total) {
-    nb::gil_scoped_release release;
-    add_harmonics(power.data(), total.size(), shift, total.data());
-  });
 
-  module.def("shape_fits", [](Indices offsets, Doubles time, Doubles rows, int columns,
-                              Doubles frequency, Doubles ridges, Output fits, int threads) {
-    const Batch batch = make_batch(offsets, time, rows, columns);
-    nb::gil_scoped_release release;
-    shape_fits(batch, frequency.data(), frequency.shape(0), frequency.shape(1), ridges.data(),
-               int(ridges.shape(1)), int(ridges.shape(2)), fits.data(), threads);
-  });
 
   module.def("grid_sums", [](const Tables& tables, Doubles time, Doubles weight, Doubles rows,
                              double fmin, double df, int harmonic, Output sums, int threads) {

@@ -35,8 +35,7 @@ def test_kernels_compile_without_spills(file, architecture):
     for name, kernel in report.items():
         assert kernel.spilled_bytes <= (96 if name in ("screen_3", "screen_4") else 0), name
     # The driver reserves a kernel's stack for every thread that the card can hold.
-    too_deep = {name for name, kernel in report.items() if kernel.stack_bytes > 8192}
-    assert too_deep <= {"shape_fits"}
+    assert max(kernel.stack_bytes for kernel in report.values()) <= 8192
 
 
 def test_ci_checks_the_sources_of_an_installed_wheel():

@@ -46,9 +46,6 @@ def work_out(backend):
     backend.screened_maxima(both, np.array([[0.1, 0.02, 40, 0, 40, 10]] * 2), 1, 1)
     for nterms in range(2, 6):
         backend.screened_maxima(short, np.array([[2.0, 0.02, 4, 0, 4, 2]]), nterms, 1)
-    power = to_device(rng.random(150).astype(np.float32))
-    backend.add_harmonics(power, 4, power.copy())
-    backend.shape_fits(both, to_device(np.array([[0.3], [np.nan]])), to_device(np.ones((2, 1, 2))))
     for genes in (5, 15):
         sequences, weights = to_device(rng.random((1, genes))), to_device(rng.random(genes))
         best = backend.evolve(

@@ -97,37 +97,6 @@ class CudaBackend(BlockwiseBackend):
         self.launch("update_and_score", pieces(bins, BLOCK), *arguments)
         return power
 
-    def add_harmonics(self, power: Array, order: int, total: Array) -> None:
-        self.launch(
-            "add_harmonics",
-            pieces(len(total), BLOCK),
-            power,
-            len(total),
-            order.bit_length() - 1,
-            total,
-        )
-
-    def shape_fits(self, batch: Batch, frequency: Array, ridges: Array) -> Array:
-        fits = self.xp.full((*frequency.shape, ridges.shape[1], 2), np.nan)
-        samples = (
-            self.to_device(batch.offsets),
-            batch.time,
-            batch.rows,
-            len(batch.time),
-            batch.columns,
-        )
-        self.launch(
-            "shape_fits",
-            pieces(frequency.size, BLOCK),
-            *samples,
-            frequency,
-            *frequency.shape,
-            ridges,
-            *ridges.shape[1:],
-            fits,
-        )
-        return fits
-
     def skeleton_fitness(
         self, sequences: Array, weights: Array, penalty: float, corrections: Array
     ) -> Array:

@@ -107,36 +107,6 @@ class FallbackBackend(BlockwiseBackend):
             state[3:] -= projection * z.real, projection * z.imag
         return _solve(state[[[0, 1], [1, 2]]], state[3:] * scale)[0]
 
-    def add_harmonics(self, power: Array, order: int, total: Array) -> None:
-        for k in range(1, order, 2):
-            total += power[(np.arange(len(total)) * k + order // 2) // order]
-
-    def shape_fits(self, batch: Batch, frequency: Array, ridges: Array) -> Array:
-        fits = np.full((*frequency.shape, ridges.shape[1], 2), np.nan)
-        for series, candidate in np.argwhere(~np.isnan(frequency)):
-            time, rows = batch.time[batch.samples(series)], batch.rows[:, batch.samples(series)]
-            angle = (
-                2
-                * np.pi
-                * np.outer(
-                    _turns(frequency[series, candidate], time), np.arange(1, ridges.shape[2] + 1)
-                )
-            )
-            design = np.exp(1j * angle).view(float) * rows[0, :, None]
-            design -= rows[:-1].T @ (rows[:-1] @ design)
-            gram, right = design.T @ design, rows[-1] @ design
-            for prior, own in enumerate(ridges[series]):
-                ridge = own[own > 0].repeat(2)
-                matrix, sums = (
-                    gram[: len(ridge), : len(ridge)] + np.diag(ridge),
-                    right[: len(ridge)],
-                )
-                fits[series, candidate, prior] = (
-                    sums @ np.linalg.solve(matrix, sums),
-                    np.linalg.det(matrix / (0.5 + ridge)),
-                )
-        return fits
-
     def skeleton_fitness(
         self, sequences: Array, weights: Array, penalty: float, corrections: Array
     ) -> Array:

@@ -120,21 +120,6 @@ class ScanKernels(Device, ABC):
         sums (columns, bins); projections (columns,): q . r; scale: 1 / |r| after the update.
         """
 
-    @abstractmethod
-    def add_harmonics(self, power: Array, order: int, total: Array) -> None:
-        """total[j] += power[round(j k / order)] for odd k < order, a power of two.
-
-        Both are float32.
-        """
-
-    @abstractmethod
-    def shape_fits(self, batch: Batch, frequency: Array, ridges: Array) -> Array:
-        """The fit of each series' harmonics under Gaussian priors: see kernels/shapes.cuh.
-
-        frequency (series, count); ridges (series, priors, terms). Returns the power and the scaled
-        determinant, (series, count, priors, 2), which are NaN at a NaN frequency.
-        """
-
 
 class ForecastKernels(Device, ABC):
     """What only the forecasting methods need."""

@@ -232,14 +232,6 @@ class NativeBackend(Backend):
         )
         return power
 
-    def add_harmonics(self, power: Array, order: int, total: Array) -> None:
-        self._module.add_harmonics(power, order.bit_length() - 1, total)
-
-    def shape_fits(self, batch: Batch, frequency: Array, ridges: Array) -> Array:
-        fits = np.full((*frequency.shape, ridges.shape[1], 2), np.nan)
-        self._module.shape_fits(*_fields(batch), frequency, ridges, fits, self.threads)
-        return fits
-
     def skeleton_fitness(
         self, sequences: Array, weights: Array, penalty: float, corrections: Array
     ) -> Array:

@@ -1,65 +1,114 @@
-"""A light curve folded at its likeliest periods."""
+"""Light curves folded at their likeliest periods."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from schurcast.data.units import natural_period
-from schurcast.plotting.figures import MODEL_COLOUR, finish, new_figure
+from schurcast.data.units import DAYS_PER_UNIT, natural_period
+from schurcast.plotting.figures import MARK_COLOUR, MODEL_COLOUR, band_colour, finish, new_figure
 from schurcast.plotting.spectra import Samples, draw_legend, draw_samples
 from schurcast.types import FilePath, Floats, Objects
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _RUNNERS_UP = 4
+_FIRST_PHASE = -0.25  # so that neither eclipse is cut in two
+_CURVE_POINTS = 1000
+_WILD_SHARE = 0.02  # of the samples, at either end, which may be left off the scale
+_SHEET_COLUMNS = 3
+_ROW_INCHES = 2.3
 
 
-def plot_periods(
-    samples: Samples,
-    period: Floats,
-    probability: Floats,
-    relation: Objects,
-    shape: Floats,
-    path: FilePath | None,
-    title: str | None,
-) -> Figure:
-    """`shape`: the fit at the first period, at evenly spaced phases from 0 to 1."""
-    figure, others = new_figure(path, 6, title), min(len(period) - 1, _RUNNERS_UP)
-    places = figure.add_gridspec(
-        max(others, 1), 1 + bool(others), width_ratios=(2.2, 1)[: 1 + bool(others)]
-    )
-    # A few wild samples, which had no weight, must not flatten the curve.
-    low, high = np.quantile(samples.value, [0.02, 0.98])
-    low, high = min(low, shape.min()), max(high, shape.max())
-    margin = 0.6 * (high - low)
-    is_shown = (samples.value >= low - margin) & (samples.value <= high + margin)
-    band = None if samples.band is None else samples.band[is_shown]
-    samples = samples._replace(
-        time=samples.time[is_shown], value=samples.value[is_shown], band=band
-    )
+class Fold(NamedTuple):
+    """A series and its periods, likeliest first. Times count from the deepest point."""
+
+    name: str
+    samples: Samples
+    period: Floats
+    probability: Floats
+    relation: Objects
+    note: str
+    has_period: bool
+    shape: Callable[[Floats], Floats]  # of the times, in units of `scatter`
+    scatter: Floats  # of each sample's band
+
+
+def period_in_words(period: float, unit: str | None) -> str:
+    """In the data's own unit."""
+    return f"{period:.7g} {unit}" if unit in DAYS_PER_UNIT else natural_period(period, unit, 6)
+
+
+def plot_periods(fold: Fold, path: FilePath | None, title: str | None) -> Figure:
+    """One series, with the runners-up beside it."""
+    figure = new_figure(path, 6, title)
+    others = min(len(fold.period) - 1, _RUNNERS_UP)
+    columns = 1 + bool(others)
+    places = figure.add_gridspec(max(others, 1), columns, width_ratios=(2.2, 1)[:columns])
     for rank in range(others + 1):
         axes = figure.add_subplot(places[rank - 1, 1] if rank else places[:, 0])
-        draw_samples(axes, samples, samples.time / period[rank] % 1)
-        text = (
-            f"{natural_period(period[rank], samples.unit, 6)}, probability {probability[rank]:.2g}"
-        )
-        axes.set_title(
-            text + f", {relation[rank]}" * bool(relation[rank]),
-            loc="left",
-            fontsize="small" if rank else "medium",
-            parse_math=False,
-        )
-        axes.set(xlim=(0, 1), xlabel="phase" if rank in (0, others) else "")
+        _draw_fold(axes, fold, rank)
+        text = ", ".join(filter(None, [_odds(fold, rank), fold.relation[rank]]))
         if rank:
-            axes.set_yticks([])
-            continue
-        axes.plot(np.linspace(0, 1, len(shape)), shape, color=MODEL_COLOUR, lw=1.2)
-        axes.set_ylabel(
-            samples.label + f" ({np.sum(~is_shown)} off the scale)" * (not is_shown.all())
-        )
-        if len(samples.bands) > 1:
-            draw_legend(axes)
+            axes.set(yticks=[], ylabel="", xlabel="phase" * (rank == others))
+        else:
+            text = "\n".join(filter(None, [text, fold.note]))
+            if len(fold.samples.bands) > 1:
+                draw_legend(axes)
+        axes.set_title(text, loc="left", fontsize="small" if rank else "medium", parse_math=False)
     return finish(figure, path)
+
+
+def plot_sheet(folds: Sequence[Fold], path: FilePath | None, title: str | None) -> Figure:
+    """Each series at its first period, or against time if it has none."""
+    columns = min(len(folds), _SHEET_COLUMNS)
+    rows = math.ceil(len(folds) / columns)
+    figure = new_figure(path, 0.7 + _ROW_INCHES * rows, title)
+    for place, fold in enumerate(folds):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        if fold.has_period:
+            _draw_fold(axes, fold, 0)
+        else:
+            draw_samples(axes, fold.samples)
+            axes.set_xlabel("time")
+            axes.set_ylabel(fold.samples.label, parse_math=False)
+        text = f"{fold.name}\n{_odds(fold, 0) if fold.has_period else 'no period found'}"
+        colour = MARK_COLOUR if fold.note else "black"
+        axes.set_title(text, loc="left", fontsize="small", color=colour, parse_math=False)
+    return finish(figure, path)
+
+
+def _odds(fold: Fold, rank: int) -> str:
+    period = period_in_words(fold.period[rank], fold.samples.unit)
+    return f"{period}, probability {fold.probability[rank]:.2f}"
+
+
+def _draw_fold(axes: Axes, fold: Fold, rank: int) -> None:
+    """The first period also gets the fitted shape, at each band's own level and size."""
+    samples = fold.samples
+    band = np.zeros(len(samples.time), int) if samples.band is None else samples.band
+    phase = np.linspace(_FIRST_PHASE, _FIRST_PHASE + 1, _CURVE_POINTS)
+    shape = fold.shape(phase * fold.period[0])
+    residual = samples.value - fold.scatter * fold.shape(samples.time)
+    curves = [
+        np.median(residual[band == code]) + fold.scatter[band == code][0] * shape
+        for code in range(band.max() + 1)
+    ]
+    # A few wild samples, which had no weight, must not flatten the curve.
+    low, high = np.quantile(samples.value, [_WILD_SHARE, 1 - _WILD_SHARE])
+    low = min(low, np.min(curves))
+    high = max(high, np.max(curves))
+    is_shown = np.abs(samples.value - (low + high) / 2) <= high - low
+    shown = samples._replace(value=samples.value[is_shown], band=band[is_shown])
+    turns = samples.time[is_shown] / fold.period[rank]
+    draw_samples(axes, shown, (turns - _FIRST_PHASE) % 1 + _FIRST_PHASE)
+    for code, curve in enumerate(curves if rank == 0 else ()):
+        axes.plot(phase, curve, color=band_colour(code) if band.any() else MODEL_COLOUR, lw=1)
+    axes.set(xlim=(_FIRST_PHASE, _FIRST_PHASE + 1), xlabel="phase")
+    hidden = f" ({np.count_nonzero(~is_shown)} off the scale)" * (not is_shown.all())
+    axes.set_ylabel(samples.label + hidden, parse_math=False)

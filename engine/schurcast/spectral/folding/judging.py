@@ -1,211 +1,205 @@
-"""The evidence for each candidate period, under a mixture of Gaussian priors on its harmonics.
+"""The evidence for each candidate frequency, under a shape and a noise that are fitted to it."""
 
-With the noise's scale marginalised, a prior with the ridges R = 1 / variances gives the Bayes
-factor
-det(I + S R^-1)^(-1/2) (1 - b' (S + R)^-1 b)^(-dof / 2) against white noise.
-"""
-
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from schurcast.backend.arrays import to_host
-from schurcast.backend.constants import MAX_SHAPE_TERMS
-from schurcast.backend.interface import ScanKernels
-from schurcast.spectral.core.projection import Projection
-from schurcast.spectral.folding.tuning import Tuning
-from schurcast.types import Complexes, Floats, Integers
-
-_HARMONIC = np.arange(1, MAX_SHAPE_TERMS + 1)
-_IS_EVEN = _HARMONIC % 2 == 0
-_POLISHED, _RELATIVES = 10, 3  # candidates
-_FIRST_STEP, _POLISH_STEPS = 0.08, 4  # in 1 / span
-_SAME = 0.35  # in 1 / span
-
-
-class _Shape(NamedTuple):
-    variances: Floats  # of the harmonics, up to a factor
-    signal_to_noise: tuple[float, ...]  # the variance ratios per sample that are tried
-    has_two_minima: bool = False
-
-
-_RATIOS = (0.4, 1.6, 6, 25, 100)
-_SHAPES = (
-    _Shape(np.ones(1), _RATIOS),  # a sinusoid
-    _Shape(0.08 ** _HARMONIC[:3], _RATIOS[1:]),
-    _Shape(0.3 ** _HARMONIC[:6], _RATIOS),
-    _Shape(_HARMONIC[:10] ** -2.0, _RATIOS[1:]),  # a sawtooth
-    _Shape(
-        np.where(_IS_EVEN, 1, 0.05)[:8] * 0.3 ** np.maximum(_HARMONIC[:8], 2), _RATIOS[1:], True
-    ),
-    _Shape(np.where(_IS_EVEN, 1, 0.15)[:16] * 0.8 ** _HARMONIC[:16], _RATIOS[:4], True),
-    _Shape(np.where(_IS_EVEN, 1, 0.04), _RATIOS[:4], True),
-    *(_Shape(np.ones(terms), _RATIOS[:4]) for terms in (6, 14, 32)),  # narrow eclipses
+from schurcast.spectral.folding import plain_judging
+from schurcast.spectral.folding.plain_judging import Series
+from schurcast.spectral.folding.records import (
+    FIT,
+    KERNEL,
+    DeviceVisits,
+    Visits,
+    as_records,
+    as_table,
 )
+from schurcast.spectral.folding.shapes import NO_SHAPE, PILOTS
+from schurcast.types import Array, Floats
+
+# The passes over a fit's noise. Each has the stencil's first step, as a share of the parameters'
+# ranges, and its rounds. The last steps change the likelihood of 1,000 samples by under 1.
+NOISE_PASSES = ((1 / 3, 4), (1 / 12, 3), (1 / 24, 3))
+WARM_UPS = 1  # turns of the shape alone, so that a badly placed dip makes no outliers
+AMPLITUDES = 3  # of each shape in the last turn
+PROCESS_PRICE = 3.0  # in log likelihood, for its two parameters
+_START_SCALE = 0.3  # of the noise, in a series' scatters
 
 
-class Candidates(NamedTuple):
-    """(series, candidates), likeliest first, with NaN and -inf for none."""
+@dataclass(frozen=True)
+class Fits:
+    """Fits on a device, in the order of their series. Each has its own run of samples."""
 
-    frequency: Floats
-    frequency_err: Floats
-    log_evidence: Floats  # integrated over the peak, under a prior that is uniform in log frequency
+    table: Array  # (fits, doubles) of FIT records
+    harmonics: Array  # (fits, 2 MAX_HARMONICS): each one's cosine and sine
+    inflation: Array  # (samples,): the factor on an outlier's white variance
+    residual: Array  # (samples,)
 
+    @classmethod
+    def on_device(
+        cls, visits: DeviceVisits, records: Array, inherited: Array | None = None
+    ) -> "Fits":
+        """With `inherited`, each fit takes its inflation from that, at its record's start."""
+        xp = visits.backend.xp
+        lengths = visits.host.lengths[records["series"].astype(np.int64)]
+        starts = np.cumsum(lengths) - lengths
+        samples = int(lengths.sum())
+        if inherited is None:
+            inflation = xp.ones(samples)
+        else:
+            shift = np.repeat(records["start"].astype(np.int64) - starts, lengths)
+            inflation = inherited[visits.backend.to_device(np.arange(samples) + shift)]
+        records = records.copy()
+        records["start"] = starts
+        return cls(
+            table=visits.backend.to_device(as_table(records)),
+            harmonics=xp.zeros((len(records), 2 * KERNEL.MAX_HARMONICS)),
+            inflation=inflation,
+            residual=xp.empty(samples),
+        )
 
-class Judge:
-    def __init__(
-        self, backend: ScanKernels, projection: Projection, terms: int, tuning: Tuning
-    ) -> None:
-        """`terms`: shapes with more harmonics are left out."""
-        self.backend, self.projection, self.batch = backend, projection, projection.batch(backend)
-        shapes = [shape for shape in _SHAPES if len(shape.variances) <= terms]
-        paired = sum(shape.has_two_minima for shape in shapes)
-        rows, weights = [], []
-        for shape in shapes:
-            share = (
-                tuning.two_minima / paired
-                if shape.has_two_minima
-                else (1 - tuning.two_minima) / (len(shapes) - paired)
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def records(self) -> Array:
+        return as_records(self.table, FIT)
+
+    def by_series(self, visits: Visits) -> Iterator[tuple[Series, slice, "Fits"]]:
+        """On the host: each series, the rows of its fits, and views of those, a row for each."""
+        records = self.records()
+        numbers, firsts, counts = np.unique(
+            records["series"], return_index=True, return_counts=True
+        )
+        for number, first, count in zip(numbers.astype(int), firsts, counts, strict=True):
+            series = Series(visits, number)
+            rows = slice(first, first + count)
+            start = int(records["start"][first])
+            samples = slice(start, start + count * len(series.time))
+            part = Fits(
+                table=self.table[rows],
+                harmonics=self.harmonics[rows],
+                inflation=self.inflation[samples].reshape(count, -1),
+                residual=self.residual[samples].reshape(count, -1),
             )
-            for ratio in shape.signal_to_noise:
-                rows.append(
-                    np.pad(
-                        shape.variances.sum() / (ratio * shape.variances),
-                        (0, terms - len(shape.variances)),
-                    )
-                )
-                weights.append(share / len(shape.signal_to_noise))
-        self.ridges = np.array(rows) / projection.curves.segments.lengths[:, None, None]
-        self._on_device = backend.to_device(self.ridges)
-        is_used = self.ridges > 0
-        self._constant = np.log(weights) - np.log1p(
-            0.5 * is_used / np.where(is_used, self.ridges, 1)
-        ).sum(axis=2)
-
-    def by_prior(self, frequency: Floats) -> Floats:
-        """The logarithm of each prior's share of the Bayes factor: (series, count, priors)."""
-        fits = to_host(
-            self.backend.shape_fits(self.batch, self.backend.to_device(frequency), self._on_device)
-        )
-        misfit = self.projection.dof[:, None, None] * np.log1p(-np.minimum(fits[..., 0], 1 - 1e-12))
-        return self._constant[:, None] - 0.5 * (misfit + np.log(np.maximum(fits[..., 1], 1e-300)))
-
-    def __call__(self, frequency: Floats) -> Floats:
-        parts = np.nan_to_num(self.by_prior(frequency), nan=-1e9)
-        best = parts.max(axis=2)
-        return np.where(
-            np.isnan(frequency), -1e9, best + np.log(np.exp(parts - best[..., None]).sum(axis=2))
-        )
-
-    def shape_at(self, series: int, frequency: float, prior: int) -> Complexes:
-        """The likeliest coefficients c of sum(Re(conj(c) exp(2 pi i k f t))), for the merged
-        samples.
-        """
-        own = self.batch.samples(series)
-        ridge, rows = self.ridges[series, prior], self.projection.rows[:, own]
-        design = (
-            _design(self.projection.curves.time[own], frequency, int(np.count_nonzero(ridge)))
-            * rows[0, :, None]
-        )
-        design -= rows[:-1].T @ (rows[:-1] @ design)
-        solution = np.linalg.solve(
-            design.T @ design + np.diag(ridge[ridge > 0].repeat(2)), rows[-1] @ design
-        )
-        return solution.view(complex) * self.projection.scale[series]
+            yield series, rows, part
 
 
-def shape_values(time: Floats, frequency: float, coefficients: Complexes) -> Floats:
-    return _design(time, frequency, len(coefficients)) @ coefficients.view(float)
+def white_fits(visits: Visits) -> Array:
+    """For each series, "no period" under white noise, with each process in mid-range."""
+    fits = np.zeros(len(visits), FIT)
+    fits["series"] = np.arange(len(visits))
+    fits["scale"] = _START_SCALE
+    fits["log_best"] = -1e300
+    fits["jitter"] = _START_SCALE**2
+    fits["log_odds"] = (KERNEL.LEAST_LOG_ODDS + KERNEL.MOST_LOG_ODDS) / 2
+    middle = np.log(0.5 * visits.series["short_gap"] * KERNEL.LONGEST_TIME) / 2
+    fits["log_time"] = middle[:, None]
+    return fits
 
 
-def _design(time: Floats, frequency: float, terms: int) -> Floats:
-    wave = np.exp(2j * np.pi * (time * frequency % 1))
-    return np.cumprod(np.broadcast_to(wave[:, None], (len(time), terms)), axis=1).view(float)
+def candidates(parents: Array, frequency: Floats) -> Array:
+    """Fits at these frequencies, which start from their parents' noise."""
+    fits = parents.copy()
+    fits["frequency"] = frequency
+    fits["amplitude"] = 1
+    fits["dips"] = 0
+    fits["log_tails"] = 0
+    fits["log_best"] = -1e300
+    return fits
 
 
-def terms_for(dof: Integers) -> Integers:
-    """The most harmonics that a shape may have, in a few classes of series."""
-    return np.select([dof >= 150, dof >= 45, dof >= 16], [MAX_SHAPE_TERMS, 16, 10], 3)
+def judge(visits: DeviceVisits, fits: Fits, shapes: Array) -> Array:
+    """Fits shape and noise in turns, in place. Returns the log evidence, (fits, shapes)."""
+    for _ in range(WARM_UPS):
+        fit_shapes(visits, fits, shapes[:PILOTS])
+    for reach, rounds in NOISE_PASSES:
+        fit_shapes(visits, fits, shapes[:PILOTS])
+        fit_residuals(visits, fits, reach, rounds)
+    return fit_shapes(visits, fits, shapes, AMPLITUDES)
 
 
-def judge_candidates(
-    judge: Judge, proposed: Floats, fmin: Floats, fmax: Floats, visit_rate: Floats, top: int
-) -> Candidates:
-    width, low, high = 1 / judge.projection.curves.span[:, None], fmin[:, None], fmax[:, None]
+def judge_noise(visits: DeviceVisits, fits: Fits) -> Array:
+    """Fits "no period" in place, and returns its records.
 
-    def climb(frequency: Floats, value: Floats, step: Floats) -> tuple[Floats, Floats, Floats]:
-        """One step to the top of a parabola. Also returns the standard error that it implies."""
-        before, after = np.split(judge(np.hstack([frequency - step, frequency + step])), 2, axis=1)
-        bend = np.maximum(2 * value - before - after, 1e-9)
-        vertex = np.clip(
-            frequency + step * np.clip(0.5 * (after - before) / bend, -2, 2), low, high
-        )
-        places, values = (
-            np.stack([frequency, frequency - step, frequency + step, vertex]),
-            np.stack([value, before, after, judge(vertex)]),
-        )
-        best = np.where((places >= low) & (places <= high), values, -np.inf).argmax(axis=0)[None]
-        return (
-            np.take_along_axis(places, best, 0)[0],
-            np.take_along_axis(values, best, 0)[0],
-            step / np.sqrt(bend),
-        )
+    It takes the turns twice over, since every finalist continues from where it ends.
+    """
+    for reach, rounds in 2 * NOISE_PASSES:
+        fit_shapes(visits, fits, NO_SHAPE)
+        fit_residuals(visits, fits, reach, rounds)
+    fit_shapes(visits, fits, NO_SHAPE)
+    records = fits.records().copy()
+    fit_residuals(visits, fits, 0.0, 0)
+    return records
 
-    def first_look(frequency: Floats) -> tuple[Floats, Floats]:
-        frequency = _distinct(
-            np.where((frequency >= low) & (frequency <= high), frequency, np.nan), 0.1 * width
-        )
-        return climb(
-            frequency, judge(frequency), np.broadcast_to(_FIRST_STEP * width, frequency.shape)
-        )[:2]
 
-    def best_of(frequency: Floats, value: Floats, count: int) -> tuple[Integers, Floats]:
-        order = np.argsort(np.log(frequency) - value, axis=1, kind="stable")
-        kept = _distinct(np.take_along_axis(frequency, order, 1), _SAME * width)
-        first = np.argsort(np.isnan(kept), axis=1, kind="stable")[:, :count]
-        return np.take_along_axis(order, first, 1), np.take_along_axis(kept, first, 1)
-
-    frequency, value = first_look(proposed)
-    leaders, rate = best_of(frequency, value, _RELATIVES)[1], visit_rate[:, None]
-    relatives = np.hstack(
-        [
-            leaders / 2,
-            leaders * 2,
-            leaders / 3,
-            leaders * 3,
-            leaders + rate,
-            np.abs(leaders - rate),
-            (leaders + rate) / 2,
-            np.abs(leaders - rate) / 2,
-        ]
-    )
-    frequency, value = (
-        np.hstack(pair) for pair in zip((frequency, value), first_look(relatives), strict=True)
-    )
-    chosen, frequency = best_of(frequency, value, max(_POLISHED, top))
-    value, step = (
-        np.take_along_axis(value, chosen, 1),
-        np.broadcast_to(_FIRST_STEP * width / 2, frequency.shape),
-    )
-    for _ in range(_POLISH_STEPS):
-        frequency, value, error = climb(frequency, value, step)
-        step = np.clip(error, step / 4, step)
-    error = np.minimum(error, _SAME * width)
-    log_evidence = value + np.log(
-        np.sqrt(2 * np.pi) * error / (frequency * np.log(high / low + 1e-9) + error)
-    )
-    chosen, frequency = best_of(frequency, log_evidence + np.log(frequency), frequency.shape[1])
-    error, log_evidence = (
-        np.take_along_axis(values, chosen, 1) for values in (error, log_evidence)
-    )
-    return Candidates(
-        frequency,
-        np.where(np.isnan(frequency), np.nan, error),
-        np.where(np.isnan(frequency), -np.inf, log_evidence),
+def find_dips(visits: DeviceVisits, fits: Fits, weighted: Array) -> None:
+    if not visits.backend.is_compiled:
+        for series, _, part in fits.by_series(visits.host):
+            plain_judging.find_dips(series, part.records(), weighted[:, series.part])
+        return
+    visits.backend.run(
+        "find_dips",
+        len(fits),
+        *visits.arguments,
+        weighted,
+        fits.table,
+        cost=30.0 * (visits.longest + KERNEL.DIP_WIDTHS * KERNEL.PHASE_BINS),
+        scratch=4 * KERNEL.PHASE_BINS + 2,
     )
 
 
-def _distinct(frequency: Floats, distance: Floats) -> Floats:
-    """With NaN for each that is close to an earlier one."""
-    is_close = np.abs(frequency[:, :, None] - frequency[:, None]) < distance[:, :, None]
-    return np.where(np.tril(is_close, -1).any(axis=2), np.nan, frequency)
+def fit_shapes(visits: DeviceVisits, fits: Fits, shapes: Array, amplitudes: int = 1) -> Array:
+    """One turn of the shapes, which leaves the residual. Returns the evidence for each."""
+    backend = visits.backend
+    evidence = backend.xp.empty((len(fits), len(shapes)))
+    pilots = min(len(shapes), PILOTS)
+    if not backend.is_compiled:
+        for series, rows, part in fits.by_series(visits.host):
+            evidence[rows], part.residual[:] = plain_judging.fit_shapes(
+                series, part.records(), part.harmonics, part.inflation, shapes, pilots, amplitudes
+            )
+        return evidence
+    columns = KERNEL.MAX_COLUMNS
+    factors = KERNEL.WARP * (columns * (columns + 1) // 2 + 2 * columns)
+    products = columns * (columns + KERNEL.TILE_SAMPLES + 2)
+    backend.run(
+        "fit_shapes",
+        len(fits),
+        *visits.arguments,
+        backend.to_device(as_table(shapes)),
+        len(shapes),
+        pilots,
+        amplitudes,
+        fits.inflation,
+        fits.table,
+        fits.harmonics,
+        fits.residual,
+        evidence,
+        cost=float(columns**2 * (visits.longest + columns * len(shapes))),
+        scratch=factors + products + KERNEL.STEP_DOUBLES * visits.longest,
+    )
+    return evidence
+
+
+def fit_residuals(visits: DeviceVisits, fits: Fits, reach: float, rounds: int) -> None:
+    """One turn of the noise, which leaves in `residual` what a scan under it transforms."""
+    if not visits.backend.is_compiled:
+        for series, _, part in fits.by_series(visits.host):
+            plain_judging.fit_residuals(
+                series, part.records(), part.inflation, part.residual, reach, rounds, PROCESS_PRICE
+            )
+        return
+    visits.backend.run(
+        "fit_residuals",
+        len(fits),
+        *visits.arguments,
+        reach,
+        rounds,
+        PROCESS_PRICE,
+        fits.table,
+        fits.inflation,
+        fits.residual,
+        cost=100.0 * KERNEL.WARP * rounds * visits.longest,
+        scratch=KERNEL.WARP + 4 * visits.longest,
+    )

@@ -1,61 +1,181 @@
-"""Candidate frequencies: the peaks of one periodogram, summed over 1, 2, 4, ... 32 harmonics."""
+"""Candidate frequencies: the peaks of a periodogram, summed over 1, 2, 4, ... 32 harmonics."""
+
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from schurcast.backend.arrays import namespace, to_host
-from schurcast.backend.batch import Grid
-from schurcast.backend.constants import MAX_SHAPE_TERMS
-from schurcast.backend.interface import ScanKernels
-from schurcast.spectral.core.projection import Projection
-from schurcast.types import Array, Floats
+from schurcast.spectral.folding import plain_proposals
+from schurcast.spectral.folding.judging import Fits
+from schurcast.spectral.folding.plain_judging import Series
+from schurcast.spectral.folding.records import KERNEL, DeviceVisits
+from schurcast.types import Array, Floats, Integers
 
-BINS_PER_PEAK = 3
-_REACH = 3  # the periodogram goes to this many times the highest frequency
-_MAX_BINS = 1 << 19  # up to which it does
-_PER_SUM = 12
-_BLOCK = 64  # bins, of which only the highest is proposed
-_VISITS_PER_HARMONIC = 6
-_ORDERS = [1 << shift for shift in range(MAX_SHAPE_TERMS.bit_length())]
+PEAKS = KERNEL.STRETCHES * KERNEL.PEAKS_PER_STRETCH  # of each sum
+_MESHES = 4 ** np.arange(4, 9)  # a series takes the smallest that has two cells for each visit
+_MOST_LANES = 16  # of float32 on a CPU
+
+# The numbers below were chosen on the training stars of bench/stars.py, within a bound on the cost.
+# The screen takes the peaks of the sums of up to 8 harmonics: of each, this many over the square of
+# the visits, since in a sparse series the true peak hardly stands out.
+_SCREENED_ORDERS = 4
+_SCREENED_WORK = 150_000
+_LEAST_SCREENED = 24
+PROBE = 0.08  # cycles per span: about the half width of a peak of four harmonics
+_HARMONIC = np.arange(1, KERNEL.SCREEN_HARMONICS + 1)
+# The screen's priors, as the noise's variance over each harmonic's: a weak and a strong sinusoid,
+# an eclipse, and a sawtooth.
+SCREEN_RIDGES = 1 / np.array(
+    [0.5 * 0.01 ** (_HARMONIC - 1), 20 * 0.03 ** (_HARMONIC - 1), 1 / _HARMONIC, 20 / _HARMONIC**2]
+)
+_UNUSUAL_PRICE = 4.0  # in nats, for a frequency beyond the usual range
+_BROAD = 32  # screened candidates that a scan hands over
+_SHARP = 2  # peaks that it hands over unscreened, of each sum
+_FIRST_SHARP_ORDER = 3  # from 8 harmonics on
 
 
-def propose(backend: ScanKernels, projection: Projection, fmin: Floats, fmax: Floats) -> Floats:
-    """(series, candidates), with NaN for none."""
-    batch, xp, span = projection.batch(backend), backend.xp, projection.curves.span
-    orders = [
-        order for order in _ORDERS if order <= max(2, projection.dof.max() / _VISITS_PER_HARMONIC)
+class Proposals(NamedTuple):
+    """Frequencies and their scores on the host, (series, count), with a frequency of 0 for none."""
+
+    broad: Floats  # best first
+    broad_score: Floats  # the screen's log odds, up to a constant
+    sharp: Floats
+    sharp_score: Floats  # the log Bayes factor against the best of the shorter sums
+
+
+def propose(visits: DeviceVisits, weighted: Array, noise: Fits) -> Proposals:
+    """One scan. weighted (samples,): what it transforms; noise: a fit for each series."""
+    backend = visits.backend
+    xp = backend.xp
+    count = len(visits.host)
+    usual = backend.to_device(visits.host.series["usual"].copy())[:, None, None]
+
+    def best_first(frequency: Array, evidence: Array, most: int) -> tuple[Array, Array]:
+        """Along the last axis, under a prior uniform in log frequency. Also the log odds."""
+        score = evidence - xp.log(frequency + 1e-300) - _UNUSUAL_PRICE * (frequency > usual)
+        score = xp.where(frequency > 0, score, -np.inf)
+        place = _places(xp.argsort(-score, axis=2)[..., :most], frequency.shape[2])
+        return frequency.ravel()[place], score.ravel()[place]
+
+    frequency, height = find_peaks(visits, weighted)
+    highest = _places(xp.argsort(-height, axis=2)[..., :_SHARP], PEAKS)
+    leaders, leading = to_host(xp.stack([frequency.ravel()[highest], height.ravel()[highest]]))
+    frequency, _ = best_first(frequency, height, PEAKS)
+
+    # Rank by rank, so that a series screens the first few groups.
+    ranks = np.clip(_SCREENED_WORK // visits.host.lengths**2, _LEAST_SCREENED, PEAKS)
+    groups = -(-ranks * _SCREENED_ORDERS // KERNEL.SCREEN_GROUP)
+    screened = frequency[
+        :, :_SCREENED_ORDERS, : groups.max() * KERNEL.SCREEN_GROUP // _SCREENED_ORDERS
     ]
-    found = xp.full((batch.series, len(orders), _PER_SUM), np.nan)
-    for series in range(batch.series):
-        own, df = batch.samples(series), 1 / (BINS_PER_PEAK * span[series])
-        bins = int(max(fmax[series] / df, min(_REACH * fmax[series] / df, _MAX_BINS))) + 2
-        sums = backend.grid_sums(
-            batch.time[own],
-            batch.rows[0, own],
-            xp.ascontiguousarray(batch.rows[-1:, own]),
-            Grid(0.0, df, bins),
-        )
-        parts = sums[0].astype(np.complex64)
-        power = parts.real**2 + parts.imag**2
-        total = power.copy()
-        for rank, order in enumerate(orders):
-            if order > max(2, projection.dof[series] / _VISITS_PER_HARMONIC):
-                break
-            if order > 1:
-                backend.add_harmonics(power, order, total)
-            # A sum is indexed by the bin of its highest harmonic.
-            first, stop = (
-                int(order * fmin[series] / df),
-                min(int(order * fmax[series] / df) + 2, bins),
+    screened = xp.ascontiguousarray(screened.transpose(0, 2, 1)).reshape(count, -1)
+    evidence = screen(visits, noise, screened, groups)
+    broad, score = best_first(screened[:, None], evidence[:, None], _BROAD)
+    broad, score = to_host(xp.stack([broad[:, 0], score[:, 0]]))
+
+    # A sum z of h harmonics' powers has the log Bayes factor z - h - h ln(z / h), at best.
+    terms = 2 ** np.arange(KERNEL.SUM_ORDERS)[:, None]
+    ratio = np.maximum(leading / terms, 1)
+    gain = terms * (ratio - 1 - np.log(ratio))
+    gain -= gain[:, :_FIRST_SHARP_ORDER].max(axis=(1, 2), keepdims=True)
+    return Proposals(
+        broad=np.where(np.isfinite(score), broad, 0.0),
+        broad_score=score,
+        sharp=leaders[:, _FIRST_SHARP_ORDER:].reshape(count, -1),
+        sharp_score=gain[:, _FIRST_SHARP_ORDER:].reshape(count, -1),
+    )
+
+
+def _places(order: Array, length: int) -> Array:
+    """Places along a last axis of this length, as places in the flat array."""
+    rows = namespace(order).arange(order.shape[0] * order.shape[1])
+    return order + length * rows.reshape(*order.shape[:2], 1)
+
+
+def meshes_of(lengths: Integers) -> Integers:
+    return _MESHES[np.minimum(np.searchsorted(_MESHES, 2 * lengths), len(_MESHES) - 1)]
+
+
+@cache
+def _mesh_tables(mesh: int) -> tuple[Array, Array, Array]:
+    """The twiddles of kernels/butterfly.cuh, each used mode's cell, and its correction."""
+    twiddles = np.zeros(2 * mesh, np.complex64)
+    reversed_bits = np.zeros(1, np.int32)
+    while (length := 2 * len(reversed_bits)) <= mesh:
+        powers = np.outer(np.arange(length // 4), [1, 2, 3]).ravel()
+        twiddles[length : length + len(powers)] = np.exp(2j * np.pi * powers / length)
+        reversed_bits = np.concatenate([2 * reversed_bits, 2 * reversed_bits + 1])
+    places = reversed_bits[np.arange(-mesh // 4, mesh // 4)]
+    return twiddles, places, plain_proposals.spline_correction(mesh).astype(np.float32)
+
+
+def find_peaks(visits: DeviceVisits, weighted: Array) -> tuple[Array, Array]:
+    """The frequency and height of each sum's best bin in each stretch: see propose_peaks."""
+    backend = visits.backend
+    series = visits.host.series
+    frequency, height = backend.xp.empty((2, len(series), KERNEL.SUM_ORDERS, PEAKS))
+    meshes = meshes_of(visits.host.lengths)
+    if not backend.is_compiled:
+        for number, mesh in enumerate(meshes.tolist()):
+            frequency[number], height[number] = plain_proposals.propose_peaks(
+                Series(visits.host, number), weighted[visits.host.part(number)], mesh
             )
-            if first < stop:
-                best = _highest(total[first:stop])
-                found[series, rank, : len(best)] = (first + best) * (df / order)
-    return np.clip(to_host(found).reshape(batch.series, -1), fmin[:, None], fmax[:, None])
+        return frequency, height
+    for mesh in np.unique(meshes).tolist():
+        chosen = np.flatnonzero(meshes == mesh)
+        bins = int(series["bins"][chosen].max())
+        backend.run(
+            "propose_peaks",
+            len(chosen),
+            backend.to_device(chosen),
+            *visits.arguments,
+            weighted,
+            mesh,
+            *map(backend.to_device, _mesh_tables(mesh)),
+            frequency,
+            height,
+            cost=30.0 * bins,
+            # For each lane a mesh and a last block of powers; and all the powers, in float32.
+            scratch=_MOST_LANES * (mesh + mesh // 4) + bins // 2 + KERNEL.WARP,
+        )
+    return frequency, height
 
 
-def _highest(values: Array) -> Array:
-    xp = namespace(values)
-    size = int(np.clip(len(values) // (8 * _PER_SUM), 1, max(_BLOCK, len(values) // 1000)))
-    blocks = values[: len(values) // size * size].reshape(-1, size)
-    best = xp.argsort(-blocks.max(axis=1))[:_PER_SUM]
-    return size * best + blocks[best].argmax(axis=1)
+def screen(visits: DeviceVisits, noise: Fits, frequency: Array, groups: Integers) -> Array:
+    """Moves the candidates of each series' first `groups` to their peaks. Returns the evidence."""
+    backend = visits.backend
+    count = frequency.shape[1]
+    evidence = backend.xp.full(frequency.shape, -np.inf)
+    series, group = np.nonzero(np.arange(count // KERNEL.SCREEN_GROUP) < groups[:, None])
+    if not backend.is_compiled:
+        records = noise.records()
+        for number, stop in enumerate((groups * KERNEL.SCREEN_GROUP).tolist()):
+            own = number, np.flatnonzero(frequency[number, :stop])
+            if len(own[1]):
+                frequency[own], evidence[own] = plain_proposals.screen_candidates(
+                    Series(visits.host, number),
+                    records[number : number + 1],
+                    noise.inflation[visits.host.part(number)],
+                    SCREEN_RIDGES,
+                    PROBE,
+                    frequency[own],
+                )
+        return evidence
+    backend.run(
+        "screen_candidates",
+        len(series),
+        backend.to_device(series * count + group * KERNEL.SCREEN_GROUP),
+        *visits.arguments,
+        noise.table,
+        noise.inflation,
+        backend.to_device(SCREEN_RIDGES),
+        len(SCREEN_RIDGES),
+        PROBE,
+        count,
+        frequency,
+        evidence,
+        cost=1500.0 * KERNEL.SCREEN_GROUP * visits.longest,
+        scratch=(KERNEL.STEP_DOUBLES + KERNEL.MAX_OFFSETS + 1) * visits.longest,
+    )
+    return evidence

@@ -1,0 +1,191 @@
+"""A batch's answers: its periods and how they are related, the shape's size, and any doubt."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from schurcast.backend.arrays import to_host
+from schurcast.backend.interface import Device
+from schurcast.data.units import DAYS_PER_UNIT
+from schurcast.spectral.folding.probabilities import REPEATS, Ranking, rank_periods
+from schurcast.spectral.folding.records import Visits
+from schurcast.spectral.folding.rounds import search
+from schurcast.spectral.folding.shapes import shape_values, shapes_of
+from schurcast.types import Array, Floats, Integers
+
+SURE = 0.95  # the probability above which a period needs no note
+
+RELATIONS = np.array(
+    ["", "half", "double", "third", "triple", "daily alias", "yearly alias", "alias"], dtype=object
+)
+_RATIOS = np.array([2, 1 / 2, 3, 1 / 3])  # of the frequencies, for those names of the periods
+_HALF = 1
+_DOUBLE = 2
+_FIRST_ALIAS = 5
+# A relative lies within this many cycles per span of its place, and this share of its frequency.
+_RELATIVE_CYCLES = 0.5
+_RELATIVE_SHARE = 0.08
+_STRONG_WINDOW = 0.25  # the height of the spectral window at which a lag makes an alias
+_DAILY_SLACK = 0.02  # cycles per day, which holds a yearly alias of a daily one
+_YEARLY_SLACK = 0.15  # cycles per year
+_MOST_YEARLY = 3
+_UNASKED_RUNNERS_UP = 2  # the leader's half and double, which are judged anyway
+_PHASES = np.arange(256) / 256  # 16 for each cycle of the highest harmonic
+
+
+class Doubt(IntEnum):
+    NONE = 0
+    NO_PERIOD = 1
+    FEW_CYCLES = 2
+    RANGE_END = 3
+    DOUBLE = 4
+    HALF = 5
+    ALIAS = 6
+    RIVAL = 7
+    NOISE = 8
+
+
+NOTES = np.array(
+    [
+        "",
+        "No period was found.",
+        "The data are too short to show that it repeats.",
+        "It lies at the end of the range, so the period may lie beyond.",
+        "The data cannot tell it from its double.",
+        "The data cannot tell it from its half.",
+        "The data cannot tell it from an alias.",
+        "Another period fits nearly as well.",
+        "It may be noise.",
+    ],
+    dtype=object,
+)
+
+
+class Answers(NamedTuple):
+    """For each series, in the unit of its times. The first four have at least two places."""
+
+    period: Floats
+    period_err: Floats
+    probability: Floats
+    relation: Integers  # places in RELATIONS
+    no_period: Floats
+    doubt: Integers
+    height: Floats  # of the shape, in units of a band's scatter
+    deepest: Floats  # the time of its deepest point, from the middle of the span
+    fits: Array  # the FIT record of the first period's shape,
+    harmonics: Floats  # and its harmonics
+
+
+def answer(
+    backend: Device,
+    visits: Visits,
+    span: Floats,
+    *,
+    prior: str,
+    top: int,
+    unit: str | None,
+    down: int,
+) -> Answers:
+    """down: as in `extremes`."""
+    found = search(backend, visits, shapes_of(prior), top - _UNASKED_RUNNERS_UP)
+    # The second period decides the note, even if only the first is asked for.
+    ranking = rank_periods(visits.series, found.no_period, found.fits, max(top, 2))
+    fits = found.fits[ranking.fit]
+    harmonics = to_host(found.harmonics[backend.to_device(ranking.fit)])
+    relation = relations(visits, span, ranking.frequency, unit)
+    shape = extremes(fits, harmonics, down)
+    period = span[:, None] / ranking.frequency
+    return Answers(
+        period=period,
+        period_err=period * ranking.frequency_err / ranking.frequency,
+        probability=ranking.probability,
+        relation=relation,
+        no_period=ranking.no_period,
+        doubt=doubts(visits.series, ranking, relation),
+        height=shape.height,
+        deepest=shape.deepest * span / fits["frequency"],
+        fits=fits,
+        harmonics=harmonics,
+    )
+
+
+def relations(visits: Visits, span: Floats, frequency: Floats, unit: str | None) -> Integers:
+    """The place in RELATIONS of each frequency, (series, top) in cycles per span, to the first.
+
+    Times of no known unit are taken for days, if the alias fits that.
+    """
+    segments = visits.segments
+    first = frequency[:, :1]
+    lags = np.nan_to_num(np.stack([np.abs(frequency - first), frequency + first]))
+    window = np.zeros(lags.shape)
+    for rank in range(1, frequency.shape[1]):
+        turns = visits.samples[0] * segments.expand(lags[..., rank]) % 1
+        window[..., rank] = np.abs(segments.sum(np.exp(2j * np.pi * turns))) / segments.lengths
+    is_alias = window.max(axis=0) > _STRONG_WINDOW
+    days = span[:, None] * DAYS_PER_UNIT.get(unit or "d", np.nan)
+    per_day = np.where(window[0] >= window[1], *lags) / days
+    per_year = per_day * DAYS_PER_UNIT["yr"]
+
+    slack = np.minimum(_RELATIVE_CYCLES, _RELATIVE_SHARE * frequency)
+    tests = [
+        *(np.abs(frequency - _RATIOS[:, None, None] * first) < slack),
+        is_alias & (per_day > 0.5) & (np.abs(per_day - np.rint(per_day)) < _DAILY_SLACK),
+        is_alias & (np.abs(per_year - np.clip(np.rint(per_year), 1, _MOST_YEARLY)) < _YEARLY_SLACK),
+        is_alias,
+    ]
+    is_related = np.stack([np.zeros(frequency.shape, bool), *tests]) & ~np.isnan(frequency)
+    return is_related.argmax(axis=0)
+
+
+def doubts(series: Array, ranking: Ranking, relation: Integers) -> Integers:
+    """The `Doubt` that matters most for each series. The ranking has at least two places."""
+    frequency = ranking.frequency[:, 0]
+    first, second = np.nan_to_num(ranking.probability[:, :2]).T
+    is_at_end = (frequency <= series["fmin"]) | (frequency >= series["fmax"])
+    # A period at the Nyquist frequency has nothing beyond it.
+    is_at_end &= (frequency < series["nyquist"]) & (series["fmin"] < series["fmax"])
+    is_short = frequency < REPEATS
+    # Of a period that is not seen to repeat, at most half was ceded to "no period".
+    is_absent = ranking.no_period > np.where(is_short, 0.75, 0.5)
+    rival = relation[:, 1]
+    tests = {
+        Doubt.NO_PERIOD: is_absent,
+        Doubt.FEW_CYCLES: is_short & (first <= SURE),
+        Doubt.RANGE_END: is_at_end,
+        Doubt.NONE: first > SURE,
+        Doubt.NOISE: ranking.no_period > second,
+        Doubt.DOUBLE: rival == _DOUBLE,
+        Doubt.HALF: rival == _HALF,
+        Doubt.ALIAS: rival >= _FIRST_ALIAS,
+        Doubt.RIVAL: np.ones(len(series), bool),
+    }
+    return np.array(list(tests))[np.argmax(list(tests.values()), axis=0)]
+
+
+class Extremes(NamedTuple):
+    height: Floats  # from the lowest point of each shape to its highest
+    deepest: Floats  # the phase of its deepest point, from -1/2 to 1/2
+
+
+def extremes(fits: Array, harmonics: Floats, down: int) -> Extremes:
+    """`down`: 1 if larger values are deeper, -1 if smaller ones are, and 0 if that is not known.
+
+    Then a dip shows which way is down, and without one the lowest value is the deepest.
+    """
+    rows = np.arange(len(fits))
+    has_dips = fits["dips"] > 0
+    phase = np.hstack([np.broadcast_to(_PHASES, (len(fits), len(_PHASES))), fits["dip_phase"]])
+    sign = np.where(has_dips & (down == 0), np.sign(fits["dip_depth"][:, 0]), down or -1)
+    depth = sign[:, None] * shape_values(fits, harmonics, phase)
+
+    # The top of a parabola through the deepest of the even phases.
+    place = depth[:, : len(_PHASES)].argmax(axis=1)
+    before, middle, after = depth[rows, (place + np.array([[-1], [0], [1]])) % len(_PHASES)]
+    shift = (after - before) / (2 * np.maximum(2 * middle - before - after, 1e-300))
+    # A flat floor has no deepest point of its own, so a dip's is its centre.
+    dip = np.where(fits["dips"] == 2, depth[:, len(_PHASES) :].argmax(axis=1), 0)
+    is_in_dip = has_dips & (sign * fits["dip_depth"][rows, dip] > 0)
+    is_in_dip &= depth[rows, len(_PHASES) + dip] > (middle + np.median(depth, axis=1)) / 2
+    deepest = np.where(is_in_dip, fits["dip_phase"][rows, dip], (place + shift) / len(_PHASES))
+    return Extremes(height=np.ptp(depth, axis=1), deepest=deepest - np.rint(deepest))

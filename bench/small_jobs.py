@@ -3,6 +3,7 @@
 Ratios are the peer's CPU time over ours, on one thread, so above 1 we are faster.
 """
 
+import argparse
 import time
 from functools import partial
 
@@ -11,7 +12,7 @@ import numpy as np
 import schurcast as sc
 
 from . import peers
-from .measure import Report
+from .measure import machine
 
 SAMPLES = 300
 SPAN = 1000.0
@@ -26,16 +27,17 @@ def light_curve():
     return t, np.sin(2 * np.pi * 0.137 * t) + rng.normal(0, dy), dy
 
 
-def seconds_per_call(work):
+def seconds_per_call(work, calls):
     start = time.process_time()
-    for _ in range(CALLS_PER_ROUND):
+    for _ in range(calls):
         work()
-    return (time.process_time() - start) / CALLS_PER_ROUND
+    return (time.process_time() - start) / calls
 
 
-def compare(ours, peer):
+def compare(ours, peer, calls):
     """Both times in microseconds, their ratio and its standard error. They take turns."""
-    times = np.array([[seconds_per_call(ours), seconds_per_call(peer)] for _ in range(ROUNDS)])
+    rounds = [[seconds_per_call(work, calls) for work in (ours, peer)] for _ in range(ROUNDS)]
+    times = np.array(rounds)
     ratios = times[:, 1] / times[:, 0]
     return *(1e6 * np.median(times, axis=0)), np.median(ratios), ratios.std(ddof=1) / ROUNDS**0.5
 
@@ -51,15 +53,24 @@ def jobs(bins):
     return ours, partial(nifty, **settings)
 
 
-def ratios(report):
+def main():
+    parser = argparse.ArgumentParser("python -m bench.small_jobs", description=__doc__)
+    parser.add_argument("--tiny", action="store_true", help="Only see that it runs.")
+    calls = 2 if parser.parse_args().tiny else CALLS_PER_ROUND
     scan, nifty = jobs(1000)
-    rows = [["`scan`, M = 1,000", "nifty-ls", *compare(scan, nifty), 2]]
-    scan, nifty = jobs(10_000)
-    times = compare(lambda: scan().peaks(1), lambda: nifty().argmax())
-    rows.append(["`scan().peaks(1)`, M = 10,000", "nifty-ls and argmax", *times, 1])
-    header = "Job", "Peer", "Ours, µs", "Peer, µs", "Ratio", "Its error", "Target"
-    report.table(f"One series of {SAMPLES} samples", header, rows)
+    longer_scan, longer_nifty = jobs(10_000)
+    races = {
+        "scan, M = 1,000, over nifty-ls": (scan, nifty),
+        "scan().peaks(1), M = 10,000, over nifty-ls and argmax": (
+            lambda: longer_scan().peaks(1),
+            lambda: longer_nifty().argmax(),
+        ),
+    }
+    print(f"{machine()}. N = {SAMPLES}.")
+    for name, pair in races.items():
+        ours, peer, ratio, error = compare(*pair, calls)
+        print(f"{name}: {ratio:.2f} ± {error:.2f} ({ours:.0f} µs against {peer:.0f})")
 
 
 if __name__ == "__main__":
-    Report("small_jobs", __doc__, {"ratios": ratios}).run()
+    main()

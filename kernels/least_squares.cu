@@ -18,13 +18,6 @@ struct Design {
   Index length;
 };
 
-template <class T>
-SC_DEVICE bool are_equal(const T* a, const T* b, Index length) {
-  int differs = 0;
-  for (const Index i : shared_range(0, length)) differs |= a[i] != b[i];
-  return !Warp::highest(differs);
-}
-
 // out = W values, where no diagonals stand for the identity.
 SC_DEVICE void whiten(const Design& design, Index diagonals, Index samples, const double* values,
                       double* out) {

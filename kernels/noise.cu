@@ -1,6 +1,7 @@
 // Fitting correlated noise, and asking whether it could have made a peak of a white scan.
 #include "exact_fit.cuh"
 #include "noise_fit.cuh"
+#include "series_loops.cuh"
 
 using namespace schurcast;
 
@@ -40,15 +41,67 @@ struct PeakSamples {
 // Whether neighbouring residuals agree more than those of white noise do.
 SC_DEVICE bool is_correlated(const Series& series, double dof) {
   const double limit = CLIPPED_SIGMAS / sqrt(double(series.length));
-  const auto clipped = [&](Index i) { return larger(-limit, smaller(series.residual[i], limit)); };
-  double products = 0, squares = 0;
-  for (Index i = Warp::rank(); i < series.length; i += Warp::SIZE) {
-    squares += clipped(i) * clipped(i);
-    products += i ? clipped(i) * clipped(i - 1) : 0.0;
-  }
+  using Lanes = Warp::Lanes;
+  const auto clipped = [&](Index i, Index lag) {
+    const auto value = Lanes::load(series.residual + lag, i, series.length - lag);
+    return larger(splat<Lanes::Value>(-limit), smaller(value, splat<Lanes::Value>(limit)));
+  };
+  const double squares =
+      lane_sum(series.length, [&](Index i) { return clipped(i, 0) * clipped(i, 0); });
+  const double products =
+      lane_sum(series.length - 1, [&](Index i) { return clipped(i, 0) * clipped(i, 1); });
   // Each column of the model lowers the correlation by 1 / dof.
-  const double correlation = Warp::sum(products) / (Warp::sum(squares) + 1e-300);
+  const double correlation = products / (squares + 1e-300);
   return (correlation + (series.length - dof) / dof) * sqrt(dof) > CORRELATED_SIGMAS;
+}
+
+// Whether a sinusoid is the only cause of that correlation, and far above any red noise that could
+// hide in what it leaves. That spares a strong line in white noise all trials.
+SC_DEVICE bool leaves_white_noise(const Series& series, double frequency, double dof) {
+  using Lanes = Warp::Lanes;
+  using V = Lanes::Value;
+  const Index pairs = series.length - 1;
+  // The products of the weighted cosine and sine and the residual, at the lags 0 and 1, over pairs.
+  V sums[2][6] = {};
+  for (Index i = Lanes::first(); i < pairs; i += Lanes::step()) {
+    V at[2][3];
+    SC_UNROLL
+    for (int lag = 0; lag < 2; ++lag) {
+      const auto wave = phasor(frequency * Lanes::load(series.time + lag, i, pairs));
+      const V weight = Lanes::load(series.basis + lag, i, pairs);
+      at[lag][0] = wave.re * weight;
+      at[lag][1] = wave.im * weight;
+      at[lag][2] = Lanes::load(series.residual + lag, i, pairs);
+    }
+    SC_UNROLL
+    for (int a = 0; a < 3; ++a) {
+      SC_UNROLL
+      for (int b = 0; b <= a; ++b) {
+        sums[0][packed(a, b)] += at[0][a] * at[0][b];
+        sums[1][packed(a, b)] += 0.5 * (at[0][a] * at[1][b] + at[1][a] * at[0][b]);
+      }
+    }
+  }
+  double totals[2][6];
+  SC_UNROLL
+  for (int k = 0; k < 12; ++k) totals[k / 6][k % 6] = Lanes::sum(sums[k / 6][k % 6]);
+  const auto [cc, cs, ss, rc, rs, rr] = totals[0];
+  const double determinant = cc * ss - cs * cs;
+  if (determinant < SMALLEST_PIVOT) return false;
+  const double a = (ss * rc - cs * rs) / determinant, b = (cc * rs - cs * rc) / determinant;
+  // Of r - a cos - b sin with itself.
+  const auto product = [&](const double* m) {
+    return a * a * m[0] + 2 * a * b * m[1] + b * b * m[2] - 2 * (a * m[3] + b * m[4]) + m[5];
+  };
+  const double left = larger(product(totals[0]), EPSILON);
+  const double correlation = product(totals[1]) / left + (series.length - dof) / dof;
+  const double unseen = CORRELATED_SIGMAS / sqrt(dof);
+  const double gain = dof / 2 * log(larger(rr, EPSILON) / left);
+  // Red noise falls with the frequency. So it is highest at the peak if its share of the variance,
+  // about the correlation, is spread evenly over the bins below.
+  const double cycles = fabs(frequency) * (series.time[pairs] - series.time[0]);
+  const double level = 1 + (larger(correlation, 0.0) + unseen) * (2 + series.length / cycles);
+  return correlation <= unseen && gain > larger(CLEAR_GAIN, CLEAR_GAIN_OVER_RED * level);
 }
 
 // Tries a term at two strengths and several time scales. `results` gets the priced deviances
@@ -139,6 +192,7 @@ SC_KERNEL check_white_peaks(Index first, Index stop, const Index* offsets, const
   for (const Index s : Warp::items(first, stop)) {
     const Series series = batch.series(s);
     if (frequency[s] != frequency[s] || !is_correlated(series, dof[s])) continue;
+    if (leaves_white_noise(series, frequency[s], dof[s])) continue;
     const double span = series.time[series.length - 1] - series.time[0];
     const PeakSamples peak{series, frequency[s], int(harmonics), 1 / span};
     const Shape shape{series.length, int(columns), int(columns + 2 * harmonics + 1), dof[s]};

@@ -148,12 +148,18 @@ SC_KERNEL set_up_series(Index first, Index stop, const Index* offsets, const dou
   const RawBatch raw{offsets, time, value, error, has_error, band, has_bands};
   const CleanBatch clean{sources, is_reordered, order,   new_offsets,
                          total,   has_errors,   samples, new_band};
+  CleanSeries known{};
+  Cadence cadence{};
   for (const Index k : Warp::items(first, stop)) {
     const Fields<double> report{table + k, series};
     const double span = clean.fill(raw, k);
     const CleanSeries curve = clean.series(raw, k);
-    const Cadence cadence =
-        find_cadence(curve.time, curve.length, fmax < 0, scratch + Warp::number() * stride);
+    // Series on one time axis share their cadence.
+    Warp::sync();
+    if (curve.length != known.length || !are_equal(curve.time, known.time, curve.length)) {
+      cadence = find_cadence(curve.time, curve.length, fmax < 0, scratch + Warp::number() * stride);
+      known = curve;
+    }
     report_cadence(cadence, fmax < 0, none, report.from(CADENCE));
     const Index dof = project(curve.time, curve.value, curve.error, curve.length,
                               {degree, nullptr, 0, curve.band, bands}, rows + new_offsets[k], total,

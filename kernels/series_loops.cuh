@@ -38,6 +38,15 @@ SC_DEVICE double lane_highest(Index length, Term term) {
 #endif
 }
 
+template <class T>
+SC_DEVICE bool are_equal(const T* a, const T* b, Index length) {
+  // The last entries settle most unequal pairs at once.
+  if (length > 0 && a[length - 1] != b[length - 1]) return false;
+  Index differs = 0;
+  for (const Index i : shared_range(0, length)) differs |= a[i] != b[i] ? -1 : 0;
+  return !Warp::lowest(differs);
+}
+
 // Writes item(i) for each i < length that is_kept(i), in order. Returns their number.
 template <class T, class Item, class IsKept>
 SC_DEVICE Index keep_where(T* kept, Index length, Item item, IsKept is_kept) {

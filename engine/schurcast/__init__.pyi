@@ -24,6 +24,7 @@ from .forecasting.pipeline.result import Forecast
 from .reading.reader import read
 from .spectral.core.peaks import Peaks
 from .spectral.correlated.noise import Noise
+from .spectral.cube_scans import Scans
 from .spectral.extraction.extract import extract
 from .spectral.extraction.fit import Fit
 from .spectral.extraction.tides import Tides
@@ -64,6 +65,7 @@ __all__ = [
     "Periods",
     "Reading",
     "Scan",
+    "Scans",
     "SchurcastWarning",
     "Search",
     "SeasonalNaive",

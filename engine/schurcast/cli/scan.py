@@ -18,6 +18,7 @@ from schurcast.cli.options import (
 from schurcast.cli.spectra import Given, read_one, report
 from schurcast.cli.terminal import deliver, progress, say, with_periods
 from schurcast.files.output import table_format, write_table
+from schurcast.spectral.periodogram import Scan
 from schurcast.spectral.scan import NORMALIZATIONS, scan
 from schurcast.types import NoiseName, Normalization
 
@@ -69,6 +70,7 @@ def run(
             **vars(grid),
             **vars(compute),
         )
+        assert isinstance(result, Scan)
         peaks = result.peaks(top)
     report(result, peaks.alias, unit)
     deliver(with_periods(peaks.to_frame(), unit), target.output)

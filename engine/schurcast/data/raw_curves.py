@@ -30,7 +30,8 @@ class RawCurves:
             that class's too.
         file: For each series, the number of its file, from which a run can resume.
         notes: What the reader has to say of these series.
-        shares_times: Whether they are rows of a cube, and so all have the same `time`.
+        shared_samples: For rows of a cube, a count such that all series with so many values have
+            the same times, errors and bands; otherwise 0.
     """
 
     ids: Array
@@ -51,7 +52,7 @@ class RawCurves:
     zone: str | None = None
     file: Integers | None = None
     notes: tuple[Note, ...] = ()
-    shares_times: bool = False
+    shared_samples: int = 0
 
     @classmethod
     def failed(cls, ids: Sequence[object], reasons: Sequence[str]) -> "RawCurves":
@@ -171,7 +172,7 @@ def joined_curves(parts: Sequence[RawCurves]) -> RawCurves:
         origin=joined("origin", 0.0),
         file=joined("file", 0),
         notes=tuple(note for part in parts for note in part.notes),
-        shares_times=False,
+        shared_samples=0,
     )
 
 

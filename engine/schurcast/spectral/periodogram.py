@@ -51,6 +51,7 @@ from schurcast.spectral.correlated.noise import Noise
 from schurcast.spectral.correlated.scanning import CorrelatedScan
 from schurcast.spectral.correlated.white_check import caution, fitted_false_alarm
 from schurcast.spectral.sampling import Window
+from schurcast.spectral.shared.spectra import normalised
 from schurcast.types import (
     Array,
     FilePath,
@@ -380,19 +381,12 @@ class Scan:
         """From the kernels' units to the caller's, in place where that can be done."""
         if self.normalization == "standard":
             return scores
-        projection = self._projection
-        xp = namespace(scores)
-        if self.normalization == "amplitude":
-            scores *= self._scale
-        elif self.normalization == "psd" and self._correlated is not None:
-            scores *= 0.5 * self._correlated.chi_square
+        chi_square = 0.0
+        if self.normalization == "psd" and self._correlated is not None:
+            chi_square = self._correlated.chi_square
         elif self.normalization == "psd":
-            scores *= 0.5 * float(projection.scale[0] / projection.unit_error[0]) ** 2
-        else:
-            # A perfect fit must not divide by zero.
-            xp.minimum(scores, 1 - np.finfo(float).epsneg, out=scores)
-            return scores / (1 - scores) if self.normalization == "model" else -xp.log1p(-scores)
-        return scores
+            chi_square = float(self._projection.scale[0] / self._projection.unit_error[0]) ** 2
+        return normalised(scores, self.normalization, self._scale, chi_square)
 
     def _maxima(self, top: int, backend: ScanKernels) -> Maxima:
         is_amplitude = self.normalization == "amplitude"

@@ -1,8 +1,9 @@
-"""The whole spectrum of one series."""
+"""`scan`: the whole spectrum of one series, or of each series of a cube."""
 
 from __future__ import annotations
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,6 +46,9 @@ from schurcast.types import (
     Quantity,
     Times,
 )
+
+if TYPE_CHECKING:
+    from schurcast.spectral.cube_scans import Scans
 
 NORMALIZATIONS = ("standard", "model", "log", "psd", "amplitude")
 _BYTES_PER_BIN = 16  # the power and the frequency
@@ -110,14 +114,14 @@ def scan(
     normalization: Normalization = "standard",
     backend: BackendName = "auto",
     threads: int | None = None,
-) -> Scan:
+) -> Scan | Scans:
     """Scores every frequency by what a sinusoid there adds to the model, exactly.
 
     Args:
         t: Times as numbers or dates, in any order; None for one sample per unit. Or a
             `Reading`, a frame, a `TimeSeries` or a `LightCurve`, which brings its values, errors
-            and bands. Or a Series that is indexed by time.
-        y: The values. NaN and masked ones are left out.
+            and bands. Or a Series that is indexed by time, or an xarray cube.
+        y: The values. NaN and masked ones are left out. The shape (..., N) is many series.
         dy: Their standard errors, or None for equal weights.
         band: Each sample's instrument or filter, as labels of any type. Each gets an offset.
         noise: "fitted" adds a jitter for each band to `dy`, and down-weights outliers.
@@ -136,7 +140,7 @@ def scan(
         threads: The number of CPU threads; by default all.
 
     Returns:
-        The spectrum.
+        The spectrum; for many series a `Scans`, whose power has the shape (..., frequencies).
 
     Example:
         ```python
@@ -150,7 +154,12 @@ def scan(
     nterms = whole_number(nterms, "nterms", most=MAX_TERMS)
     one_of(normalization, "normalization", NORMALIZATIONS)
     one_of(noise, "noise", NOISE_NAMES)
-    setup = Setup.of(t, y, dy, band, given)
+    cube = None
+    if getattr(t if y is None else y, "ndim", 1) > 1:
+        from schurcast.spectral.cube_scans import CubeScan  # with all that surveys need
+
+        cube = CubeScan.of(t, y, dy, band)
+    setup = Setup.of(t, y, dy, band, given) if cube is None else cube.setup
     limits = Limits(fmin, fmax, df, pmin, pmax)
     data = setup.data
     grid: Grid | None
@@ -168,6 +177,9 @@ def scan(
         bins = listed.size
         top = extent(grid, listed)[1]
         setup.check_precision(top)
+    if cube is not None:
+        check_spectrum_fits(bins * cube.cube.layout.series, _BYTES_PER_BIN, _USE_SEARCH)
+        return cube.scans(grid, listed, nterms, given, noise, normalization, request)
     projection = setup.project(nterms)
     correlated = None
     if noise != "stated":

@@ -26,6 +26,7 @@ from schurcast.spectral.core.survey import BatchSetup, Settings, prepare
 from schurcast.spectral.correlated.fitting import NOISE_COLUMNS
 from schurcast.spectral.correlated.scanning import CorrelatedScan
 from schurcast.spectral.correlated.white_check import ONLY_IN_WHITE, quick_false_alarm
+from schurcast.spectral.shared.peaks import shared_maxima
 from schurcast.surveys.driver import ColumnNames, collect
 from schurcast.surveys.jobs import Column, Job, Outcome, SurveyResult
 from schurcast.surveys.sources import SurveyInput
@@ -33,6 +34,7 @@ from schurcast.types import (
     Array,
     BackendName,
     Executor,
+    FilePath,
     Floats,
     Frequency,
     Integers,
@@ -45,6 +47,7 @@ from schurcast.types import (
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 _BINS_PER_SLICE = 1 << 23  # a larger grid is shared among the workers
 _BINS_PER_SAMPLE = 64  # of a slice at least, since each slice spreads all the samples again
@@ -132,6 +135,21 @@ class Search(SurveyResult):
             columns |= {f"noise_{name}": table[series, k] for k, name in enumerate(NOISE_COLUMNS)}
         return self._frame(series, columns)
 
+    def plot(self, path: FilePath | None = None, *, title: str | None = None) -> Figure:
+        """Draws each series' best period and its power: as maps, for a cube of two dimensions.
+
+        Args:
+            path: A `.png`, `.svg` or `.pdf` file to write. Without it, pyplot holds the figure.
+            title: The figure's title.
+
+        Returns:
+            The matplotlib figure.
+        """
+        import pandas as pd
+
+        best = pd.DataFrame({"period": self.period[:, 0], "power": self.power[:, 0]})
+        return self._draw(best, path, title)
+
 
 @dataclass(frozen=True)
 class SearchJob(Job[Search]):
@@ -198,7 +216,19 @@ class SearchJob(Job[Search]):
                 return
             setup = setup.select(~is_huge)
         parts = GridSlices.whole(setup.grids)
-        if is_on_gpu:
+        if raw.shared_samples and settings.noise == "stated":
+            _, projection, grids, cadence = setup
+            maxima = shared_maxima(
+                backend,
+                projection,
+                grids,
+                cadence,
+                raw.shared_samples,
+                settings.nterms,
+                settings.top,
+            )
+            outcome.backend = backend.name
+        elif is_on_gpu:
             maxima = best_maxima(backend, setup.projection, parts, settings.nterms, settings.top)
             outcome.backend = backend.name
         else:
@@ -316,8 +346,8 @@ def search(
 
     Args:
         curves: An iterable or a mapping of (t, y), (t, y, dy) or (t, y, dy, band); a table, long
-            or with lists; or the path or URL of files, a folder, an archive or a dataset. A `y` of
-            shape (series, N) stands for several series at the same times.
+            or with lists; or the path or URL of files, a folder, an archive or a dataset. Or a
+            cube: (t, Y) with Y of shape (..., N), an xarray object, a NetCDF file or a Zarr store.
         top: The number of peaks per series.
         fmin: The lowest frequency, in cycles per unit of `t` (per day for dates).
         fmax: The highest frequency; by default the highest that the sampling resolves.

@@ -125,7 +125,7 @@ class Batcher:
         samples = 0
         kind = None
         for chunk in chunks:
-            if chunk.shares_times:  # with its own rows only
+            if chunk.shared_samples:  # is batched with no other chunk
                 yield from self._cut(waiting, is_last=True)
                 self._waiting += len(chunk)
                 yield from self._cut([chunk], is_last=True)

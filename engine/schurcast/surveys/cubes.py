@@ -147,9 +147,11 @@ class Block:
             stored = cube.rows(cube.error, self.box)
             error = as_floats(stored, "dy").ravel()
             value = value if (mask := mask_of(stored)) is None else np.where(mask, np.nan, value)
-        # Only a series that starts with a gap can be empty, such as land in a map of the sea.
-        gapped = np.flatnonzero(np.isnan(value[:, :1]).all(axis=1))
-        empty = gapped[np.isnan(value[gapped]).all(axis=1)]
+        is_gap = np.isnan(value)
+        empty = np.flatnonzero(is_gap.all(axis=1))  # such as land in a map of the sea
+        is_shared = cube.layout.series >= _LEAST_SHARING and all(
+            array is None or _is_by_time(array) for array in (cube.error, cube.band)
+        )
         yield RawCurves(
             ids=self.first + self._places(),
             lengths=np.full(series, len(cube.time)),
@@ -166,7 +168,7 @@ class Block:
             origin=np.full(series, float(cube.axis.origin)),
             time_kind=cube.axis.kind,
             zone=cube.axis.zone,
-            shares_times=cube.layout.series >= _LEAST_SHARING,
+            shared_samples=int(np.count_nonzero(~is_gap.all(axis=0))) * is_shared,
         )
 
     def _places(self) -> Integers:
@@ -174,6 +176,11 @@ class Block:
         for part, size in zip(self.box, self.cube.layout.shape, strict=True):
             places = (places[:, None] * size + np.arange(part.start, part.stop)).ravel()
         return places
+
+
+def _is_by_time(array: object) -> bool:
+    """Whether it was spread over the cube from one value for each time."""
+    return type(array) is np.ndarray and not any(array.strides[:-1])
 
 
 @lru_cache(maxsize=1)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from schurcast.backend import Batch, ScanKernels, to_host
+from schurcast.backend.constants import SMALLEST_PIVOT
 from schurcast.backend.kalman import Term
 from schurcast.backend.selection import cpu_backend
 from schurcast.backend.series_constants import RULES
@@ -128,6 +129,24 @@ def caution(false_alarm: float, cycles: float) -> tuple[str, Note] | None:
     return None
 
 
+def _leaves_white_noise(time: Floats, rows: Floats, frequency: float, dof: float) -> bool:
+    """`leaves_white_noise` of kernels/noise.cu."""
+    angle = 2 * np.pi * (frequency * time % 1)
+    waves = rows[0] * np.array([np.cos(angle), np.sin(angle)])
+    gram = waves[:, :-1] @ waves[:, :-1].T
+    if np.linalg.det(gram) < SMALLEST_PIVOT:
+        return False
+    residual = rows[-1, :-1]
+    rest = rows[-1] - np.linalg.solve(gram, waves[:, :-1] @ residual) @ waves
+    total, left = np.maximum([residual @ residual, rest[:-1] @ rest[:-1]], np.finfo(float).eps)
+    correlation = rest[1:] @ rest[:-1] / left + (len(time) - dof) / dof
+    unseen = CONSTANTS["CORRELATED_SIGMAS"] / np.sqrt(dof)
+    cycles = abs(frequency) * (time[-1] - time[0])
+    level = 1 + (max(correlation, 0.0) + unseen) * (2 + len(time) / cycles)
+    least = max(CONSTANTS["CLEAR_GAIN"], CONSTANTS["CLEAR_GAIN_OVER_RED"] * level)
+    return bool(correlation <= unseen and dof / 2 * np.log(total / left) > least)
+
+
 def _plain_gains(time: Floats, rows: Floats, frequency: float, nterms: int, dof: float) -> Floats:
     """`check_white_peaks` in NumPy, for one series."""
     count = len(time)
@@ -135,6 +154,8 @@ def _plain_gains(time: Floats, rows: Floats, frequency: float, nterms: int, dof:
     clipped = np.clip(rows[-1], -limit, limit)
     correlation = clipped[1:] @ clipped[:-1] / (clipped @ clipped + 1e-300)
     if (correlation + (count - dof) / dof) * np.sqrt(dof) <= CONSTANTS["CORRELATED_SIGMAS"]:
+        return np.full(2, np.nan)
+    if _leaves_white_noise(time, rows, frequency, dof):
         return np.full(2, np.nan)
     angles = 2 * np.pi * np.outer(np.arange(1, nterms + 1), frequency * time % 1)
     columns = np.vstack([rows[:-1] / rows[0], np.cos(angles), np.sin(angles), rows[-1] / rows[0]])

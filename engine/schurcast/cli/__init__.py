@@ -17,6 +17,7 @@ from schurcast.cli import (
     fit,
     forecast,
     modes,
+    papers,
     periods,
     predict,
     scan,
@@ -34,7 +35,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help"], "max_content_width": 100},
 )
 _ONE_SERIES = scan, spectrogram, extract, modes, predict
-for module in (*_ONE_SERIES, search, periods, fit, forecast, backtest, doctor, bench):
+for module in (*_ONE_SERIES, search, periods, fit, forecast, backtest, doctor, bench, papers):
     app.command(module.__name__.rpartition(".")[2])(module.run)
 
 

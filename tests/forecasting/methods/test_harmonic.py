@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import reference
 import schurcast as sc
 from conftest import ROOT
-from schurcast.spectral.core import coarse_state
+from schurcast.forecasting.methods.harmonic import search
 
 AIRLINE = pd.read_csv(ROOT / "examples/airline.csv")["passengers"].to_numpy(float)
 
@@ -39,7 +39,7 @@ def test_coarse_grid_picks_what_the_full_grid_picks(backend, monkeypatch, seed):
     ][seed]
     method = sc.Harmonic.paper(step=4e-4, max_components=20)
     coarse = method.fit(y, backend=backend).omega
-    monkeypatch.setattr(coarse_state, "_BINS_PER_PEAK", 1e9)
+    monkeypatch.setattr(search, "_BINS_PER_PEAK", 1e9)
     assert_allclose(coarse, method.fit(y).omega)
 
 

@@ -1,15 +1,17 @@
 """What the pipeline asks of a forecasting method. `methods/base.py` builds on it."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from schurcast.forecasting.numerics.panel import Panel
 from schurcast.forecasting.numerics.predictors import Predictor
+from schurcast.forecasting.pipeline.exhibit import Exhibit
 from schurcast.forecasting.preparation.prepare import Scope
 
 
 class MethodHooks(ABC):
     _always_falls_back: ClassVar[bool] = False  # by a simpler method, where a series is too short
+    _exhibit: ClassVar[type[Exhibit[Any]] | None] = None  # what the published form's model shows
 
     @property
     def name(self) -> str:

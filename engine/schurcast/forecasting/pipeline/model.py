@@ -40,6 +40,7 @@ from schurcast.forecasting.pipeline.answers import (
     parse_question,
     warn_of_failures,
 )
+from schurcast.forecasting.pipeline.exhibit import Exhibit, member
 from schurcast.forecasting.pipeline.fitting import OK, Fitted, fit_groups, updated
 from schurcast.forecasting.pipeline.group import Group, Question
 from schurcast.forecasting.pipeline.hooks import MethodHooks
@@ -94,12 +95,17 @@ class Model:
         return f"Model({self.method!r}, {len(self._series):,} series, backend={self.backend!r})"
 
     def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in getattr(self.method._exhibit, "NAMES", ()):
+            if not self.method._is_published:
+                raise AttributeError(f"Only a model of {self.method.name}.paper() has {name!r}.")
+            return member(self._exhibits, name, self._is_single)
         if name.startswith("_") or name not in self._facts:
             raise AttributeError(f"This model has no {name!r}.")
         return self._facts[name][0] if self._is_single else self._facts[name]
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._facts]
+        exhibited = next(filter(None, self._exhibits), None)
+        return [*super().__dir__(), *self._facts, *(exhibited.NAMES if exhibited else ())]
 
     @single_threaded_blas()
     def predict(
@@ -311,7 +317,7 @@ class Model:
         return frames[0] if self._is_single else frames
 
     def plot(self, path: FilePath | None = None, *, title: str | None = None) -> Figure:
-        """Draws an `Esprit` model of one series: its data, modes, residual and spectra.
+        """Draws a model of one series: the objects of a `.paper()` form, or `Esprit`'s modes.
 
         Args:
             path: A `.png`, `.svg` or `.pdf` file to write. Without it, pyplot holds the figure.
@@ -320,9 +326,12 @@ class Model:
         Returns:
             The matplotlib figure.
         """
+        if self._is_single and (exhibit := self._exhibits[0]) is not None:
+            return exhibit.plot(path, title)
         if not self._is_single or (found := self._ring_downs[0]) is None:
             raise InputError(
-                "Only an Esprit model of one series has a plot; draw predict(h).plot()."
+                "Only an Esprit model or a .paper() form of one series has a plot; draw "
+                "predict(h).plot()."
             )
         fit, step = found.fit, self._series[0].calendar.step
         value, frequency = found.centre + found.unit * fit.value, fit.poles.imag / (2 * np.pi)
@@ -338,6 +347,27 @@ class Model:
 
     def _backend(self) -> Backend:
         return select_backend(BackendRequest.parse(self.backend, self._threads))
+
+    @cached_property
+    def _exhibits(self) -> list[Exhibit[Any] | None]:
+        found: list[Exhibit[Any] | None] = [None] * len(self._series)
+        kind = self.method._exhibit
+        if kind is None or not self.method._is_published:
+            return found
+        request = BackendRequest.parse(self.backend, self._threads)
+        for group in self._groups:
+            for position, row in enumerate(group.rows):
+                found[row] = kind(
+                    method=self.method,
+                    values=group.values[position],
+                    seasons=group.seasons,
+                    added=group.added,
+                    lag=int(group.lag),
+                    predictor=group.predictor,
+                    position=position,
+                    request=request,
+                )
+        return found
 
     @cached_property
     @single_threaded_blas()

@@ -1,228 +1,134 @@
-"""The recursive pseudoinverse of Filelis-Papadopoulos et al. (2021), with its frequency search."""
+"""The recursive pseudoinverse of Filelis-Papadopoulos et al. (2021), for a batch of series.
+
+The paper's symbols: X holds the model's columns, (X'X)^-1 = G D^-1 G' with G unit upper triangular
+and D diagonal, a holds the coefficients, and rho is the residual's sum of squares.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import compress
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from schurcast.backend import Backend, Grid, to_host
-from schurcast.data.saved import saved
-from schurcast.errors import InputError
-from schurcast.forecasting.numerics.panel import Horizon
-from schurcast.forecasting.numerics.predictors import Details, Predictor
-from schurcast.spectral.core.coarse_state import CoarseState
-from schurcast.types import Array, Floats
+from schurcast.backend import Backend, to_host
+from schurcast.types import Array, Booleans, Floats, Integers
 
-BasisFunction: TypeAlias = str | Callable[[Floats], ArrayLike]
-
+# The paper's floor on a Schur complement (Section 2).
 SMALLEST_COMPLEMENT = math.sqrt(np.finfo(float).eps)
-NAMED_BASIS: dict[str, Callable[[Floats], Floats]] = {
-    "constant": np.ones_like,
-    "linear": lambda u: u,
-    "exponential": lambda u: np.exp(np.minimum(u, 700)),
-}
-# The running state ranks the grid, and the paper's formulas settle what it is unsure of.
-_TIE_TOLERANCE = 1e-6
-_MAX_TIES = 8
-_ELEMENTS_PER_CHUNK = 1 << 21
-
-
-def basis_columns(basis: tuple[BasisFunction, ...], u: Floats) -> Floats:
-    """(functions, times), at u = t / N."""
-    columns = np.empty((len(basis), len(u)))
-    for column, function in zip(columns, basis, strict=True):
-        values = np.asarray(
-            (NAMED_BASIS[function] if isinstance(function, str) else function)(u.copy()),
-            dtype=float,
-        )
-        if values.shape not in ((), u.shape) or not np.isfinite(values).all():
-            raise InputError(f"The basis function {function!r} must give one finite value a time.")
-        column[...] = values
-    return columns
+_ROUNDING_PER_SAMPLE = 1e-13  # by which a reduction may exceed rho, for values within 1
+_FIRST_CAPACITY = 16  # columns; it doubles as needed
 
 
 class Pseudoinverse:
-    """(X'X)^-1 = G D^-1 G' and the coefficients a, grown one column at a time.
+    """G, D, a and rho of each series, grown one column at a time.
 
-    Row j of `orthogonal` is column j of X G, so that X itself need not be kept.
+    All series have equally many columns: one that a series does not take stays zero, and `is_taken`
+    is false for it. The columns of X G are orthogonal, and are kept in the place of X. They and `y`
+    are on the device, and the small arrays on the host.
     """
 
     def __init__(self, backend: Backend, y: Array) -> None:
-        self.backend, self.y = backend, y
-        self._rows = backend.xp.empty((16, len(y)))
-        self.g, self.d, self.a = np.empty((0, 0)), np.empty(0), np.empty(0)
-        self.rho = float(y @ y)
+        self.backend = backend
+        self.y = y  # (series, samples)
+        self.rho = to_host((y * y).sum(axis=1)).copy()
+        self.columns = 0
+        self._orthogonal = backend.xp.empty((len(y), _FIRST_CAPACITY, y.shape[1]))
+        self._g = np.zeros((len(y), _FIRST_CAPACITY, _FIRST_CAPACITY))
+        self.d = np.empty((len(y), 0))
+        self.a = np.empty((len(y), 0))
+        self.is_taken = np.empty((len(y), 0), dtype=bool)
+
+    @property
+    def samples(self) -> int:
+        return self.y.shape[1]
 
     @property
     def orthogonal(self) -> Array:
-        return self._rows[: len(self.d)]
+        """(X G)', of shape (series, columns, samples)."""
+        return self._orthogonal[:, : self.columns]
 
-    def add(self, columns: Array) -> list[bool]:
-        """Adds each column that meets the stability conditions b^2 s >= 0 and rho >= b^2 s."""
-        xp, earlier = self.backend.xp, len(self.d)
-        added = []
-        for shares, rest in zip(*self._orthogonalise(columns), strict=True):
-            late, rest = self._orthogonalise(rest[None], earlier)
-            facts = to_host(xp.concatenate([shares, late[0], rest @ rest[0], rest @ self.y]))
-            s = max(facts[-2], SMALLEST_COMPLEMENT)
-            b = facts[-1] / s
-            added.append(bool(0 <= b * b * s <= self.rho + 1e-13 * len(self.y)))
-            if added[-1]:
-                self._append(rest[0], -self.g @ facts[:-2], s, b)
-        return added
+    @property
+    def g(self) -> Floats:
+        return self._g[:, : self.columns, : self.columns]
 
-    def _append(self, orthogonal: Array, g: Floats, s: float, b: float) -> None:
-        xp, size = self.backend.xp, len(self.d)
-        if size == len(self._rows):
-            self._rows = xp.concatenate([self._rows, xp.empty(self._rows.shape)])
-        self._rows[size] = orthogonal
-        self.g = np.block([[self.g, g[:, None]], [np.zeros(size), 1.0]])
-        self.d, self.a = np.append(self.d, s), np.append(self.a + g * b, b)
-        self.rho = max(self.rho - b * b * s, 0.0)
+    def keep(self, series: Integers) -> None:
+        on_device = self.backend.to_device(series)
+        self.y = self.y[on_device]
+        self._orthogonal = self._orthogonal[on_device]
+        self._g = self._g[series]
+        self.rho = self.rho[series]
+        self.d = self.d[series]
+        self.a = self.a[series]
+        self.is_taken = self.is_taken[series]
+
+    def add(self, columns: Array, is_wanted: Booleans) -> None:
+        """Offers the columns F, (series or 1, count, samples), to the series that want them."""
+        xp, earlier = self.backend.xp, self.columns
+        # One pass over the earlier columns serves all the new ones.
+        early_shares, rests = self._orthogonalise(columns, slice(None), 0)
+        for k in range(columns.shape[1]):
+            late_shares, rest = self._orthogonalise(rests[:, k : k + 1], slice(None), earlier)
+            rest = rest[:, 0]
+            products = xp.stack([(rest * rest).sum(axis=1), (rest * self.y).sum(axis=1)], axis=1)
+            sums = to_host(
+                xp.concatenate([early_shares[:, k], late_shares[:, 0], products], axis=1)
+            )
+            # Equation 11: s = |F + X g|^2 and b = (F + X g)' y / s.
+            s = np.maximum(sums[:, -2], SMALLEST_COMPLEMENT)
+            b = sums[:, -1] / s
+            # The stability conditions of Section 3: 0 <= b^2 s <= rho.
+            is_stable = b * b * s <= self.rho + _ROUNDING_PER_SAMPLE * self.samples
+            self._append(rest, sums[:, :-2], s, b, is_wanted & is_stable)
+
+    def _append(
+        self, rest: Array, shares: Floats, s: Floats, b: Floats, is_taken: Booleans
+    ) -> None:
+        xp, size = self.backend.xp, self.columns
+        if size == self._g.shape[1]:
+            room = xp.empty(self._orthogonal.shape)
+            self._orthogonal = xp.concatenate([self._orthogonal, room], axis=1)
+            self._g = np.pad(self._g, ((0, 0), (0, size), (0, size)))
+        b = np.where(is_taken, b, 0.0)
+        # Equation 9: G gains the column (g, 1), with g = -G D^-1 G' X' F.
+        g = -(self.g @ shares[:, :, None])[:, :, 0] * is_taken[:, None]
+        self._g[:, :size, size] = g
+        self._g[:, size, size] = 1.0
+        self._orthogonal[:, size] = rest * self.backend.to_device(1.0 * is_taken[:, None])
+        self.d = np.column_stack([self.d, np.where(is_taken, s, 1.0)])
+        # Equations 11 and 16: a becomes (a + g b, b), and rho falls by b^2 s.
+        self.a = np.column_stack([self.a + g * b[:, None], b])
+        self.rho = np.maximum(self.rho - b * b * s, 0.0)
+        self.is_taken = np.column_stack([self.is_taken, is_taken])
+        self.columns += 1
 
     def waves(self, omega: Floats) -> Array:
-        """The cosine and the sine of each frequency in turn: (2 frequencies, samples)."""
-        backend = self.backend
-        tones, units = (
-            backend.to_device(omega[:, None] / (2 * np.pi)),
-            backend.to_device(np.array([[1], [1j]])),
-        )
-        time = backend.xp.arange(1.0, len(self.y) + 1)
-        return backend.xp.stack(
-            [backend.synthesize(time, tone, unit) for tone in tones for unit in units]
-        )
+        """From (series, count) to each one's cosine and sine: (series, 2 count, samples)."""
+        xp, run = self.backend.xp, math.isqrt(self.samples) + 1
+        # exp(i omega (run j + k)) as an outer product takes 2 sqrt(N) exponentials, and not N.
+        angle = self.backend.to_device(omega)[:, :, None]
+        within = xp.exp(1j * angle * xp.arange(1.0, run + 1))
+        starts = xp.exp(1j * angle * (run * xp.arange(float(run))))
+        phasors = (starts[:, :, :, None] * within[:, :, None]).reshape(*omega.shape, -1)
+        phasors = phasors[:, :, : self.samples]
+        return xp.stack([phasors.real, phasors.imag], axis=2).reshape(len(omega), -1, self.samples)
 
-    def reductions(self, omega: Floats) -> Array:
-        """What adding the cosine and then the sine of each frequency would take off rho."""
-        xp, rest = self.backend.xp, self._orthogonalise(self.waves(omega))[1]
-        cosine, sine = rest[::2], rest[1::2]
-        first = xp.maximum((cosine**2).sum(axis=1), SMALLEST_COMPLEMENT)
-        sine -= ((sine * cosine).sum(axis=1) / first)[:, None] * cosine
-        second = xp.maximum((sine**2).sum(axis=1), SMALLEST_COMPLEMENT)
-        return (cosine @ self.y) ** 2 / first + (sine @ self.y) ** 2 / second
+    def reductions(self, series: Integers, omega: Floats) -> Floats:
+        """What the cosine and then the sine of each frequency, (series, count), take off rho."""
+        xp = self.backend.xp
+        rows = slice(None) if len(series) == len(self.y) else series
+        rest = self._orthogonalise(self.waves(omega), rows, 0)[1]
+        cosine = rest[:, ::2]
+        first = xp.maximum((cosine**2).sum(axis=2), SMALLEST_COMPLEMENT)
+        sine = rest[:, 1::2] - ((rest[:, 1::2] * cosine).sum(axis=2) / first)[:, :, None] * cosine
+        second = xp.maximum((sine**2).sum(axis=2), SMALLEST_COMPLEMENT)
+        y = self.y[self.backend.to_device(series)][:, :, None]
+        return to_host((cosine @ y)[:, :, 0] ** 2 / first + (sine @ y)[:, :, 0] ** 2 / second)
 
-    def _orthogonalise(self, columns: Array, first: int = 0) -> tuple[Array, Array]:
-        """D^-1 G' X' F and F + X g for each row F, over the model's columns from `first` on."""
-        rows = self.orthogonal[first:]
-        shares = columns @ rows.T / self.backend.to_device(self.d[first:])
+    def _orthogonalise(
+        self, columns: Array, series: slice | Integers, first: int
+    ) -> tuple[Array, Array]:
+        """D^-1 G' X' F and F + X g for each column F, over the model's columns from `first` on."""
+        to_device = self.backend.to_device
+        rows = self.orthogonal[:, first:][
+            series if isinstance(series, slice) else to_device(series)
+        ]
+        shares = columns @ rows.transpose(0, 2, 1) / to_device(self.d[series, None, first:])
         return shares, columns - shares @ rows
-
-
-def search_frequencies(
-    model: Pseudoinverse, step: float, tol: float, limit: int
-) -> list[tuple[float, int]]:
-    """Adds the best frequency until |r| / |y| < tol. Each column's omega, and 1 for a sine."""
-    backend, xp, samples = model.backend, model.backend.xp, len(model.y)
-    grid = Grid(step / (2 * np.pi), step / (2 * np.pi), math.floor(np.pi / step + 1e-9))
-    time, target = xp.arange(1.0, samples + 1), tol**2 * float(model.y @ model.y)
-    # The state's phases count from the middle, which turns a pair but keeps the plane it spans.
-    weight = xp.full(samples, samples**-0.5)
-    coarse_state = CoarseState(backend, time - (samples + 1) / 2, weight, samples, grid)
-    state = coarse_state.state
-    state.reset_residual(xp.empty((0, samples)), model.y, 1.0)
-    taken: list[int] = []
-    columns, entered = [], 0
-    while (
-        model.rho >= target
-        and model.rho > 0
-        and len(taken) < min(limit, grid.bins)
-        and len(model.d) < samples
-    ):
-        new = model.orthogonal[entered:] / backend.to_device(np.sqrt(model.d[entered:, None]))
-        state.add_columns(new, new @ model.y, math.sqrt(model.rho))
-        entered = len(model.d)
-        if (best := _best_bin(model, coarse_state, step, taken)) is None:
-            break
-        taken.append(best)
-        omega = step * (taken[-1] + 1)
-        added = model.add(model.waves(np.array([omega])))
-        columns += [(omega, phase) for phase in (0, 1) if added[phase]]
-    return columns
-
-
-def _best_bin(
-    model: Pseudoinverse, coarse_state: CoarseState, step: float, taken: list[int]
-) -> int | None:
-    """None if no frequency is left that would take anything off the residual."""
-    xp = model.backend.xp
-    bins, power = coarse_state.scores(math.sqrt(model.rho))
-    power = xp.where(xp.isin(bins, xp.asarray(np.array(taken, dtype=np.int64))), 0.0, power)
-    close = (
-        xp.flatnonzero(power > xp.maximum(power.max(), 0.0) * (1 - _TIE_TOLERANCE))[:_MAX_TIES]
-        if len(bins)
-        else bins
-    )
-    rivals = to_host(bins[xp.concatenate([close, xp.flatnonzero(power < 0)])])
-    if len(rivals) < 2:
-        return int(rivals[0]) if len(rivals) else None
-    size = max(1, _ELEMENTS_PER_CHUNK // len(model.y))
-    parts = [rivals[first : first + size] for first in range(0, len(rivals), size)]
-    gains = xp.concatenate([model.reductions(step * (part + 1.0)) for part in parts])
-    return int(rivals[int(xp.argmax(gains))])
-
-
-@saved("Expansion")
-@dataclass(frozen=True)
-class Expansion(Predictor):
-    """One series as size * X a: the basis functions, then cosines and sines of omega t."""
-
-    basis: tuple[BasisFunction, ...]
-    omega: Floats  # for each trigonometric column
-    is_sine: Floats
-    coefficients: Floats
-    g: Floats
-    d: Floats
-    size: float
-    samples: int
-
-    def columns(self, t: Floats) -> Floats:
-        """X at the times t = 1, 2, ..., transposed."""
-        angle = np.outer(to_host(self.omega), t)
-        waves = np.where(to_host(self.is_sine)[:, None], np.sin(angle), np.cos(angle))
-        return np.concatenate([basis_columns(self.basis, t / self.samples), waves])
-
-    def predict(self, future: Horizon) -> Array:
-        backend, count = future.backend, len(self.basis)
-        t, a = self.samples + future.steps, to_host(self.coefficients)
-        tones, weights = to_host(self.omega) / (2 * np.pi), a[count:] * 1j ** to_host(self.is_sine)
-        waves = backend.synthesize(*map(backend.to_device, (t, tones, weights)))
-        trend = backend.to_device(a[:count] @ basis_columns(self.basis, t / self.samples))
-        return self.size * (waves + trend)[None]
-
-    @cached_property
-    def _pseudoinverse(self) -> Floats:
-        """G D^-1 G' X', with X G formed first: its columns are orthogonal."""
-        return (self.g / self.d) @ (self.g.T @ self.columns(np.arange(1.0, self.samples + 1)))
-
-    def refitted(self, y: Floats) -> "Expansion":
-        """For new values at the same times, by one matrix-vector product."""
-        new = replace(self, coefficients=self._pseudoinverse @ y / self.size)
-        vars(new)["_pseudoinverse"] = self._pseudoinverse
-        return new
-
-    def details(self) -> Details:
-        omega = np.array(list(dict.fromkeys(to_host(self.omega).tolist())))
-        facts = {"frequency": omega / (2 * np.pi), "omega": omega, "G": self.g, "D": self.d}
-        facts["coefficients"] = self.size * self.coefficients
-        return {name: [value] for name, value in facts.items()}
-
-
-def fit_expansion(
-    backend: Backend,
-    y: Array,
-    basis: tuple[BasisFunction, ...],
-    step: float,
-    tol: float,
-    limit: int,
-) -> Expansion:
-    size = float(abs(y).max()) or 1.0
-    model = Pseudoinverse(backend, y / size)
-    columns = backend.to_device(basis_columns(basis, np.arange(1, len(y) + 1) / len(y)))
-    kept = tuple(compress(basis, model.add(columns)))
-    omega, is_sine = np.reshape(search_frequencies(model, step, tol, limit), (-1, 2)).T
-    return Expansion(kept, omega, is_sine, model.a, model.g, model.d, size, len(y))

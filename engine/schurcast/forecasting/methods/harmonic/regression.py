@@ -25,6 +25,11 @@ _MEMORY = 0.4  # of the filter that keeps a wandering level out of the coefficie
 _HALF_LIFE = 0.4  # of a sample's weight, in spans of the data
 _MAX_LAGS = 50
 _SIGNIFICANT_DRIFT = 6.0  # standard errors; a drift well short of this is halved
+_RIDGE_PER_SAMPLE = 1e-11  # keeps the normal matrix invertible where columns repeat
+_BELOW_NYQUIST = 0.4999  # cycles a step
+_SPECTRUM_LAGS = 16  # at most, and one for every 16 samples
+_SAMPLES_PER_LAG = 6  # of an autoregression, whose order is otherwise a season and two
+_MIN_LAGS = 6
 
 
 class Regressed(NamedTuple):
@@ -35,21 +40,25 @@ class Regressed(NamedTuple):
 
 def regress(panel: Panel, frequency: Floats) -> Regressed:
     """Every series shares the design. Each pair is shrunk by its noise over its power."""
-    backend, xp, values, time = panel.backend, panel.backend.xp, panel.values, panel.time
-    span, count = 1 - time[0], len(frequency)
+    backend = panel.backend
+    xp = backend.xp
+    values = panel.values
+    time = panel.time
+    span = 1 - time[0]
+    count = len(frequency)
+    # The design, (samples, columns): cosines, sines, standardised regressors, a slope, a constant.
     given = np.empty((panel.length, 0)) if panel.given is None else panel.given
-    centre, spread = (
-        given.mean(axis=0),
-        np.maximum(given.std(axis=0), 1e-12 * np.abs(given).max(axis=0) + 1e-300),
-    )
+    centre = given.mean(axis=0)
+    spread = np.maximum(given.std(axis=0), 1e-12 * np.abs(given).max(axis=0) + 1e-300)
     angle = 2 * np.pi * backend.to_device(time)[:, None] * backend.to_device(frequency)
     plain = backend.to_device(np.column_stack([(given - centre) / spread, time / span, time**0]))
     design = xp.concatenate([xp.cos(angle), xp.sin(angle), plain], axis=1)
 
+    # Weighted least squares on x[t] - memory x[t - 1], with weights that halve into the past.
     memory = backend.to_device(_MEMORY ** np.maximum(np.diff(time), 1))[:, None]
     weight = backend.to_device(0.5 ** (-time[1:] / (2 * _HALF_LIFE * span)))[:, None]
     filtered, target = ((a[1:] - memory * a[:-1]) * weight for a in (design, values.T))
-    normal = filtered.T @ filtered + 1e-11 * panel.length * xp.eye(design.shape[1])
+    normal = filtered.T @ filtered + _RIDGE_PER_SAMPLE * panel.length * xp.eye(design.shape[1])
     inverse = xp.linalg.inv(normal)
     coefficients = xp.linalg.solve(normal, filtered.T @ target).T
     errors = (target - filtered @ coefficients.T).T
@@ -60,8 +69,9 @@ def regress(panel: Panel, frequency: Floats) -> Regressed:
     variance = xp.diag(inverse)
     # At the Nyquist frequency there is no sine, and its variance means nothing.
     variance = variance[:count] + variance[count : 2 * count] * backend.to_device(
-        frequency < 0.4999
+        frequency < _BELOW_NYQUIST
     )
+    # The positive-part James-Stein factor: 1 - the estimate's variance over its squared size.
     trust = xp.maximum(1 - noise * variance / (abs(waves) ** 2 + 1e-300), 0.0)
     waves = waves * trust
     effects = coefficients[:, 2 * count : -2]
@@ -69,13 +79,14 @@ def regress(panel: Panel, frequency: Floats) -> Regressed:
     parts: list[Predictor] = [Sinusoids(backend.to_device(frequency[None]), waves)]
     if panel.given is not None:
         parts.append(Regression(effects / backend.to_device(spread), backend.to_device(centre)))
-    return Regressed(tuple(parts), rest, 2 * trust.sum(axis=1))
+    return Regressed(parts=tuple(parts), rest=rest, parameters=2 * trust.sum(axis=1))
 
 
 def _spectrum(errors: Array, frequency: Floats, is_even: bool) -> Array:
     """A smooth spectrum whose mean is the sum of squares: (series, frequencies)."""
-    lags = max(1, min(errors.shape[1] // 16, 16)) if is_even else 1
+    lags = max(1, min(errors.shape[1] // _SPECTRUM_LAGS, _SPECTRUM_LAGS)) if is_even else 1
     lag = np.arange(lags)[:, None]
+    # The cosine transform of the autocovariances under Bartlett's triangular window.
     taper = np.where(lag == 0, 1, 2) * (1 - lag / lags) * np.cos(2 * np.pi * lag * frequency)
     return lagged_products(errors, lags) @ namespace(errors).asarray(taper)
 
@@ -86,6 +97,7 @@ def fit_harmonics(panel: Panel, frequency: Floats, residual: str) -> tuple[Predi
     parts, rest, parameters = regress(panel, frequency)
     line, around = _line(panel, rest)
     memory, innovations = _first_order(around)
+    # BIC = N log(variance) + parameters log N.
     criterion = panel.length * xp.log(innovations + 1e-24) + parameters * np.log(panel.length)
     if panel.uneven_time is not None:
         return Sum((*parts, line, _fading(panel, around, memory))), criterion
@@ -98,14 +110,17 @@ def continuations(panel: Panel, rest: Array) -> dict[str, Predictor]:
     """Two ways to go on from what the sinusoids leave."""
     line, around = _line(panel, rest)
     season = round(min(panel.seasons, default=4))
-    order = max(1, min(panel.length // 6, max(season + 2, 6), _MAX_LAGS))
+    order = max(1, min(panel.length // _SAMPLES_PER_LAG, max(season + 2, _MIN_LAGS), _MAX_LAGS))
     changes = panel.backend.xp.diff(rest, axis=1)
     # The mean change, which the line gives with less noise than the two ends do.
     drift = (changes.mean(axis=1, keepdims=True) + line.slopes) / 2
     model = fit_autoregression(changes - drift, order, 1.0)
+    # The mean of an autoregression has the variance sigma^2 / (N (1 - sum of coefficients)^2).
     persistence = (1 - model.coefficients.sum(axis=1, keepdims=True)) ** -2
-    doubt = _SIGNIFICANT_DRIFT**2 * _first_order(around)[1][:, None] * persistence / panel.length
-    drift = drift * (1 - 0.5 * doubt / (doubt + drift**2 + 1e-300))
+    threshold = (
+        _SIGNIFICANT_DRIFT**2 * _first_order(around)[1][:, None] * persistence / panel.length
+    )
+    drift = drift * (1 - 0.5 * threshold / (threshold + drift**2 + 1e-300))
     return {
         "stationary": Sum((line, fit_autoregression(around, order, 1.0))),
         "integrated": Sum(

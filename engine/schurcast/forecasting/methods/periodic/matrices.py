@@ -27,7 +27,10 @@ def _checked(m: int, a: ArrayLike) -> tuple[Floats, list[int]]:
     refuse_where(~np.isfinite(a) | (a == 0), a, "a", "every element must be finite and not zero")
     if len(a) == 0 or whole_number(m, "m") % len(a):
         raise InputError(f"The size {m} must be a multiple of the {len(a)} elements of a.")
-    primes, rest, prime = [], m // len(a), 2
+    # Trial division. Past the square root, what is left is itself a prime.
+    primes = []
+    rest = m // len(a)
+    prime = 2
     while rest > 1:
         if rest % prime:
             prime = prime + 1 if prime * prime < rest else rest
@@ -38,9 +41,10 @@ def _checked(m: int, a: ArrayLike) -> tuple[Floats, list[int]]:
 
 
 def _levels(m: int, factors: list[int]) -> Iterator[tuple[Array, Array, int]]:
-    """For each level's rows: the last sample of their own run and of its parent, and its length."""
+    """For each level's rows: the last sample of their run and of its parent, and the width."""
     parents = 1
     for factor in factors:
+        # Each run of the level above splits into `factor` runs. All but the last get a row.
         width = m // (parents * factor)
         child, parent = np.divmod(np.arange((factor - 1) * parents), parents)
         yield (parent * factor + child + 1) * width - 1, (parent + 1) * factor * width - 1, width
@@ -49,8 +53,8 @@ def _levels(m: int, factors: list[int]) -> Iterator[tuple[Array, Array, int]]:
 
 def _ends(m: int, factors: list[int]) -> tuple[Array, Array]:
     """mu and nu of Corollary 3.4 for the rows after the first, counted from 0."""
-    own, parent, _ = zip(*_levels(m, factors), strict=True)
-    return np.concatenate(own), np.concatenate(parent)
+    child_end, parent_end, _ = zip(*_levels(m, factors), strict=True)
+    return np.concatenate(child_end), np.concatenate(parent_end)
 
 
 def periodic_matrix(m: int, a: ArrayLike) -> csr_array:
@@ -66,11 +70,17 @@ def periodic_matrix(m: int, a: ArrayLike) -> csr_array:
     from scipy.sparse import csr_array
 
     a, factors = _checked(m, a)
-    runs = [(np.array([m - 1]), m), *((own, width) for own, _, width in _levels(m, factors))]
+    # Definition 2.11: each row is one run of ones, times the a of the block that a column is in.
+    runs = [
+        (np.array([m - 1]), m),
+        *((child_end, width) for child_end, _, width in _levels(m, factors)),
+    ]
     columns = np.concatenate(
-        [(own[:, None] - np.arange(width)[::-1]).ravel() for own, width in runs]
+        [(child_end[:, None] - np.arange(width)[::-1]).ravel() for child_end, width in runs]
     )
-    starts = np.cumsum(np.concatenate([[0], *(np.full(len(own), width) for own, width in runs)]))
+    starts = np.cumsum(
+        np.concatenate([[0], *(np.full(len(child_end), width) for child_end, width in runs)])
+    )
     return csr_array((np.repeat(a, m // len(a))[columns], columns, starts), shape=(m, m))
 
 
@@ -87,8 +97,10 @@ def periodic_matrix_inverse(m: int, a: ArrayLike) -> csr_array:
     from scipy.sparse import csr_array
 
     a, factors = _checked(m, a)
-    own, parent = _ends(m, factors)
-    rows, later = np.concatenate([[m - 1], own, parent]), np.arange(1, m)
+    child_end, parent_end = _ends(m, factors)
+    # Proposition 3.1: column j > 0 has 1 / a at mu and -1 / a at nu. Column 0 has 1 / a last.
+    rows = np.concatenate([[m - 1], child_end, parent_end])
+    later = np.arange(1, m)
     values = np.repeat([1.0, -1.0], [m, m - 1]) / np.repeat(a, m // len(a))[rows]
     return csr_array((values, (rows, np.concatenate([[0], later, later]))), shape=(m, m))
 
@@ -105,6 +117,7 @@ def periodic_matrix_slogdet(m: int, a: ArrayLike) -> tuple[float, float]:
     """
     a, factors = _checked(m, a)
     repeats = m // len(a)
+    # |det| = prod |a_i|^(m / p_1). The sign flips p_1 + 1 times, and q_n times at each level n > 1.
     flips = len(a) + 1 + repeats * int((a < 0).sum())
     for n, factor in enumerate(factors[1:], start=1):
         before = math.prod(factors[:n])
@@ -125,8 +138,9 @@ def periodic_transform(values: ArrayLike, a: ArrayLike) -> Floats:
     values = to_host(as_vector(values, "values"))
     a, factors = _checked(len(values), a)
     shape = values / np.repeat(a, len(values) // len(a))
-    own, parent = _ends(len(values), factors)
-    return np.concatenate([shape[-1:], shape[own] - shape[parent]])
+    child_end, parent_end = _ends(len(values), factors)
+    # Corollary 3.4: y_l = t_mu / a - t_nu / a.
+    return np.concatenate([shape[-1:], shape[child_end] - shape[parent_end]])
 
 
 def inverse_periodic_transform(coefficients: ArrayLike, a: ArrayLike) -> Floats:
@@ -142,8 +156,10 @@ def inverse_periodic_transform(coefficients: ArrayLike, a: ArrayLike) -> Floats:
     coefficients = to_host(as_vector(coefficients, "coefficients"))
     m = len(coefficients)
     a, factors = _checked(m, a)
-    shape, row = np.full(m, coefficients[0]), 1
-    for own, parent, _ in _levels(m, factors):
-        shape[own] = shape[parent] + coefficients[row : row + len(own)]
-        row += len(own)
+    # From the coarsest level down, each run's last sample is its parent's plus a coefficient.
+    shape = np.full(m, coefficients[0])
+    row = 1
+    for child_end, parent_end, _ in _levels(m, factors):
+        shape[child_end] = shape[parent_end] + coefficients[row : row + len(child_end)]
+        row += len(child_end)
     return shape * np.repeat(a, m // len(a))

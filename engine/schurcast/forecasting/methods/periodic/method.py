@@ -1,51 +1,100 @@
 """Nearly periodic series: a repeating shape on a changing scale (Atreas and Polychronidou 2008)."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
-from schurcast.backend import namespace
+from schurcast.backend import namespace, to_host
 from schurcast.data.checks import one_of, real_number
 from schurcast.data.saved import saved
 from schurcast.errors import InputError
 from schurcast.forecasting.methods.base import Method
+from schurcast.forecasting.methods.periodic.estimator import (
+    NAMED_NEXT_SUMS,
+    NextSum,
+    ScaledShape,
+    fit_estimator,
+    sums_and_shapes,
+)
 from schurcast.forecasting.numerics.autoregression import fit_autoregression
 from schurcast.forecasting.numerics.panel import Horizon, Panel
 from schurcast.forecasting.numerics.predictors import (
     Cycle,
     Details,
-    Integrated,
     Predictor,
+    Recurrence,
     Sum,
     WithDetails,
     read_cycle,
 )
 from schurcast.forecasting.numerics.scaling import fit_rescaled
 from schurcast.forecasting.numerics.smoothing import fit_trend
-from schurcast.types import Array, Floats
+from schurcast.forecasting.pipeline.exhibit import Exhibit
+from schurcast.plotting.papers import plot_period_sums
+from schurcast.types import Array, FilePath, Floats
 
-_MIN_PUBLISHED_PERIODS = 5
-_MAX_PERIODS = 24
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MIN_PUBLISHED_PERIODS = 5  # the paper's step 1
+# Our form's numbers are choices.
+_PERIODS_TO_TRUST = 3  # that the data must cover, for a season to be the default period
+_MAX_PERIODS = 24  # that are read, unless they make fewer samples than the next
+_LEAST_HISTORY = 256
 _DECAYS = (1.0, 0.9, 0.75, 0.55, 0.3)
+_MAX_EVIDENCE = 100  # samples that count in the choice among the decays
+_SAMPLES_PER_EVIDENCE = 4  # half of a likelihood's exponent, since their errors are not independent
 
 
-@saved("ScaledShape")
-@dataclass(frozen=True)
-class ScaledShape(Predictor):
-    """The shape times each coming period's sum."""
+class SumsExhibit(Exhibit["Periodic"]):
+    NAMES = ("sums", "shapes", "shape", "next_sum")
 
-    shape: Array  # (series, period)
-    sums: Predictor  # one step a period
-    is_log: Array  # (series, 1): whether `sums` gives logarithms of magnitudes
-    sign: Array
+    @cached_property
+    def _period(self) -> int:
+        return round(self.method._chosen_period(self.panel))
 
-    def predict(self, future: Horizon) -> Array:
-        xp, (series, period) = future.backend.xp, self.shape.shape
-        sums = self.sums.predict(Horizon.next(-(-future.horizon // period), future.backend))
-        sums = xp.where(self.is_log, self.sign * xp.exp(xp.minimum(sums, 700.0)), sums)
-        return (sums[:, :, None] * self.shape[:, None]).reshape(series, -1)[:, : future.horizon]
+    @cached_property
+    def _estimator(self) -> tuple[ScaledShape, int]:
+        """With the series' row in it."""
+        if isinstance(fitted := self.predictor, WithDetails):
+            assert isinstance(fitted.inner, ScaledShape)
+            return fitted.inner, self.position
+        # A constant series is continued as it is, whatever would predict its sums.
+        return fit_estimator(self.panel.values, self._period, "differences"), 0
+
+    @property
+    def sums(self) -> Floats:
+        return sums_and_shapes(self.values[None], self._period)[0][0]
+
+    @property
+    def shapes(self) -> Floats:
+        return sums_and_shapes(self.values[None], self._period)[1][0]
+
+    @property
+    def shape(self) -> Floats:
+        estimator, row = self._estimator
+        return to_host(estimator.shape[row]).copy()
+
+    @property
+    def next_sum(self) -> float:
+        estimator, row = self._estimator
+        return float(estimator.coming_sums(Horizon.next(1, self.backend))[row, 0])
+
+    def plot(self, path: FilePath | None, title: str | None) -> Figure:
+        return plot_period_sums(
+            values=self.values,
+            sums=self.sums,
+            next_sum=self.next_sum,
+            shapes=self.shapes,
+            shape=self.shape,
+            path=path,
+            title=title,
+        )
 
 
 @saved("Periodic")
@@ -60,7 +109,10 @@ class Periodic(Method):
         level: "samples" follows the level sample by sample, and "sums" period by period.
         logarithm: Whether positive data are taken as logarithms.
         published: The paper's estimator, which takes none of the last three settings.
+        next_sum: The paper's estimator alone has it: see `paper`.
     """
+
+    _exhibit: ClassVar = SumsExhibit
 
     period: float | None = None
     _: KW_ONLY
@@ -68,6 +120,7 @@ class Periodic(Method):
     level: Literal["samples", "sums"] = "samples"
     logarithm: bool = True
     published: bool = False
+    next_sum: NextSum = "differences"
 
     def __post_init__(self) -> None:
         if self.period is not None and real_number(self.period, "period", 1) % 1 and self.published:
@@ -75,23 +128,36 @@ class Periodic(Method):
         if self.decay is not None:
             real_number(self.decay, "decay", 0, 1, above=True)
         one_of(self.level, "level", ("samples", "sums"))
+        if not callable(self.next_sum) and not (
+            isinstance(self.next_sum, str) and self.next_sum in NAMED_NEXT_SUMS
+        ):
+            raise InputError(
+                f"next_sum is {self.next_sum!r}; give a function of the sums so far, "
+                '"differences" or "autoregression".'
+            )
         if self.published:
             self._warn_if_set("decay", "level", "logarithm", because="the paper has no such step")
+        else:
+            self._warn_if_set("next_sum", because="only Periodic.paper forecasts the periods' sums")
 
     @classmethod
-    def paper(cls, period: int | None = None) -> "Periodic":
+    def paper(cls, period: int | None = None, *, next_sum: NextSum = "differences") -> Periodic:
         """The estimator of Atreas and Polychronidou (2008).
 
-        It forecasts the mean shape, anchored on the last sample, times an autoregression of the
-        periods' sums.
+        It forecasts the mean shape, anchored on the last sample, times the next period's sum. Its
+        model reports `sums`; `shapes`, each period over its sum; and `next_sum` and `shape`, whose
+        product is the next period. It offers `plot`.
 
         Args:
             period: In whole steps. By default the longest season that the data cover five times.
+            next_sum: A function that takes the sums so far, oldest first, and gives the next. Or
+                "differences", an autoregression of their changes; or "autoregression", the paper's
+                example, which returns to their mean.
 
         Returns:
             The method, ready to `fit`.
         """
-        return cls(period, published=True)
+        return cls(period, published=True, next_sum=next_sum)
 
     @property
     def _is_published(self) -> bool:
@@ -107,19 +173,23 @@ class Periodic(Method):
             return _MIN_PUBLISHED_PERIODS * round(period), f"five periods of {round(period)}"
         return max(3, math.ceil(2 * period)), f"two periods of {period:g}"
 
-    def _fit(self, panel: Panel) -> Predictor:
-        repeats = _MIN_PUBLISHED_PERIODS if self.published else 3
+    def _chosen_period(self, panel: Panel) -> float:
+        repeats = _MIN_PUBLISHED_PERIODS if self.published else _PERIODS_TO_TRUST
         covered = [season for season in panel.seasons if repeats * season <= panel.length]
-        period = float(self.period or max(covered, default=min(panel.seasons, default=1)))
+        return float(self.period or max(covered, default=min(panel.seasons, default=1)))
+
+    def _fit(self, panel: Panel) -> Predictor:
+        period = self._chosen_period(panel)
         facts: Details = {"period": np.full(len(panel.values), period)}
         if self.published:
-            return WithDetails(_fit_published(panel.values, round(period)), facts)
-        recent = panel.recent(max(_MAX_PERIODS * period, 256))
+            return WithDetails(fit_estimator(panel.values, round(period), self.next_sum), facts)
+        recent = panel.recent(max(_MAX_PERIODS * period, _LEAST_HISTORY))
         fitted = fit_rescaled(recent, self.logarithm, lambda scaled: self._fit_best(scaled, period))
         return WithDetails(fitted, facts)
 
     def _fit_best(self, panel: Panel, period: float) -> Predictor:
-        values, size = panel.values, math.ceil(period)
+        values = panel.values
+        size = math.ceil(period)
         if period < 2:
             return fit_trend(values)
         # Row c holds the steps 1 .. size of the future, c + 1 periods earlier.
@@ -151,7 +221,9 @@ def _unroll(rows: Array, period: float, length: int) -> Array:
 
 def _moving_level(values: Array, period: float) -> Array:
     """The mean over one period around each sample, continued at the ends by its own slope."""
-    xp, length = namespace(values), values.shape[1]
+    xp = namespace(values)
+    length = values.shape[1]
+    # A mean over any span is a difference of the running total, read between the samples.
     totals = xp.concatenate([xp.zeros((len(values), 1)), values.cumsum(axis=1)], axis=1)
 
     def around(centre: Floats) -> Array:
@@ -160,7 +232,8 @@ def _moving_level(values: Array, period: float) -> Array:
 
     centre = np.arange(length) + 0.5
     inside = np.clip(centre, period / 2, length - period / 2)
-    level, inward = around(inside), np.sign(inside - centre) * min(period, length - period)
+    level = around(inside)
+    inward = np.sign(inside - centre) * min(period, length - period)
     return level + (level - around(inside + inward)) * xp.asarray(abs(inside - centre) / period)
 
 
@@ -174,16 +247,21 @@ def _blend_shapes(
     """
     xp = namespace(shapes)
     age = np.arange(shapes.shape[1])
+    # Period j counts for period i with the weight decay^|i - j|: (decays, periods, periods).
     kernel = xp.asarray(np.array(decays)[:, None, None] ** np.abs(age[:, None] - age))
-    shapes, inside = shapes * is_inside, 1.0 * is_inside
-    totals, weights = kernel @ shapes[:, None], kernel @ inside  # (series, decays, periods, size)
+    inside = 1.0 * is_inside
+    shapes = shapes * inside
+    totals = kernel @ shapes[:, None]  # (series, decays, periods, size)
+    weights = kernel @ inside
+    # Leave one out: each period's shape as the other periods give it.
     others = (totals - shapes[:, None]) / xp.maximum(weights - inside, 1e-300) * inside
     misfit = ((others - shapes[:, None]) ** 2).sum(axis=(2, 3)) + 1e-20
-    evidence = min(shapes.shape[1] * shapes.shape[2], 100) / 4
+    evidence = min(shapes.shape[1] * shapes.shape[2], _MAX_EVIDENCE) / _SAMPLES_PER_EVIDENCE
     shares = (misfit / misfit.min(axis=1, keepdims=True)) ** -evidence
     shares = (shares / shares.sum(axis=1, keepdims=True))[:, :, None, None]
     others = (shares * others).sum(axis=1)
     smoothed = (shares * totals / xp.maximum(weights, 1e-300)).sum(axis=1)
+    # The slope of the shapes on what the others give for them is the share that repeats.
     trust = (others * shapes).sum(axis=(1, 2)) / ((others**2).sum(axis=(1, 2)) + 1e-300)
     smoothed *= xp.clip(trust, 0, 1)[:, None, None]
     return smoothed[:, 0], smoothed
@@ -204,37 +282,11 @@ class PeriodTrend(Predictor):
 
 def _fit_level_of_sums(adjusted: Array, period: int) -> Predictor:
     """The trend of the periods' means, with an autoregression that joins it to the last samples."""
-    xp, cycles = namespace(adjusted), adjusted.shape[1] // period
+    xp = namespace(adjusted)
+    cycles = adjusted.shape[1] // period
     adjusted = adjusted[:, -cycles * period :]
     trend = fit_trend(adjusted.reshape(len(adjusted), cycles, period).mean(axis=2)).trend
     rest = adjusted - _moving_level(adjusted, period)
     joint = fit_autoregression(rest, min(2, period), 1.0)
     tail = adjusted[:, -joint.tail.shape[1] :] - trend.level - trend.slopes.sum(1)[:, None] / 2
-    return Sum((PeriodTrend(trend, period), type(joint)(joint.coefficients, xp.asarray(tail))))
-
-
-def _fit_published(values: Array, period: int) -> Predictor:
-    """next = a_new * (mean Z - mean Z[last] + Z_latest[last]), with Z a period over its sum a."""
-    xp, cycles = namespace(values), values.shape[1] // period
-    periods = values[:, -cycles * period :].reshape(len(values), cycles, period)
-    sums = periods.sum(axis=2)
-    if bool((abs(sums) <= 1e-10 * abs(periods).sum(axis=2)).any()):
-        raise InputError(
-            f"Periodic.paper divides each period of {period} by its sum, and one sums to zero. Add "
-            "a constant to the series, or use Periodic()."
-        )
-    shapes = periods / sums[:, :, None]
-    mean = shapes.mean(axis=1)
-    sign = xp.sign(sums[:, -1:])
-    is_log = (sums * sign > 0).all(axis=1, keepdims=True)
-    sums = xp.where(is_log, xp.log(abs(sums)), sums)
-    changes = xp.diff(sums, axis=1)
-    drift = changes.mean(axis=1, keepdims=True)
-    # Centred changes that are only rounding must not be fitted as if they were a signal.
-    rest = changes - drift
-    rest = rest * (
-        abs(rest).max(axis=1, keepdims=True) > 1e-12 * abs(sums).max(axis=1, keepdims=True)
-    )
-    model = Sum((Cycle(drift, 1.0), fit_autoregression(rest, min(max(1, cycles // 4), 12), 0.0)))
-    shape = mean - mean[:, -1:] + shapes[:, -1, -1:]
-    return ScaledShape(shape, Integrated(model, sums[:, -1:]), is_log, sign)
+    return Sum((PeriodTrend(trend, period), Recurrence(joint.coefficients, xp.asarray(tail))))

@@ -11,7 +11,11 @@ from schurcast.errors import InputError
 from schurcast.forecasting.numerics.autoregression import windows
 from schurcast.types import Array, Floats, Integers
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-11  # above the rounding of a recurrence of tens of terms, and below any noise
+_MAX_RANK = 500  # that is looked for; the cost grows with its fourth power
+_RCOND = 1e-15
+_MERGING_DISTANCES = (0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 0)  # eps^(1/m) for m from 16 down
+_MERGING_ERROR = 1e-7  # of the polynomial's largest coefficient: about sqrt(eps)
 
 
 def _sequence(values: ArrayLike) -> Floats:
@@ -23,8 +27,9 @@ def _sequence(values: ArrayLike) -> Floats:
 def _recurrence(values: Floats, rank: int) -> tuple[Floats, float]:
     """c with x[t] = c . x[t - rank : t], and its largest error against the size of the terms."""
     runs = windows(values, rank + 1)
+    # Each equation is scaled by its largest term, or a growing sequence's last ones would rule.
     runs = runs / np.maximum(np.abs(runs).max(axis=1, keepdims=True), 1e-300)
-    coefficients = np.linalg.lstsq(runs[:, :-1], runs[:, -1], rcond=1e-15)[0]
+    coefficients = np.linalg.lstsq(runs[:, :-1], runs[:, -1], rcond=_RCOND)[0]
     return coefficients, float(np.abs(runs[:, :-1] @ coefficients - runs[:, -1]).max())
 
 
@@ -50,14 +55,20 @@ def hankel_rank(sequence: ArrayLike, tolerance: float = TOLERANCE) -> int | None
     """
     values = _sequence(sequence)
     tolerance = real_number(tolerance, "tolerance", 0, 1)
-    coefficients = exact_recurrence(values, min((len(values) - 1) // 2, 500), tolerance)
+    coefficients = exact_recurrence(values, min((len(values) - 1) // 2, _MAX_RANK), tolerance)
     return None if coefficients is None else len(coefficients)
 
 
-def first_determinant_minimum(values: Floats, most: int) -> int:
-    """The n at which |det| of the Hankel minor of the last 2 n + 1 values first has a minimum."""
+def log_determinants(values: Floats, most: int) -> Floats:
+    """log |det| of the Hankel minor of the last 2 n + 1 values over their range, n = 0 .. most."""
     values = values / (np.ptp(values) or 1.0)
-    sizes = [np.linalg.slogdet(windows(values[-2 * n - 1 :], n + 1))[1] for n in range(most + 1)]
+    minors = (windows(values[-2 * n - 1 :], n + 1) for n in range(most + 1))
+    return np.array([np.linalg.slogdet(minor)[1] for minor in minors])
+
+
+def first_determinant_minimum(values: Floats, most: int) -> int:
+    """The paper's choice of n (Figure 2)."""
+    sizes = log_determinants(values, most)
     minima = (n for n in range(1, most) if sizes[n - 1] > sizes[n] <= sizes[n + 1])
     return next(minima, most)
 
@@ -105,11 +116,18 @@ class AlgebraicProgression:
         else:
             used = values[: 2 * whole_number(rank, "rank", 1, len(values) // 2)]
         recurrence = _recurrence(used, rank)[0] if rank else np.empty(0)
+        # Equation 11 is rho^m - c[m - 1] rho^(m - 1) - ... - c[0] = 0, and equation 12 gives mu.
         roots, multiplicities = _distinct_roots(np.concatenate([[1], -recurrence[::-1]]))
         terms = _terms(roots, multiplicities, np.arange(len(used)))
         sizes = np.maximum(np.abs(terms).max(axis=1, initial=0), 1e-300)
-        coefficients = np.linalg.lstsq(terms / sizes[:, None], used / sizes + 0j, rcond=1e-15)[0]
-        return cls(roots, multiplicities, coefficients, recurrence, len(values))
+        coefficients = np.linalg.lstsq(terms / sizes[:, None], used / sizes + 0j, rcond=_RCOND)[0]
+        return cls(
+            roots=roots,
+            multiplicities=multiplicities,
+            coefficients=coefficients,
+            recurrence=recurrence,
+            length=len(values),
+        )
 
     @property
     def rank(self) -> int:
@@ -146,19 +164,20 @@ def _distinct_roots(polynomial: Floats) -> tuple[Array, Integers]:
     So roots are merged over the widest distance that still gives back the polynomial.
     """
     roots = np.roots(polynomial).astype(complex)
-    for distance in (0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 0):
+    for distance in _MERGING_DISTANCES:
         near = np.abs(roots[:, None] - roots) <= distance * np.maximum(np.abs(roots), 1)
         groups = np.unique(near, axis=0) if len(roots) else near
         counts = groups.sum(axis=1)
         means = groups @ roots / counts
         if counts.sum() == len(roots):
             error = np.abs(np.poly(np.repeat(means, counts)) - polynomial).max()
-            if error <= 1e-7 * np.abs(polynomial).max():
+            if error <= _MERGING_ERROR * np.abs(polynomial).max():
                 break
     return means, counts
 
 
 def _terms(roots: Array, multiplicities: Integers, index: Array) -> Array:
+    """The terms binom(n, l) rho^(n - l) of equation 12, at each index n: (indices, rank)."""
     columns = []
     for root, multiplicity in zip(roots, multiplicities, strict=True):
         binomial = np.ones(len(index))

@@ -1,0 +1,1 @@
+"""The experiments of the four papers, run again beside their published figures."""

@@ -19,6 +19,7 @@ nav:
       - GPU: gpu.md
       - Worked examples: examples.md
   - The four papers:
+      - Reproducing them: papers.md
       - Harmonic: harmonic.md
       - Periodic: periodic.md
       - NullSpace: nullspace.md

@@ -48,7 +48,7 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        judged = [entry.reproduces for entry in self.entries if entry.published is not None]
+        judged = [bool(entry.reproduces) for entry in self.entries if entry.published is not None]
         if not judged:
             return ""
         if all(judged):

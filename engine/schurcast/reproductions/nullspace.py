@@ -19,11 +19,11 @@ _FULL_SIGNALS = 4000
 _LENGTHS = (2000, 2500)
 _STEPS = (1, 10, 20, 30)
 _ROWS = 600
-_RMSE = {
+_RMSE: dict[str, tuple[float, ...]] = {
     "NullSpace.paper": (9.707e-4, 0.0064, 0.0128, 0.0149),
     "Esprit.paper": (0.0052, 0.0737, 0.1933, 0.4215),
 }
-_VARIANCE = {
+_VARIANCE: dict[str, tuple[float, ...]] = {
     "NullSpace.paper": (8.378e-7, 4.0922e-5, 1.624e-4, 2.2255e-4),
     "Esprit.paper": (2.65e-5, 0.0054, 0.0373, 0.1777),
 }
@@ -95,7 +95,7 @@ def _chart(errors: _Errors, band: int) -> Chart:
 
 def table(run: Run) -> Comparison:
     errors = _errors(run, 0)
-    measures = (
+    measures: tuple[tuple[str, Floats, dict[str, tuple[float, ...]]], ...] = (
         ("RMSE", _rms(errors.signed), _RMSE),
         ("variance", errors.signed.var(axis=0), _VARIANCE),
         ("relative RMSE", _rms(errors.signed / errors.actual), {}),

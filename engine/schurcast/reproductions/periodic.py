@@ -17,7 +17,7 @@ _SIZE = 12
 _RUNS = ((1, 12), (1, 4), (5, 8), (1, 2), (5, 6), (9, 10), *((k, k) for k in range(1, 12, 2)))
 # Example 3.2: the columns of +1/a and -1/a in each row after the first, which has +1/a last.
 _PAIRS = ((4, 12), (8, 12), (2, 4), (6, 8), (10, 12), *((k, k + 1) for k in range(1, 12, 2)))
-_ROUNDING = 1e-12
+_DECIMALS = 9  # that are kept; the rest is rounding, which differs between processors
 
 _PERIOD = 100  # Example 4.6, as is the next
 _SAMPLES = 500
@@ -40,10 +40,10 @@ def matrices(_: Run) -> Comparison:
     return Comparison(
         title="Sections 2 and 3: largest difference from the printed matrices of size 12",
         entries=[
-            Entry(row, "difference", np.abs(difference).max(), published=0.0, tolerance=_ROUNDING)
+            Entry(row, "difference", round(np.abs(difference).max(), _DECIMALS), published=0.0)
             for row, difference in differences.items()
         ],
-        criterion="equal to rounding",
+        criterion="equal to nine decimals",
         number_format=".2g",
     )
 
@@ -70,7 +70,7 @@ def example(run: Run) -> Comparison:
             Entry(
                 row=name,
                 column="error",
-                ours=np.abs(forecast - future).max() / np.abs(future).max(),
+                ours=round(np.abs(forecast - future).max() / np.abs(future).max(), _DECIMALS),
                 published=0.0 if methods[name].published else None,
                 tolerance=_INDISTINGUISHABLE,
             )

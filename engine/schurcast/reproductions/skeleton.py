@@ -166,8 +166,9 @@ def _settings_table(run: Run, title: str, entries: list[Entry]) -> Comparison:
         title=f"{title}: RMSE of 100 trials' forecasts of the value after Table 2's fragment",
         entries=entries,
         criterion="within 10 per cent",
-        reason="A few trials whose skeleton is nearly of lower rank forecast wildly, and rule this "
-        "RMSE. The paper does not say how it bounds them.",
+        reason="A few trials whose skeleton is nearly of lower rank forecast wildly, and where one "
+        "occurs it rules this RMSE. The published figures show no such trial, and all lie near "
+        "Table 5's RMSE of rolling forecasts, so they may be of that measure.",
         remarks=[] if run.is_full else [Note("{--full} gives every cell.")],
     )
 
@@ -326,7 +327,7 @@ def four_series(run: Run) -> Comparison:
         "series, its moving average agrees with one that takes in the value to be forecast (MA "
         "with x[t]), as equation 26 reads.",
         remarks=[
-            "ARIMA's coefficients come from the whole series, so it and the compound are not blind.",
+            "ARIMA is fitted to the whole series, so it and the compound are not blind.",
             *dict.fromkeys(remarks),
         ],
     )

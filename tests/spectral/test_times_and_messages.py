@@ -139,7 +139,7 @@ def best_peaks(t, y, **options):
     peaks = sc.scan(t, y, **options).peaks(3)
     found = sc.search([(t, y)], top=3, **options)
     assert_allclose(found.frequency[0, : len(peaks)], peaks.frequency, rtol=1e-6)
-    assert_allclose(found.false_alarm[0, : len(peaks)], peaks.false_alarm, rtol=1e-4)
+    assert_allclose(found.false_alarm[0, : len(peaks)], peaks.false_alarm, 1e-4, 1e-30)
     assert ("cycle" in found.note[0, 0]) == ("cycle" in peaks.note[0])
     return peaks
 

@@ -142,7 +142,7 @@ def project_model(
     if not backend.is_compiled:
         reach = curves.segments.expand(curves.span / 2)
         trend = [(curves.time / reach) ** power for power in range(1, degree + 1)]
-        offsets = [np.equal(curves.band, band).astype(float) for band in range(1, bands)]
+        offsets = [np.asarray(curves.band == band, float) for band in range(1, bands)]
         return _project(curves, [*trend, *columns, *offsets])
 
     move = backend.to_device

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -169,37 +170,50 @@ def workers(report):
     )
 
 
+def _screen_trial(kernels, kind, seed, bins_per_peak):
+    """The peaks' difference, the bins outside their bounds, and whether the screen settled it."""
+    # Every other series is long, since only then does the ceiling prune.
+    samples = 30 + 37 * seed % 400 + 1200 * (seed // 8 % 2)
+    curve = reference.hard_series(seed, kind, samples)
+    nterms = 1 + seed % 8
+    difference, model, grids = reference.screen_disagreement(
+        kernels, [curve], nterms, 5, bins_per_peak=bins_per_peak
+    )
+    batch = model.batch(kernels)
+    grid = grids.of(0)
+    lower, upper, ceiling = kernels.screen_bounds(batch, grid, nterms)
+    power = kernels.grid_scores(batch, grid, nterms, False)
+    outside = (power < lower) | (power > np.minimum(upper, ceiling))
+    slices = np.array([[*grid, 0, grid.bins, np.ptp(curve[0])]])
+    return (
+        difference,
+        outside.sum(),
+        kernels.screened_maxima(batch, slices, nterms, 5)[0, 0, 1] >= 0,
+    )
+
+
 def screen(report):
     """The screened peaks against the whole float64 spectrum's, and the bounds against each bin."""
-    kernels, rows = cpu_backend(CORES), []
-    for kind in reference.HARD_SERIES:
-        worst, outside, screened = 0.0, 0, []
-        for seed in range(report.options.trials):
-            curve, nterms = reference.hard_series(seed, kind, 30 + 37 * seed % 400), 1 + seed % 8
-            difference, model, grids = reference.screen_disagreement(
-                kernels, [curve], nterms, 5, bins_per_peak=report.options.bins_per_peak
-            )
-            batch, grid = model.batch(kernels), grids.of(0)
-            lower, upper = kernels.screen_bounds(batch, grid, nterms)
-            power = kernels.grid_scores(batch, grid, nterms, False)
-            worst, outside = (
-                max(worst, difference),
-                outside + int(((power < lower) | (power > upper)).sum()),
-            )
-            screened.append(
-                kernels.screened_maxima(batch, np.array([[*grid, 0, grid.bins]]), nterms, 5)[
-                    0, 0, 1
-                ]
-                >= 0
-            )
-        rows.append([kind, f"{worst:.0e}", outside, f"{100 * np.mean(screened):.0f}"])
+    options = report.options
+    kernels = cpu_backend(1)
+    rows = []
+    # The tables cannot serve a coarse grid, whatever the leakage.
+    methods = {"direct": 0.0} | ({"tables": np.inf} if options.bins_per_peak > 4.1 else {})
+    for kind, method in product(reference.HARD_SERIES, methods):
+        kernels.most_leakage = methods[method]
+        seeds = range(options.trials)
+        trials = [_screen_trial(kernels, kind, seed, options.bins_per_peak) for seed in seeds]
+        difference, outside, is_settled = np.transpose(trials)
+        settled = f"{100 * is_settled.mean():.0f}"
+        rows.append([kind, method, f"{difference.max():.0e}", int(outside.sum()), settled])
     header = [
         "Series",
+        "Screen",
         "Largest difference in power",
-        "Bins outside their bounds",
+        "Bins outside their bounds or ceiling",
         "% settled by the screen",
     ]
-    report.table(f"The screen, on {report.options.trials} series of each kind", header, rows)
+    report.table(f"The screen, on {options.trials} series of each kind", header, rows)
 
 
 def add_options(parser):

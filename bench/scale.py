@@ -172,7 +172,7 @@ def workers(report):
 
 def _screen_trial(kernels, kind, seed, bins_per_peak):
     """The peaks' difference, the bins outside their bounds, and whether the screen settled it."""
-    # Every other series is long, since only then does the ceiling prune.
+    # Half of the series are long, since only then does the ceiling prune.
     samples = 30 + 37 * seed % 400 + 1200 * (seed // 8 % 2)
     curve = reference.hard_series(seed, kind, samples)
     nterms = 1 + seed % 8

@@ -6,7 +6,7 @@
 
 using namespace schurcast;
 
-// The Crew of confirm.cuh.
+// The Scorer of confirm.cuh.
 template <int Terms>
 struct Warps {
   Series series;
@@ -56,7 +56,7 @@ __device__ inline void confirm_all(const Batch& batch, const Slice* slices, Inde
   __shared__ SurvivorList list;
   __shared__ Candidate candidates[MAX_SURVIVORS];
   for (Index s = blockIdx.x; s < series; s += gridDim.x) {
-    Warps<Terms> crew{batch.series(s), terms, candidates, work + Warp::number() * work_stride};
+    Warps<Terms> scorer{batch.series(s), terms, candidates, work + Warp::number() * work_stride};
     list.clear();
     bool has_room = true;
     for (Index run = first_runs[s]; has_room && run < first_runs[s + 1]; ++run) {
@@ -76,9 +76,9 @@ __device__ inline void confirm_all(const Batch& batch, const Slice* slices, Inde
       candidates[i] = {0.0, 0.0, 0.0, list.items[i].bin, list.items[i].assured > 0};
     }
     __syncthreads();
-    confirm(crew, count, slices[s], peak_width(crew.series, terms), top);
+    confirm(scorer, count, slices[s], peak_width(scorer.series, terms), top);
     for (int i = threadIdx.x; i < count; i += BLOCK) {
-      const int rank = candidates[i].power > 0 ? crew.rank_of(i, count) : top;
+      const int rank = candidates[i].power > 0 ? scorer.rank_of(i, count) : top;
       if (rank >= top) continue;
       target[3 * rank] = candidates[i].frequency;
       target[3 * rank + 1] = candidates[i].power;

@@ -81,17 +81,17 @@ struct Candidate {
   bool is_spike = false;  // so that least_share says nothing of its top
 };
 
-// A Crew shares the candidates of one series: one thread on the host, a block's warps on the
+// A Scorer shares the candidates of one series: one thread on the host, a block's warps on the
 // device.
 // - each(count, step) calls step(candidate, score) for each, where score(f) is the exact power;
 // - highest(count, rank) gives the power of that rank from 0, or 0.
-template <class Crew>
-SC_INLINE void confirm(Crew& crew, int count, const Slice& slice, double width, int top) {
+template <class Scorer>
+SC_INLINE void confirm(Scorer& scorer, int count, const Slice& slice, double width, int top) {
   const auto at = [&](double bin) {
     return slice.fmin + larger(0.0, smaller(slice.first + bin, slice.bins - 1)) * slice.df;
   };
   // Each step takes its points in one loop, so that a GPU's compiler sees few copies of the fit.
-  crew.each(count, [&](Candidate& candidate, auto score) {
+  scorer.each(count, [&](Candidate& candidate, auto score) {
     candidate.frequency = at(candidate.bin);
     double before = OUTSIDE, after = OUTSIDE;
     SC_NO_UNROLL
@@ -108,11 +108,11 @@ SC_INLINE void confirm(Crew& crew, int count, const Slice& slice, double width, 
 
   double step = slice.bins > 1 ? slice.df : 0.0;
   for (int parabola = 0; parabola < PARABOLAS;) {
-    const double least = least_share(step, width) * crew.highest(count, top - 1);
+    const double least = least_share(step, width) * scorer.highest(count, top - 1);
     // On a grid too coarse for a parabola, first halve the step until it is fine enough.
     const bool is_coarse = step > COARSE_STEP * width;
     if (is_coarse) step /= 2;
-    crew.each(count, [&](Candidate& candidate, auto score) {
+    scorer.each(count, [&](Candidate& candidate, auto score) {
       if (candidate.power < least && !candidate.is_spike) candidate.power = 0;
       if (candidate.power == 0) return;
       // A stage starts with the points a step to either side.

@@ -52,10 +52,10 @@ __device__ inline void run_trials(const double* sequences, Index series, const d
         double targets[2];
         int chosen[2];
         choose_parents(totals, size, couple, 2, targets, chosen);
-        const double *own = parents + chosen[0], *mate = parents + chosen[1];
+        const double *parent = parents + chosen[0], *mate = parents + chosen[1];
         for (int k = 0; k < genes; ++k) {
           population[k * size + i] =
-              mating.gene<double>(rules, k, uniform(key, k), own[k * size], mate[k * size]);
+              mating.gene<double>(rules, k, uniform(key, k), parent[k * size], mate[k * size]);
         }
       }
       __syncthreads();

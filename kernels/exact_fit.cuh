@@ -89,6 +89,7 @@ SC_INLINE Score<double> exact_fit(const Team& team, const Series& series, double
     const double noise =
         1e-13 * sqrt(squared) + 8 * EPSILON * TWO_PI * harmonic * fabs(frequency) * reach;
     overlap = 0;
+    // Gram-Schmidt, and a second time if the first left under a tenth of the column.
     for (int pass = 0; pass < 2; ++pass) {
       for (int k = 0; k < series.columns + j; ++k) {
         const double* earlier = k < series.columns ? series.basis + k * series.stride
@@ -103,8 +104,11 @@ SC_INLINE Score<double> exact_fit(const Team& team, const Series& series, double
     }
     const double norm = sqrt(squared) > noise ? sqrt(squared) : 0.0;
     combine(team, column, norm > 0 ? 1 / norm : 0.0, column, 0.0, length);
-    cos_norm = sin_norm, cos_part = sin_part;
-    sin_norm = norm, sin_part = dot(team, column, series.residual, length);
+    // After the last column, these are the fundamental's cosine and sine.
+    cos_norm = sin_norm;
+    cos_part = sin_part;
+    sin_norm = norm;
+    sin_part = dot(team, column, series.residual, length);
     power += sin_part * sin_part;
   }
   double squared_amplitude = 0;

@@ -105,6 +105,7 @@ struct Complement {
       power += right[j] * right[j] * inverse;
       right[j] *= inverse;
     }
+    // Back substitution: coefficients = L'^-1 D^-1 L^-1 right.
     V squared_coefficients{};
     SC_UNROLL
     for (int j = size - 1; j >= 0; --j) {

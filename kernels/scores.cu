@@ -1,6 +1,6 @@
 // From sums to scores to peaks. Neighbouring threads take neighbouring candidates.
-#include "block.cuh"
 #include "exact_fit.cuh"
+#include "teams.cuh"
 
 using namespace schurcast;
 
@@ -14,8 +14,8 @@ __device__ inline void score_all(const Complex<double>* sums, const Index* low, 
     const Index block = i / bins, bin = i % bins;
     double value = OUTSIDE;
     if (bin >= low[block] && bin < high[block]) {
-      const Complex<double>* own = sums + block * rows * bins + bin;
-      const auto sum = [&](int row) { return own[row * bins]; };
+      const Complex<double>* first_row = sums + block * rows * bins + bin;
+      const auto sum = [&](int row) { return first_row[row * bins]; };
       value = reported(score_candidate<Terms, double>(sum, terms, columns), amplitude);
     }
     scores[i] = value;
@@ -35,17 +35,6 @@ SC_SCORE_KERNEL(2)
 SC_SCORE_KERNEL(3)
 SC_SCORE_KERNEL(4)
 
-// The Team of exact_fit.cuh. A thread always meets the same samples, so only sums need a barrier.
-struct Threads {
-  using Value = double;
-
-  __device__ Index first() const { return threadIdx.x; }
-  __device__ Index step() const { return BLOCK; }
-  __device__ double load(const double* source, Index at, Index) const { return source[at]; }
-  __device__ void store(double* target, Index at, Index, double value) const { target[at] = value; }
-  __device__ double sum(double value) const { return block_sum(value); }
-};
-
 // Replaces each unsure score of (blocks, bins) by the exact fit, so that the host never
 // has to look for them. A thread block inspects `span` <= BLOCK scores at a time.
 // frequency (blocks, bins); work (thread blocks, work_stride).
@@ -63,8 +52,8 @@ SC_KERNEL refit(const Index* offsets, const double* time, const double* rows, In
     if (!__syncthreads_or(mine)) continue;
     for (Index i = base; i < base + span; ++i) {
       if (!unsure[i - base]) continue;
-      const Score<double> score = exact_fit(Threads{}, batch.series(series[i / bins]), frequency[i],
-                                            terms, work + blockIdx.x * work_stride);
+      const Score<double> score = exact_fit(Block::Lanes{}, batch.series(series[i / bins]),
+                                            frequency[i], terms, work + blockIdx.x * work_stride);
       if (threadIdx.x == 0) scores[i] = reported(score, amplitude);
     }
     __syncthreads();
@@ -76,13 +65,13 @@ SC_KERNEL refit(const Index* offsets, const double* time, const double* rows, In
 SC_KERNEL select_peaks(const double* scores, const Index* stop, Index blocks, Index bins,
                        Index keep, double* power, Index* places) {
   for (Index row = blockIdx.x; row < blocks; row += gridDim.x) {
-    const double* own = scores + row * bins;
+    const double* powers = scores + row * bins;
     const auto best_below = [&](Peak taken) {
       Peak best{0.0, -1};
       for (Index bin = 1 + threadIdx.x; bin < stop[row]; bin += BLOCK) {
-        const Peak peak{own[bin], bin};
+        const Peak peak{powers[bin], bin};
         if (outranks(peak, best) && outranks(taken, peak) &&
-            is_peak(own[bin - 1], peak.power, own[bin + 1])) {
+            is_peak(powers[bin - 1], peak.power, powers[bin + 1])) {
           best = peak;
         }
       }
@@ -104,14 +93,15 @@ SC_KERNEL select_peaks(const double* scores, const Index* stop, Index blocks, In
 SC_KERNEL update_and_score(double* state, Index bins, const Complex<double>* sums,
                            const double* projections, Index columns, double scale, double* power) {
   for (Index i = thread_in_grid(); i < bins; i += threads_in_grid()) {
-    double* own = state + i;
-    Running<double> running{own[0], own[bins], own[2 * bins], {own[3 * bins], own[4 * bins]}};
+    double* fields = state + i;
+    Running<double> running{
+        fields[0], fields[bins], fields[2 * bins], {fields[3 * bins], fields[4 * bins]}};
     for (Index c = 0; c < columns; ++c) running.add_column(sums[c * bins + i], projections[c]);
-    own[0] = running.cos_cos;
-    own[bins] = running.cos_sin;
-    own[2 * bins] = running.sin_sin;
-    own[3 * bins] = running.residual.re;
-    own[4 * bins] = running.residual.im;
+    fields[0] = running.cos_cos;
+    fields[bins] = running.cos_sin;
+    fields[2 * bins] = running.sin_sin;
+    fields[3 * bins] = running.residual.re;
+    fields[4 * bins] = running.residual.im;
     power[i] = running.power(scale);
   }
 }

@@ -73,12 +73,12 @@ struct Survivor {
   int bin;  // from the first of its series' slice
 };
 
-SC_INLINE bool may_be_peak(Bounds<float> before, Bounds<float> own, Bounds<float> after) {
-  return own.upper > before.lower && own.upper >= after.lower;
+SC_INLINE bool may_be_peak(Bounds<float> before, Bounds<float> bin, Bounds<float> after) {
+  return bin.upper > before.lower && bin.upper >= after.lower;
 }
 
-SC_INLINE float assured_power(Bounds<float> before, Bounds<float> own, Bounds<float> after) {
-  return own.lower > before.upper && own.lower > after.upper ? own.lower : 0.0f;
+SC_INLINE float assured_power(Bounds<float> before, Bounds<float> bin, Bounds<float> after) {
+  return bin.lower > before.upper && bin.lower > after.upper ? bin.lower : 0.0f;
 }
 
 // How much of its height a maximum keeps at the nearest bin of a grid with this step.
@@ -101,7 +101,7 @@ struct Headroom {
 
   SC_INLINE Headroom(double step, double width) : share(float(0.9999 * least_share(step, width))) {}
 
-  SC_INLINE float ceiling(Bounds<float> own) const { return own.upper / share; }
+  SC_INLINE float ceiling(Bounds<float> bin) const { return bin.upper / share; }
 };
 
 // The bins [first, stop) of the grid fmin + k df, k < bins.

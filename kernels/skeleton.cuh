@@ -153,7 +153,7 @@ SC_INLINE void choose_parents(const double* totals, int population, const Key* i
 // Beta-crossover (equation 25) and mutation. `pair` is the key of the couple's first individual.
 struct Mating {
   double point;
-  double before, after;  // the own parent's share of a gene
+  double before, after;  // the parent parent's share of a gene
 
   SC_INLINE Mating(const GeneticSettings& rules, Key pair, int genes) {
     const double crosses = uniform(pair, -2) < rules.crossover, far = 1 / (rules.beta + 1);
@@ -164,10 +164,10 @@ struct Mating {
 
   // Gene k of a child. A draw below the mutation rate is still uniform, and gives the new gene too.
   template <class V>
-  SC_INLINE V gene(const GeneticSettings& rules, V k, V draw, V own, V mate) const {
+  SC_INLINE V gene(const GeneticSettings& rules, V k, V draw, V parent, V mate) const {
     const V share = k < point ? splat<V>(before) : splat<V>(after);
     const V mutant = random_gene(rules, draw * (1 / rules.mutation));
-    const V child = share * own + (1.0 - share) * mate;
+    const V child = share * parent + (1.0 - share) * mate;
     return draw < rules.mutation ? mutant : child;
   }
 };

@@ -32,13 +32,13 @@ SC_KERNEL spread(const Index* offsets, const double* time, const double* weight,
   __shared__ int starts[BLOCK];
   __shared__ double windows[BLOCK * SPREAD_WIDTH];
   __shared__ Complex<double> values[ROWS][BLOCK];
-  const int own = threadIdx.x;
+  const int thread = threadIdx.x;
   const Index tiles = (mesh + BLOCK - 1) / BLOCK, groups = (row_count + ROWS - 1) / ROWS;
   for (Index task = blockIdx.x; task < blocks * groups * tiles; task += gridDim.x) {
     const Index block = task / (groups * tiles), first_row = task / tiles % groups * ROWS;
     const Index first_cell = task % tiles * BLOCK, first = offsets[series[block]];
     const Index length = offsets[series[block] + 1] - first;
-    const int own_rows = int(smaller<Index>(ROWS, row_count - first_row));
+    const int rows_here = int(smaller<Index>(ROWS, row_count - first_row));
     const auto start = [&](Index i) { return first_cells[first + i]; };
     Complex<double> total[ROWS] = {};
 
@@ -52,36 +52,36 @@ SC_KERNEL spread(const Index* offsets, const double* time, const double* weight,
       for (Index base = begin; base < end; base += BLOCK) {
         const int count = int(smaller<Index>(BLOCK, end - base));
         __syncthreads();
-        for (int i = own; i < count * SPREAD_WIDTH; i += BLOCK) {
-          const double* column = polynomial + own % SPREAD_WIDTH;
+        for (int i = thread; i < count * SPREAD_WIDTH; i += BLOCK) {
+          const double* column = polynomial + thread % SPREAD_WIDTH;
           windows[i] = spread_weight([&](int power) { return column[power * SPREAD_WIDTH]; },
                                      fractions[first + base + i / SPREAD_WIDTH]);
         }
-        if (own < count) {
-          const Index at = first + base + own;
-          starts[own] = int(first_cells[at] - origin);
+        if (thread < count) {
+          const Index at = first + base + thread;
+          starts[thread] = int(first_cells[at] - origin);
           const auto shift =
               phasor(harmonic_turns(centre[block] * time[at], harmonic)) * weight[at];
-          for (int r = 0; r < own_rows; ++r)
-            values[r][own] = shift * rows[(first_row + r) * samples + at];
+          for (int r = 0; r < rows_here; ++r)
+            values[r][thread] = shift * rows[(first_row + r) * samples + at];
         }
         __syncthreads();
         const int low =
-            int(lower_bound([&](Index j) { return starts[j]; }, count, own - SPREAD_WIDTH + 1));
+            int(lower_bound([&](Index j) { return starts[j]; }, count, thread - SPREAD_WIDTH + 1));
         SC_UNROLL
         for (int r = 0; r < ROWS; ++r) {
-          for (int i = low; r < own_rows && i < count && starts[i] <= own; ++i) {
-            total[r] = total[r] + values[r][i] * windows[i * SPREAD_WIDTH + own - starts[i]];
+          for (int i = low; r < rows_here && i < count && starts[i] <= thread; ++i) {
+            total[r] = total[r] + values[r][i] * windows[i * SPREAD_WIDTH + thread - starts[i]];
           }
         }
       }
     }
     SC_UNROLL
     for (int r = 0; r < ROWS; ++r) {
-      if (r < own_rows && first_cell + own < mesh) {
+      if (r < rows_here && first_cell + thread < mesh) {
         const Complex<double> negated{-total[r].re, -total[r].im};
-        cells[(block * row_count + first_row + r) * mesh + first_cell + own] =
-            own % 2 ? negated : total[r];
+        cells[(block * row_count + first_row + r) * mesh + first_cell + thread] =
+            thread % 2 ? negated : total[r];
       }
     }
   }
@@ -94,21 +94,21 @@ SC_KERNEL direct_sums(const Index* offsets, const double* time, const double* we
                       Index series, Index count, Index harmonic, Complex<double>* sums) {
   __shared__ double times[BLOCK];
   __shared__ double values[ROWS][BLOCK];
-  const int own = threadIdx.x, lane = own % WARP;
+  const int thread = threadIdx.x, lane = thread % WARP;
   const Index runs = (count + WARPS - 1) / WARPS, groups = (row_count + ROWS - 1) / ROWS;
   for (Index task = blockIdx.x; task < series * groups * runs; task += gridDim.x) {
     const Index s = task / (groups * runs), first_row = task / runs % groups * ROWS;
-    const Index bin = task % runs * WARPS + own / WARP, stop = offsets[s + 1];
+    const Index bin = task % runs * WARPS + thread / WARP, stop = offsets[s + 1];
     const double tone = bin < count ? frequency[s * count + bin] : 0.0;
     Complex<double> total[ROWS] = {};
     for (Index base = offsets[s]; base < stop; base += BLOCK) {
-      const Index at = base + own;
+      const Index at = base + thread;
       if (at < stop) {
-        times[own] = time[at];
+        times[thread] = time[at];
         SC_UNROLL
         for (int r = 0; r < ROWS; ++r) {
           const bool exists = first_row + r < row_count;
-          values[r][own] = exists ? weight[at] * rows[(first_row + r) * samples + at] : 0.0;
+          values[r][thread] = exists ? weight[at] * rows[(first_row + r) * samples + at] : 0.0;
         }
       }
       __syncthreads();

@@ -46,7 +46,7 @@ __device__ inline void screen_runs(const Slice* slices, const double* spans, con
   __shared__ Complex<float> bounds[TILE];  // lower and upper, which one access moves together
   __shared__ SurvivorList list;
   __shared__ RunState state;
-  __shared__ Track own_tracks[2 * (Terms ? Terms : MAX_TERMS)];
+  __shared__ Track run_tracks[2 * (Terms ? Terms : MAX_TERMS)];
   const Tolerance tolerance(terms, columns);
   for (Index run = blockIdx.x; run < run_count; run += gridDim.x) {
     const Part part = parts[runs[3 * run]];
@@ -62,7 +62,7 @@ __device__ inline void screen_runs(const Slice* slices, const double* spans, con
       state.high = int(smaller<Index>(Index(slice.bins) - (part.first - 1), state.stop + 1));
     }
     if (threadIdx.x < 2 * terms)
-      own_tracks[threadIdx.x] = tracks[runs[3 * run] * 2 * terms + threadIdx.x];
+      run_tracks[threadIdx.x] = tracks[runs[3 * run] * 2 * terms + threadIdx.x];
     list.clear();
     bool has_room = true;
     int pruned = 0;
@@ -73,7 +73,7 @@ __device__ inline void screen_runs(const Slice* slices, const double* spans, con
         const auto locate = [&](int h) {
           // Memory is read anew: kept in registers, the tracks would spill.
           if (Terms > 1) asm volatile("" ::: "memory");
-          const Track& track = own_tracks[h - 1];
+          const Track& track = run_tracks[h - 1];
           const Track::Fixed position = track.at(first + k);
           const float fraction = float(Track::fraction<FRACTION_BITS>(position));
           return Location{tables + (track.first_cell + Track::cell(position) - TAPS_BEFORE),

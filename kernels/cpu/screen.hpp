@@ -120,10 +120,9 @@ SC_INLINE void spread(Complex<Singles>* mesh, const Complex<Singles>* shifts, co
   }
 }
 
-// Folds the cells past the mesh's end onto its start, and transforms it.
-inline void transform_mesh(const ScreenPlan& plan, Complex<Singles>* mesh) {
+// Folds the cells past the mesh's end onto its start.
+inline void fold_mesh(const ScreenPlan& plan, Complex<Singles>* mesh) {
   for (int j = 0; j < SCREEN_WIDTH; ++j) mesh[j] = mesh[j] + mesh[plan.size + j];
-  fft(mesh, plan.size, plan.twiddles);
 }
 
 // Calls task(std::integral_constant): the number of harmonics, or 0 for more than four.
@@ -252,7 +251,10 @@ class DirectScreen {
                  &strengths_[c * series.length + first], count);
         }
       }
-      for (int c = 0; c < rows; ++c) transform_mesh(plan_, mesh(c));
+      for (int c = 0; c < rows; ++c) {
+        fold_mesh(plan_, mesh(c));
+        fft(mesh(c), plan_.size, plan_.twiddles);
+      }
     }
   }
 

@@ -126,13 +126,17 @@ SC_INLINE Singles pick(const float* source, Integers places) {
 #endif
 }
 
-SC_INLINE Singles square_root(Singles vector) {
+// At least the square root, and at most 0.1% more. x86 estimates a reciprocal root to 1.5 / 2^12,
+// in a fraction of the time of an exact one.
+SC_INLINE Singles root_from_above(Singles vector) {
+  [[maybe_unused]] constexpr float ALLOWANCE = 1.0005f;
+  vector += 1e-30f;  // so that 0 does not give 0 * infinity
 #if defined(__GNUC__) && defined(__AVX512F__)
-  return _mm512_sqrt_ps(vector);
+  return vector * ALLOWANCE * _mm512_rsqrt14_ps(vector);
 #elif defined(__GNUC__) && defined(__AVX2__)
-  return _mm256_sqrt_ps(vector);
+  return vector * ALLOWANCE * _mm256_rsqrt_ps(vector);
 #elif defined(__GNUC__) && defined(__SSE2__)
-  return _mm_sqrt_ps(vector);
+  return vector * ALLOWANCE * _mm_rsqrt_ps(vector);
 #else
   for (int i = 0; i < SINGLE_LANES; ++i) set_lane(vector, i, sqrtf(float(lane(vector, i))));
   return vector;

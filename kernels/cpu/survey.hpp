@@ -23,7 +23,7 @@ struct SurveyJob {
   }
 };
 
-// The Crew of confirm.cuh.
+// The Scorer of confirm.cuh.
 class OneThread {
  public:
   std::vector<Candidate> candidates;
@@ -91,15 +91,15 @@ inline void confirm_series(const SurveyJob& job, Index index, Survivors& all, do
   if (SINGLE_LANES > 1 && slice.df > COARSE_STEP * width) {
     HalfwayScreen(series, job.terms).thin_out(survivors, slice, job.top);
   }
-  OneThread crew(series, job.terms);
+  OneThread scorer(series, job.terms);
   for (const Survivor& survivor : survivors) {
-    crew.candidates.push_back({0.0, 0.0, 0.0, survivor.bin, survivor.assured > 0});
+    scorer.candidates.push_back({0.0, 0.0, 0.0, survivor.bin, survivor.assured > 0});
   }
-  const int count = int(crew.candidates.size());
-  confirm(crew, count, slice, width, job.top);
-  crew.highest(count, job.top - 1);
+  const int count = int(scorer.candidates.size());
+  confirm(scorer, count, slice, width, job.top);
+  scorer.highest(count, job.top - 1);
   for (int rank = 0; rank < job.top; ++rank, maxima += 3) {
-    const Candidate best = rank < count ? crew.candidates[rank] : Candidate{};
+    const Candidate best = rank < count ? scorer.candidates[rank] : Candidate{};
     maxima[0] = best.frequency;
     maxima[1] = all.has_overflowed() ? ILL_CONDITIONED : best.power;
     maxima[2] = best.curvature;

@@ -131,10 +131,7 @@ class TableScreen {
     for (Index number = 0; number < Index(tiles_.size()); ++number) {
       shift_samples(run.series, tiles_[number], spacing);
       for (int c = 0; c <= (number < residual_tiles ? columns_ : 0); ++c) {
-        std::memset(mesh_.data(), 0, plan_.mesh_stride() * sizeof(Complex<Singles>));
-        spread(mesh_.data(), shifts_.data(), places_.data(), &strengths_[c * run.series.length],
-               run.series.length);
-        transform_mesh(plan_, mesh_.data());
+        transform_row(&strengths_[c * run.series.length], run.series.length);
         store_tile(rows_[c], number * tile);
         // While the tile is in the cache, but for its last cells, which need the next one's.
         const Index stop = (number + 1) * tile;
@@ -228,6 +225,31 @@ class TableScreen {
     }
   }
 
+  // The samples reach only the first and the last quarter of the mesh, and EDGE cells beyond. So
+  // the middle is neither cleared nor read by the FFT's first pass.
+  void transform_row(const float* strengths, Index samples) {
+    static_assert(CELLS_PER_PEAK >= 2, "the samples would reach the middle");
+    constexpr Index EDGE = SCREEN_WIDTH;
+    Complex<Singles>* mesh = mesh_.data();
+    const Index quarter = plan_.size / 4;
+    const auto clear = [&](Index first, Index stop) {
+      std::memset(mesh + first, 0, (stop - first) * sizeof *mesh);
+    };
+    clear(0, quarter + EDGE);
+    clear(2 * quarter - EDGE, 2 * quarter + EDGE);
+    clear(3 * quarter - EDGE, plan_.mesh_stride());
+    spread(mesh, shifts_.data(), places_.data(), strengths, samples);
+    fold_mesh(plan_, mesh);
+    const Complex<float>* twiddles = plan_.twiddles + plan_.size;
+    for (Index j = 0; j < EDGE; ++j) {
+      for (Index k : {j, quarter - 1 - j}) radix4<true>(mesh + k, quarter, twiddles + 3 * k);
+    }
+    for (Index j = EDGE; j < quarter - EDGE; ++j) {
+      radix4_of_ends(mesh + j, quarter, twiddles + 3 * j);
+    }
+    for (int i = 0; i < 4; ++i) fft(mesh + i * quarter, quarter, plan_.twiddles);
+  }
+
   // From the FFT's order, with a block in each lane, to that of the frequencies.
   void store_tile(Row row, Index first) const {
     const Complex<Singles>* mesh = mesh_.data();
@@ -257,7 +279,7 @@ class TableScreen {
       bulge[d] = midway.weights[TAPS_BEFORE - d] - 0.5f * (value[d] + value[d + 1]);
     }
     constexpr Index CHUNK = 512;
-    alignas(64) float moduli[CHUNK + SINGLE_LANES], bulges[CHUNK + SINGLE_LANES];
+    alignas(64) float moduli[CHUNK + SINGLE_LANES], bulges[CHUNK + SINGLE_LANES];  // squared
     for (Index first = begin; first < end; first += CHUNK) {
       const Index count = std::min(CHUNK, end - first);
       for (Index j = 0; j <= count; j += SINGLE_LANES) {
@@ -275,12 +297,13 @@ class TableScreen {
           squared_value += at_cell * at_cell;
           squared_bulge += off_chord * off_chord;
         }
-        store(moduli + j, square_root(squared_value));
-        store(bulges + j, square_root(squared_bulge) + margin);
+        store(moduli + j, squared_value);
+        store(bulges + j, squared_bulge);
       }
       for (Index j = 0; j < count; j += SINGLE_LANES) {
         const Singles chord = larger(load(moduli + j), load(moduli + j + 1));
-        store(row.envelope + first + j, chord + load(bulges + j));
+        store(row.envelope + first + j,
+              root_from_above(chord) + root_from_above(load(bulges + j)) + margin);
       }
     }
   }
@@ -373,6 +396,19 @@ class TableScreen {
     return highest / (1 - (1 - headroom.share) / PARTS);
   }
 
+  // Moves `first` to the next group of bins that its ceiling does not prune, if there is one, and
+  // gives the squared sums that would reach the level there. The loop writes no memory, so the
+  // tracks stay in registers.
+  template <int Terms>
+  SC_INLINE bool skip_pruned(int& first, int last, float level, Singles& to_reach) const {
+    for (; first <= last; first += SINGLE_LANES) {
+      const Ratio ceiling = ceiling_at<Terms>(first);
+      to_reach = level * ceiling.eigenvalue;
+      if (any_above(ceiling.squared_sums - to_reach, 0.0f)) return true;
+    }
+    return false;
+  }
+
   // Goes through the run and the bin on each side of it, which are numbered from 0.
   template <int Terms>
   void walk(const Run& run, Survivors& survivors) const {
@@ -393,10 +429,13 @@ class TableScreen {
     float level = 0;
     bool is_open = false;  // whether the latest bin may matter
     for (int first = 0; first <= last; first += SINGLE_LANES) {
-      const Ratio ceiling = ceiling_at<Terms>(first);
-      const Singles to_reach = level * ceiling.eigenvalue;
-      if (any_above(ceiling.squared_sums - to_reach, 0.0f) &&
-          any_above(squared_sums_at<Terms>(first) - to_reach, 0.0f)) {
+      Singles to_reach;
+      if (is_open) {
+        to_reach = level * ceiling_at<Terms>(first).eigenvalue;
+      } else if (!skip_pruned<Terms>(first, last, level, to_reach)) {
+        break;
+      }
+      if (any_above(squared_sums_at<Terms>(first) - to_reach, 0.0f)) {
         const Bounds<Singles> group = bounds_at<Terms>(first);
         if (any_above(group.upper, level)) {
           if (!is_open) latest = {0.0f, level};

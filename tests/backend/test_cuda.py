@@ -17,7 +17,7 @@ import reference
 import schurcast as sc
 from conftest import ROOT, has_gpu, new_stand_in, require
 from schurcast.backend import cuda, devices, selection, sources
-from schurcast.surveys import gathering
+from schurcast.surveys import batches
 
 pytestmark = pytest.mark.cuda
 T, Y, DY = reference.light_curve(0, 150)
@@ -182,7 +182,7 @@ def test_out_of_memory_shrinks_the_chunk(stand_in, monkeypatch):
 
 def test_each_worker_takes_its_own_gpu(monkeypatch):
     cupy = new_stand_in(monkeypatch, devices=2)
-    monkeypatch.setattr(gathering, "_GPU_BINS", 1)
+    monkeypatch.setattr(batches, "_GPU_BINS", 1)
     with ThreadPoolExecutor(2) as pool:
         sc.search([(T[:20], Y[:20])] * 8, fmax=0.5, top=1, executor=pool, backend="cupy")
     assert cupy.devices_used == {0, 1}

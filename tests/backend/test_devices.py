@@ -17,7 +17,7 @@ import schurcast as sc
 from conftest import new_stand_in
 from schurcast.backend import GeneticSettings, Grid, adopt, cuda, devices, selection, to_host
 from schurcast.backend.sources import file_of, kernels, source_of
-from schurcast.surveys import gathering
+from schurcast.surveys import batches
 
 pytestmark = pytest.mark.cuda
 T, Y, _ = reference.light_curve(0, 40)
@@ -25,7 +25,7 @@ T, Y, _ = reference.light_curve(0, 40)
 
 @pytest.fixture
 def two_gpus(monkeypatch):
-    monkeypatch.setattr(gathering, "_GPU_BINS", 1)
+    monkeypatch.setattr(batches, "_GPU_BINS", 1)
     return new_stand_in(monkeypatch, devices=2)
 
 
@@ -120,13 +120,15 @@ def test_an_old_gpu_is_sent_to_cuda_12(monkeypatch):
         sc.scan(T, Y, backend="cuda")
 
 
-def test_a_search_waits_once_per_batch(stand_in):
+def test_a_search_waits_per_batch_and_not_per_series(stand_in):
     from cuda_doubles.arrays import ledger
 
-    sc.search([(T, Y)], fmax=1, backend="cuda")
-    before = ledger.synchronisations
-    sc.search([(T, Y)] * 5, fmax=1, top=1, backend="cuda")
-    assert ledger.synchronisations - before == 1
+    waits = []
+    for series in (1, 1, 5):  # the first call also checks the kernels
+        before = ledger.synchronisations
+        sc.search([(T, Y)] * series, fmax=1, top=1, backend="cuda")
+        waits.append(ledger.synchronisations - before)
+    assert waits[1] == waits[2] <= 5
 
 
 def test_the_stand_in_shows_a_race_between_streams(stand_in):
@@ -190,10 +192,11 @@ def test_only_the_kernels_that_run_are_compiled(ledger):
 def test_a_wrong_screen_is_caught_at_its_first_use(monkeypatch):
     new_stand_in(monkeypatch, devices=1)
     monkeypatch.setattr(selection, "_GPU_WORK_THRESHOLD", 0)
-    monkeypatch.setattr(cuda.CudaBackend, "workspace", None)  # which the spectrum needs too
-    monkeypatch.setattr(devices, "spectrum_error", lambda backend: 0.0)
+    right = cuda.CudaScreen.maxima
+    monkeypatch.setattr(cuda.CudaScreen, "maxima", lambda screen: 1.001 * right(screen))
+    assert sc.scan(T, Y, fmax=1).backend == "cupy"
     assert sc.search([(T, Y)], fmax=1).backend == "numpy"
-    with pytest.raises(sc.BackendError, match="could not be run"):
+    with pytest.raises(sc.BackendError, match="failed its self-test"):
         sc.search([(T, Y)], fmax=1, backend="cuda")
 
 

@@ -102,7 +102,8 @@ def using_device(device: int | None) -> AbstractContextManager[object]:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """cuFFT and the runtime report it by a status code, in errors of their own."""
-    kind, code = type(error).__name__, getattr(error, "result", getattr(error, "status", None))
+    kind = type(error).__name__
+    code = getattr(error, "result", getattr(error, "status", None))
     return isinstance(error, MemoryError) or (
         kind in ("CuFFTError", "CUDARuntimeError", "CUDADriverError") and code == 2
     )

@@ -91,9 +91,13 @@ def best_peaks(power: Floats, bins: Integers, keep: int) -> tuple[Floats, Intege
 
 def merge_pieces(pieces: Integers, power: Floats, bins: Integers) -> tuple[Floats, Integers]:
     """From the peaks of each piece, (pieces, keep), to those of each series."""
-    series, keep = pieces[:, 0], power.shape[1]
+    series = pieces[:, 0]
+    keep = power.shape[1]
+    # Each piece's number within its series, which lays the pieces out as (series, pieces, keep).
     place = np.arange(len(pieces)) - np.searchsorted(series, series)
     shape = (int(series[-1]) + 1, int(place.max()) + 1, keep)
-    all_power, all_bins = np.zeros(shape), np.full(shape, -1, dtype=np.int64)
-    all_power[series, place], all_bins[series, place] = power, bins
+    all_power = np.zeros(shape)
+    all_bins = np.full(shape, -1, dtype=np.int64)
+    all_power[series, place] = power
+    all_bins[series, place] = bins
     return best_peaks(all_power.reshape(shape[0], -1), all_bins.reshape(shape[0], -1), keep)

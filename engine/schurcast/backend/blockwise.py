@@ -14,12 +14,16 @@ import numpy as np
 from schurcast.backend import nufft
 from schurcast.backend.arrays import is_out_of_memory, to_host
 from schurcast.backend.batch import Batch, Grid, GridSlice, cut, merge_pieces
-from schurcast.backend.constants import ILL_CONDITIONED
+from schurcast.backend.constants import ILL_CONDITIONED, SPREAD_WIDTH
 from schurcast.backend.interface import Backend
 from schurcast.errors import TooLargeError
 from schurcast.types import Array, Floats, Integers
 
 _BYTES_PER_CELL = 64  # a complex cell of one row, with the FFT's output, work area and cropped copy
+_LEAST_WANTED_MESH = 4096  # a guess at where an FFT's fixed cost no longer counts
+# All the rows of one block may take 32 MB of cells, or 128 bytes for each sample of a long series.
+_CELLS_PER_BLOCK = 1 << 21
+_CELLS_PER_SAMPLE = 8
 # Float64 operations for one sample and one row: a phase and its wave; those and the window's cells.
 PHASE_OPERATIONS = 40
 _SPREAD_OPERATIONS = 500
@@ -60,7 +64,8 @@ def _blocks(slices: Sequence[GridSlice], pieces: Integers) -> Blocks:
     series, first, stop = np.ascontiguousarray(pieces.T)
     fmin, df, bins = np.array([part.grid for part in slices], dtype=float)[series].T
     high = np.minimum(stop + 1, bins.astype(np.int64)) - (first - 1)
-    return Blocks(series, fmin, df, first - 1, (first == 0).astype(np.int64), high)
+    low = (first == 0).astype(np.int64)
+    return Blocks(series=series, fmin=fmin, df=df, first_bin=first - 1, low=low, high=high)
 
 
 class BlockwiseBackend(Backend):
@@ -200,8 +205,8 @@ class BlockwiseBackend(Backend):
     def _plan(self, samples: int, slices: Sequence[GridSlice], rows: int) -> tuple[int, Integers]:
         """A mesh on which spreading costs no more than the FFT, within a fixed size in memory."""
         bins = max(part.stop - part.first for part in slices)
-        wanted = max(4096, 16 * samples)
-        largest = max(1 << 21, 8 * samples) // rows
+        wanted = max(_LEAST_WANTED_MESH, SPREAD_WIDTH * samples)
+        largest = max(_CELLS_PER_BLOCK, _CELLS_PER_SAMPLE * samples) // rows
         mesh = nufft.SMALLEST_MESH
         while nufft.block_bins(mesh) - 2 < bins and 2 * mesh <= min(wanted, largest):
             mesh *= 2
@@ -237,6 +242,7 @@ class BlockwiseBackend(Backend):
 
     def _transform(self, terms: Summands, blocks: Blocks, harmonic: int, mesh: int) -> Array:
         cells = self._spread(terms, blocks, harmonic, mesh)
+        # Only the middle of the output is accurate. The correction undoes the window there.
         margin = (mesh - nufft.block_bins(mesh)) // 2
         spectrum = self.xp.fft.ifft(cells, norm="forward")
         return spectrum[..., margin:-margin] * self._correction(mesh)
@@ -255,6 +261,7 @@ class BlockwiseBackend(Backend):
             if sums is None:
                 shape = (len(part), _sum_rows(batch, nterms), part.shape[2])
                 sums = self.xp.empty(shape, dtype=complex)
+            # The window has 2 nterms rows, and then each other column has nterms.
             sums[:, harmonic - 1] = part[:, 0]
             if harmonic <= nterms:
                 sums[:, 2 * nterms + harmonic - 1 :: nterms] = part[:, 1:]
@@ -267,7 +274,8 @@ class BlockwiseBackend(Backend):
         sums = self._all_sums(
             batch, nterms, lambda terms, harmonic: self._transform(terms, blocks, harmonic, mesh)
         )
-        low, high = self.to_device(blocks.low), self.to_device(blocks.high)
+        low = self.to_device(blocks.low)
+        high = self.to_device(blocks.high)
         scores = self._score(sums, low, high, batch.columns, nterms, amplitude)
         fmin, df, first_bin = (
             self.to_device(field)[:, None] for field in (blocks.fmin, blocks.df, blocks.first_bin)

@@ -20,7 +20,7 @@ from schurcast.types import Array, Booleans, Floats, Integers
 _WARPS = BLOCK // WARP
 _TEAMS_PER_BLOCK = {"Thread": BLOCK, "Warp": _WARPS, "Block": 1}
 
-_BLOCKS_PER_MULTIPROCESSOR = 16
+_BLOCKS_PER_MULTIPROCESSOR = 16  # its most threads, 2,048; more blocks would only queue
 _LARGEST_CHUNK = 2 << 30  # bytes; more hides no more latency, and starves other workers
 _PLAN_CACHE_BYTES = 256 << 20
 
@@ -158,10 +158,13 @@ class CudaBackend(BlockwiseBackend):
         return offsets, terms.time, terms.weight, terms.rows, len(terms.time), len(terms.rows)
 
     def _spread(self, terms: Summands, blocks: Blocks, harmonic: int, mesh: int) -> Array:
-        count, rows = len(blocks.series), len(terms.rows)
+        count = len(blocks.series)
+        rows = len(terms.rows)
         cells = self.xp.empty((count, rows, mesh), dtype=complex)
-        summands, df = self._summands(terms), np.full(len(terms.offsets) - 1, np.nan)
-        df[blocks.series], longest = blocks.df, int(np.diff(terms.offsets).max())
+        summands = self._summands(terms)
+        df = np.full(len(terms.offsets) - 1, np.nan)
+        df[blocks.series] = blocks.df
+        longest = int(np.diff(terms.offsets).max())
         places = self.xp.empty(len(terms.time), np.int64), self.xp.empty(len(terms.time))
         tasks = len(df) * pieces(longest, BLOCK)
         self.launch(
@@ -181,7 +184,8 @@ class CudaBackend(BlockwiseBackend):
         return cells
 
     def _sum_directly(self, terms: Summands, frequency: Array, harmonic: int) -> Array:
-        (series, count), rows = frequency.shape, len(terms.rows)
+        (series, count) = frequency.shape
+        rows = len(terms.rows)
         sums = self.xp.empty((series, rows, count), dtype=complex)
         tasks = series * pieces(rows, ROWS) * pieces(count, _WARPS)
         arguments = *self._summands(terms), frequency, series, count, harmonic, sums

@@ -1,8 +1,9 @@
 """The kernels in plain NumPy: the fall-back without a compiler, and the others' reference."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from schurcast.backend import fallback_genetic, nufft
+from schurcast.backend import nufft
 from schurcast.backend.batch import Batch, best_peaks
 from schurcast.backend.blockwise import Blocks, BlockwiseBackend, Summands
 from schurcast.backend.constants import (
@@ -31,15 +32,18 @@ def _chunks(count: int, elements_per_item: int) -> list[slice]:
 
 
 def _weighted(terms: Summands, series: int) -> tuple[Floats, Floats]:
-    own = slice(*terms.offsets[series : series + 2])
-    return terms.time[own], terms.weight[own] * terms.rows[:, own]
+    samples = slice(*terms.offsets[series : series + 2])
+    return terms.time[samples], terms.weight[samples] * terms.rows[:, samples]
 
 
 def _solve(matrix: Floats, right: Floats) -> tuple[Floats, Floats]:
     """The power and the fundamental's amplitude; matrix (n, n, ...), right (n, ...)."""
-    matrix, right = matrix.copy(), right.copy()
-    power, sure = np.zeros(right.shape[1:]), np.ones(right.shape[1:], dtype=bool)
+    matrix = matrix.copy()
+    right = right.copy()
+    power = np.zeros(right.shape[1:])
+    sure = np.ones(right.shape[1:], dtype=bool)
     with np.errstate(over="ignore", invalid="ignore"):
+        # matrix = L D L', and the power is right' matrix^-1 right.
         for j in range(len(right)):
             sure &= matrix[j, j] > SMALLEST_PIVOT
             pivot = np.maximum(matrix[j, j], SMALLEST_PIVOT)
@@ -48,6 +52,7 @@ def _solve(matrix: Floats, right: Floats) -> tuple[Floats, Floats]:
             right[j + 1 :] -= matrix[j + 1 :, j] * right[j]
             matrix[j + 1 :, j] /= pivot
             matrix[j + 1 :, j + 1 :] -= matrix[j + 1 :, j, None] * matrix[j, j + 1 :]
+        # Back substitution leaves the coefficients in `right`.
         for j in reversed(range(len(right))):
             right[j] -= (matrix[j + 1 :, j] * right[j + 1 :]).sum(0)
         sure &= (power < LARGEST_POWER) & ((right**2).sum(0) < LARGEST_SQUARED_COEFFICIENTS)
@@ -61,12 +66,15 @@ def _exact_fit(
 ) -> tuple[Floats, Floats]:
     """The power and amplitude at each frequency, as in kernels/exact_fit.cuh."""
     kept: list[Floats] = []
-    norms, parts = [], []
+    norms = []
+    parts = []
     reach = np.abs(time).max()
     for harmonic in range(nterms, 0, -1):
         half = np.pi * _turns(frequency, time, harmonic)
         phase_noise = 16 * np.pi * np.finfo(float).eps * harmonic * np.abs(frequency) * reach
+        # cos - 1 keeps its digits near zero frequency, and the mean is in the model.
         for column in (-2 * np.sin(half) ** 2 * basis[0], np.sin(2 * half) * basis[0]):
+            # What the rounding of the column and of its phases could leave is no direction.
             noise = 1e-13 * np.linalg.norm(column, axis=1) + phase_noise
             overlap = np.zeros(len(frequency))
             for _ in range(2):
@@ -79,6 +87,7 @@ def _exact_fit(
             norms.append(np.where(norm > noise, norm, np.inf))
             kept.append(column / norms[-1][:, None])
             parts.append(kept[-1] @ residual)
+    # The fundamental came last, so its coefficients follow from the factor's last 2 x 2 corner.
     sine = parts[-1] / norms[-1]
     amplitude = np.where(
         np.isfinite(norms[-1]),
@@ -86,6 +95,63 @@ def _exact_fit(
         np.abs(parts[-2]) / np.hypot(norms[-2], overlap),
     )
     return np.minimum(np.square(parts).sum(0), 1.0), amplitude
+
+
+def _fitness(sequences: Floats, weights: Floats, penalty: float, corrections: Floats) -> Floats:
+    """As skeleton_fitness in kernels/skeleton.cuh. The genetic operators below follow it too."""
+    minors = sliding_window_view(sequences[:, None] - corrections, len(weights) // 2 + 1, axis=2)
+    return 1 / (1e-300 + np.abs(corrections) @ weights + penalty * np.abs(np.linalg.det(minors)))
+
+
+def _derive(key: Array, counter: Array | int) -> Array:
+    """The finaliser of SplitMix64, over a key and a counter."""
+    key = key + 0x9E3779B97F4A7C15 * (np.atleast_1d(counter).astype(np.uint64) + 1)
+    key = (key ^ (key >> 30)) * 0xBF58476D1CE4E5B9
+    key = (key ^ (key >> 27)) * 0x94D049BB133111EB
+    return key ^ (key >> 31)
+
+
+def _uniform(key: Array, draw: Array | int) -> Floats:
+    """In (0, 1): the same numbers as the compiled kernels draw."""
+    bits = key.astype(np.uint32) + 0x9E3779B9 * np.atleast_1d(draw).astype(np.uint32)
+    bits = (bits ^ (bits >> 16) ^ (key >> 32).astype(np.uint32)) * 0x7FEB352D
+    bits = (bits ^ (bits >> 15)) * 0x846CA68B
+    return (((bits ^ (bits >> 16)) >> 1) + 0.5) / 2**31
+
+
+def _evolve(sequence: Floats, weights: Floats, rules: GeneticSettings) -> Floats:
+    """The fittest individual that each trial met, (trials, genes), for one sequence."""
+    trial = np.arange(rules.trials)
+    individual = np.arange(rules.population)
+    gene = np.arange(len(sequence))
+    trial_keys = _derive(np.array([rules.seed], dtype=np.uint64), trial)[:, None]
+    keys = _derive(_derive(trial_keys, 0), individual)[..., None]
+    population = rules.bound * (2 * _uniform(keys, gene) - 1)
+    best = population[:, 0].copy()
+    best_fitness = np.full(rules.trials, -1.0)
+    for generation in range(1, rules.generations + 2):
+        values = _fitness(sequence[None], weights, rules.penalty, population)
+        better = values.max(axis=1) > best_fitness
+        best[better] = population[trial, values.argmax(axis=1)][better]
+        best_fitness = np.maximum(best_fitness, values.max(axis=1))
+
+        keys = _derive(_derive(trial_keys, generation), individual)[..., None]
+        # Roulette: each individual draws a parent with a chance in proportion to its fitness.
+        totals = values.cumsum(axis=1)[:, None]
+        chosen = (totals[..., :-1] <= _uniform(keys, -1) * totals[..., -1:]).sum(axis=2)
+        parent = population[trial[:, None], chosen]
+        # Neighbours blend their genes, and swap their shares at a random point.
+        pair = keys[:, individual & ~1]
+        before = rules.beta / (rules.beta + 1)
+        point = 1 + (_uniform(pair, -3) * (len(gene) - 1)).astype(int)
+        share = np.where(gene < point, before, 1 - before)
+        share = np.where(_uniform(pair, -2) < rules.crossover, share, 1.0)
+        # A draw below the rate of mutation is uniform there, so it also gives the new gene.
+        draw = _uniform(keys, gene)
+        mutant = rules.bound * (2 * draw / (rules.mutation or 1) - 1)
+        child = share * parent + (1 - share) * parent[:, individual ^ 1]
+        population = np.where(draw < rules.mutation, mutant, child)
+    return best
 
 
 class FallbackBackend(BlockwiseBackend):
@@ -110,10 +176,10 @@ class FallbackBackend(BlockwiseBackend):
     def skeleton_fitness(
         self, sequences: Array, weights: Array, penalty: float, corrections: Array
     ) -> Array:
-        return fallback_genetic.fitness(sequences, weights, penalty, corrections)
+        return _fitness(sequences, weights, penalty, corrections)
 
     def evolve(self, sequences: Array, weights: Array, rules: GeneticSettings) -> Array:
-        best = [fallback_genetic.evolve(sequence, weights, rules) for sequence in sequences]
+        best = [_evolve(sequence, weights, rules) for sequence in sequences]
         return np.reshape(best, (len(sequences), rules.trials, len(weights)))
 
     def memory_budget(self) -> int:
@@ -125,22 +191,24 @@ class FallbackBackend(BlockwiseBackend):
         rows = len(terms.rows)
         cells = np.zeros((len(blocks.series), rows, mesh), dtype=complex)
         for series in np.unique(blocks.series):
-            own = np.flatnonzero(blocks.series == series)
+            chosen = np.flatnonzero(blocks.series == series)
             all_time, all_values = _weighted(terms, series)
-            for part in _chunks(len(all_time), max(4, len(own) * rows)):
-                time, values = all_time[part], all_values[:, part]
-                position = _turns(blocks.df[own[0]], time, harmonic) * mesh
+            for part in _chunks(len(all_time), max(4, len(chosen) * rows)):
+                time = all_time[part]
+                values = all_values[:, part]
+                position = _turns(blocks.df[chosen[0]], time, harmonic) * mesh
                 cell = np.floor(position)
                 weights = np.vander(2 * (position - cell) - 1, SPREAD_COEFFICIENTS)
                 weights = weights @ nufft.window_polynomial()
                 reached = (
                     cell.astype(int)[:, None] - SPREAD_BEFORE + np.arange(SPREAD_WIDTH)
                 ) % mesh
+                # The window as a sparse matrix, (samples, mesh), is the same for every block.
                 starts = np.arange(len(time) + 1) * SPREAD_WIDTH
                 window = csr_array((weights.ravel(), reached.ravel(), starts), (len(time), mesh))
-                shift = np.exp(2j * np.pi * _turns(blocks.centre(mesh)[own], time, harmonic))
+                shift = np.exp(2j * np.pi * _turns(blocks.centre(mesh)[chosen], time, harmonic))
                 shifted = (shift[:, None] * values).reshape(-1, len(time))
-                cells[own] += (shifted @ window).reshape(len(own), rows, mesh)
+                cells[chosen] += (shifted @ window).reshape(len(chosen), rows, mesh)
         cells[..., 1::2] *= -1
         return cells
 
@@ -161,17 +229,22 @@ class FallbackBackend(BlockwiseBackend):
         # window[m] = sum(w^2 exp(i m x)) for m = -2 nterms .. 2 nterms, negative m from the end.
         upper = sums[: 2 * nterms]
         window = np.concatenate([np.ones((1, blocks, bins)), upper, upper[::-1].conj()])
+        # cos(a x) cos(b x) and the like, by the product-to-sum formulas.
         a, b = np.ogrid[1 : nterms + 1, 1 : nterms + 1]
-        plus, minus = window[a + b] / 2, window[a - b] / 2
+        plus = window[a + b] / 2
+        minus = window[a - b] / 2
         matrix = np.empty((2 * nterms, 2 * nterms, blocks, bins))
-        matrix[::2, ::2], matrix[1::2, 1::2] = (minus + plus).real, (minus - plus).real
-        matrix[1::2, ::2], matrix[::2, 1::2] = (plus + minus).imag, (plus - minus).imag
+        matrix[::2, ::2] = (minus + plus).real
+        matrix[1::2, 1::2] = (minus - plus).real
+        matrix[1::2, ::2] = (plus + minus).imag
+        matrix[::2, 1::2] = (plus - minus).imag
 
         def products(column: int) -> Floats:
             first = (column + 1) * nterms if column else 0
-            own = sums[first : first + nterms]
-            return np.stack([own.real, own.imag], axis=1).reshape(2 * nterms, blocks, bins)
+            rows = sums[first : first + nterms]
+            return np.stack([rows.real, rows.imag], axis=1).reshape(2 * nterms, blocks, bins)
 
+        # The Schur complement: matrix -= z z' for each orthonormal column of the model.
         for column in range(columns):
             z = products(column)
             matrix -= z[:, None] * z
@@ -189,9 +262,11 @@ class FallbackBackend(BlockwiseBackend):
         amplitude: bool,
     ) -> None:
         for block in np.flatnonzero((scores < 0).any(axis=1)):
-            own = batch.samples(series[block])
-            time, rows = batch.time[own], batch.rows[:, own]
-            basis, residual = rows[: batch.columns], rows[-1]
+            samples = batch.samples(series[block])
+            time = batch.time[samples]
+            rows = batch.rows[:, samples]
+            basis = rows[: batch.columns]
+            residual = rows[-1]
             unsure = np.flatnonzero(scores[block] < 0)
             for part in _chunks(len(unsure), nterms * len(time)):
                 where = block, unsure[part]
@@ -200,7 +275,8 @@ class FallbackBackend(BlockwiseBackend):
                 ]
 
     def _select_peaks(self, scores: Array, stop: Array, keep: int) -> tuple[Array, Array]:
-        inner, place = scores[..., 1:-1], np.arange(1, scores.shape[1] - 1)
+        inner = scores[..., 1:-1]
+        place = np.arange(1, scores.shape[1] - 1)
         is_peak = (inner > scores[..., :-2]) & (inner >= scores[..., 2:])
         is_peak &= place < stop[:, None]
         padding = ((0, 0), (0, keep))

@@ -23,14 +23,15 @@ _PAIRS_PER_CALL = 1 << 26
 _OPERATIONS_PER_CALL = 1e9
 _OPERATIONS_PER_THREAD = 2e5  # starting one costs about as much
 _SEQUENCES_PER_CALL = 16
-_BINS_PER_PIECE = 1 << 15
+_BINS_PER_PIECE = 1 << 15  # a thread's task: long enough to pay for taking it
 _TABLE_MESHES = tuple(1 << power for power in range(7, 16))
 _NO_PEAKS = np.empty(0, dtype=np.int64)
-_SCRATCH_BYTES = 64 << 20
+_SCRATCH_BYTES = 64 << 20  # for the meshes of one thread, unless the series is longer
 
 # Cycles for one row of one tile, from timing meshes for 30 to 10^5 samples on a Xeon and an EPYC.
 _SPREAD_CYCLES = 70
 _FFT_CYCLES = 3.0
+# The factor on the FFT for a mesh of up to so many bytes.
 _CACHE_PENALTIES = ((1 << 18, 1.0), (1 << 20, 1.5), (1 << 21, 2.2), (1 << 23, 3.3), (math.inf, 6.0))
 
 
@@ -105,6 +106,7 @@ def _whole_grid(
 class NativeBackend(Backend):
     is_compiled = True
     # A series whose typical_leakage (kernels/cpu/tables.hpp) is higher takes the direct screen.
+    # Beyond this, a guess, the ceiling would prune too few bins to pay for the tables.
     most_leakage = 0.4
 
     def __init__(self, threads: int = 1, instruction_set: str | None = None) -> None:

@@ -19,10 +19,11 @@ from schurcast.backend.constants import (
 from schurcast.types import Array, Floats
 
 SMALLEST_MESH = 64
-_OVERSAMPLING = 1.6
+_OVERSAMPLING = 1.6  # cells for each frequency: the inverse of block_bins' 5 / 8
 
 
 def _shape(width: int) -> float:
+    """The window's beta, by the rule of Beatty, Nishimura and Pauly (2005)."""
     return np.pi * np.sqrt((width * (1 - 0.5 / _OVERSAMPLING)) ** 2 - 0.8)
 
 
@@ -34,6 +35,7 @@ def block_bins(mesh: int) -> int:
 @cache
 def window_polynomial(width: int = SPREAD_WIDTH, coefficients: int = SPREAD_COEFFICIENTS) -> Floats:
     """(coefficients, width), highest power first, in z = 2 * (x - floor(x)) - 1."""
+    # A least-squares fit at Chebyshev's nodes is close to the best in the largest error.
     z = np.cos(np.pi * (np.arange(4 * coefficients) + 0.5) / (4 * coefficients))
     distance = np.arange(width) - (width // 2 - 1) - (z[:, None] + 1) / 2
     window = np.i0(_shape(width) * np.sqrt(1 - (2 * distance / width) ** 2)) / np.i0(_shape(width))
@@ -77,6 +79,7 @@ def tables(mesh: int, is_screen: bool) -> Tables:
     roots = np.exp(2j * np.pi * np.arange(mesh) / mesh)
     twiddles = np.zeros(2 * mesh, dtype=complex)
     reversed_bits = np.zeros(1, dtype=np.int32)
+    # The twiddles of each pass, as kernels/cpu/fft.hpp lays them out, and the output's order.
     while (length := 2 * len(reversed_bits)) <= mesh:
         powers = np.outer(np.arange(length // 4) * (mesh // length), [1, 2, 3]).ravel()
         twiddles[length : length + len(powers)] = roots[powers]
@@ -84,9 +87,11 @@ def tables(mesh: int, is_screen: bool) -> Tables:
     block = block_bins(mesh)
     bins = (reversed_bits + block // 2) % mesh
     cells = np.flatnonzero(bins < block).astype(np.int32)
-    if not is_screen:
-        return Tables(
-            window_polynomial(), twiddles, cells, bins[cells], correction(mesh)[bins[cells]]
-        )
-    factors = correction(mesh, SCREEN_WIDTH)[bins[cells]].astype(np.float32)
-    return Tables(_screen_polynomial(), twiddles.astype(np.complex64), cells, bins[cells], factors)
+    real, width = (np.float32, SCREEN_WIDTH) if is_screen else (np.float64, SPREAD_WIDTH)
+    return Tables(
+        polynomial=_screen_polynomial() if is_screen else window_polynomial(),
+        twiddles=twiddles.astype(np.complex64 if is_screen else complex),
+        cells=cells,
+        bins=bins[cells],
+        correction=correction(mesh, width)[bins[cells]].astype(real),
+    )

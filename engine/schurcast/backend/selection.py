@@ -21,7 +21,8 @@ from schurcast.notes import Note, Option, message_of
 _NAMES = {"auto": "auto", "cpu": "numpy", "cuda": "cupy", "numpy": "numpy", "cupy": "cupy"}
 # In candidates of a whole spectrum, which take one core about 10 ns each. A process's first use of
 # a GPU must also pay for starting CUDA and compiling the kernels, which is some seconds.
-_GPU_WORK_THRESHOLD, _FIRST_USE_FACTOR = 2e7, 25
+_GPU_WORK_THRESHOLD = 2e7
+_FIRST_USE_FACTOR = 25
 
 _Result = TypeVar("_Result")
 

@@ -57,16 +57,17 @@ SC_DEVICE double take_off(const double* basis, Index count, Index length, double
 // but the first, and the cosine and sine of each of the `waves` in frequency (series, waves).
 // With W X = Q R, the results are inverse (series, columns, columns), the transpose of R^-1, with
 // zeros for a column that adds less than `tolerance` of its length; and
-// table (series, 2 * columns + 4): Q' W y, the squared length of each column of W X, the residual's
-// squared length, its product with itself one sample later, and the offset and size that y lost.
-// Scratch: (columns + 3) * the longest series' length + columns.
+// table (series, 2 * columns + 5): Q' W y, the squared length of each column of W X, the residual's
+// squared length, its product with itself one sample later, the offset and size that y lost, and
+// the far points' part of that length. Scratch: (columns + 3) * the longest series' length +
+// columns.
 SC_KERNEL fit_waves(Index first, Index stop, const Index* offsets, Index samples,
                     const double* time, const double* value, const double* factor, Index diagonals,
                     const Index* band, Index bands, Index degree, const double* frequency,
                     Index waves, double tolerance, double* inverse, double* table, double* scratch,
                     Index stride) {
   const Index given = degree + larger<Index>(bands, 1), columns = given + 2 * waves;
-  const Index width = 2 * columns + 4;
+  const Index width = 2 * columns + 5;
   double* shares = scratch + Warp::number() * stride;
   Design known{nullptr, nullptr, nullptr, nullptr, -1};
   Index known_series = 0;
@@ -151,10 +152,15 @@ SC_KERNEL fit_waves(Index first, Index stop, const Index* offsets, Index samples
     const double squared = take_off(basis, columns, length, residual, whole, row);
     Warp::sync();
     const double lagged = dot(WarpLanes{}, residual, residual + 1, length - 1);
+    const double far_part = lane_sum(length, [&, least = FAR_SQUARE * squared / length](Index i) {
+      const auto entry = WarpLanes::load(residual, i, length);
+      return entry * entry > least ? entry * entry : WarpLanes::Value{};
+    });
     if (Warp::rank() != 0) continue;
     row[2 * columns] = squared;
     row[2 * columns + 1] = lagged;
     row[2 * columns + 2] = offset;
     row[2 * columns + 3] = size;
+    row[2 * columns + 4] = far_part;
   }
 }

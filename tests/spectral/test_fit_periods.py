@@ -230,3 +230,14 @@ def test_genes(cli, data):
     for name, row in rows.set_index("unique_id")[::25].iterrows():
         terms, p_value = plain_fit(t, table.loc[name].to_numpy(), t**0, t * 0, [24], 0)
         assert_allclose([row["amplitude"], row["p_value"]], [terms[0, 0], p_value], rtol=1e-9)
+
+
+def test_a_wild_value_or_a_wrong_unit_gets_a_note(backend):
+    dates = pd.date_range("2000", periods=120, freq="MS")
+    y = np.random.default_rng(6).normal(size=(2, 120))
+    with pytest.warns(sc.SchurcastWarning, match="shorter than two steps.* in days"):
+        sc.fit_periods((dates, y), 12, backend=backend)
+    y[1, 5] = -9999
+    with pytest.warns(sc.SchurcastWarning, match="In 1 of 2 series, a few points"):
+        fits = sc.fit_periods((dates, y), "12 months", backend=backend)
+    assert list(fits.note[:, 0]) == ["", "a few points carry much of the chi-square"]

@@ -88,3 +88,9 @@ def test_mains_hum(cli, data, tmp_path):
     _, ridge, _ = cli("spectrogram", wav, "--window", 10, "--plot", tmp_path / "hum.png")
     assert 49.96 < ridge["frequency"].min() < 49.99
     assert 50.03 < ridge["frequency"].max() < 50.05
+
+
+def test_the_ridge_keeps_below_the_nyquist_frequency_of_each_window():
+    t = np.concatenate([np.arange(0.0, 600), np.arange(600.0, 3000, 5)])
+    y = np.sin(2 * np.pi * t / 41) + np.random.default_rng(3).normal(0, 0.1, len(t))
+    assert_allclose(1 / sc.spectrogram(t, y, window=300).ridge, 41, rtol=0.02)

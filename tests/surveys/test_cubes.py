@@ -204,3 +204,14 @@ def test_sea_temperatures(data):
     design = np.array([np.cos(angle), np.sin(angle), angle**0]).T
     a, b, _ = np.linalg.pinv(design) @ cube.values.reshape(54, -1).astype(float)
     assert_allclose(fits.amplitude[:, 0], np.hypot(a, b), atol=1e-9)
+
+
+def test_one_pixel_and_spelt_dates(cli, tmp_path):
+    cube, amplitude = sea()
+    pixel = cube[:, 1, 2]
+    pixel.to_netcdf(tmp_path / "pixel.nc")
+    peak = sc.scan(pixel).peaks(1).period[0]
+    assert_allclose([peak, cli("scan", tmp_path / "pixel.nc")[1]["period"][0]], 365.25, rtol=0.01)
+    cube[3, 0, 0] = 9.969209968386869e36
+    cube["time"] = cube["time"].dt.year * 100 + cube["time"].dt.month
+    assert_allclose(sc.fit_periods(cube, "1 yr").amplitude.reshape(5, 7), amplitude, atol=0.02)

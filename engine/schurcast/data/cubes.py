@@ -97,5 +97,6 @@ class Cube:
         stored = self.rows(self.values, block)
         values = as_floats(stored, "y")
         for code in self.missing:
-            values = np.where(stored == code, np.nan, values)
+            if (is_code := stored == code).any():
+                values = np.where(is_code, np.nan, values)
         return values if self.is_masked is None else np.where(self.is_masked, np.nan, values)

@@ -51,6 +51,9 @@ class Duration(NamedTuple):
                 number, word = re.fullmatch(r"(?s)(.*?)([A-Za-z]*)\s*", value).groups()  # type: ignore[union-attr]
                 amount = float(number)
                 unit = unit_named(word)
+                if re.fullmatch("mo|months?", word):
+                    amount /= 12
+                    unit = "yr"
                 if word and unit is None:
                     raise ValueError(word)
             elif isinstance(value, timedelta | np.timedelta64):
@@ -60,7 +63,7 @@ class Duration(NamedTuple):
                 unit = "yr" if value.unit == "yr" else "s"
                 amount = value.to_value(unit)
         except (TypeError, ValueError):
-            remedy = f"give a number, with or without one of the units {', '.join(_SPELLINGS)}"
+            remedy = f"give a number, with or without one of the units mo, {', '.join(_SPELLINGS)}"
             raise bad_option(name, value, remedy) from None
         return cls(real_number(amount, name, 0, above=True), unit)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from schurcast.data.cubes import CubeLayout
-from schurcast.data.units import frequency_unit
+from schurcast.data.units import DAYS_PER_UNIT, converted, frequency_unit
 from schurcast.plotting.figures import MARK_COLOUR, MODEL_COLOUR, finish, new_figure
 from schurcast.types import Array, Booleans, FilePath, Floats
 
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 _BLANK = "#d9d9d9"
 _CLIPPED = 1  # per cent of the pixels, at either end of a colour scale
+_WIDE = 5  # the ratio from which a scale of periods is logarithmic
+_SLOW = 0.05  # of the highest frequency: a ridge below it gets a logarithmic axis, and its period
 _EASTWARD = ("x", "lon", "long", "longitude")
 _DECIBELS = 70  # of a spectrogram's colour scale
 _MOST_CELLS = 1000  # of a spectrogram along either axis, which is finer than the pixels
@@ -30,6 +32,7 @@ class Layer(NamedTuple):
     values: Floats
     cycle: float | None = None
     is_month: bool = False
+    may_be_logarithmic: bool = False
 
 
 def plot_maps(
@@ -58,6 +61,7 @@ def plot_maps(
             _positions(layout, up),
             values.T if is_turned else values,
             cmap="viridis" if layer.cycle is None else "twilight",
+            norm="log" if layer.may_be_logarithmic and high > _WIDE * low > 0 else None,
             vmin=low,
             vmax=high,
             shading="nearest",
@@ -104,7 +108,7 @@ def plot_rhythms(
         label = f"{label} ({np.count_nonzero(chosen & (amplitude >= 0)):,})"
         style = {"color": colour, "ms": size, "mew": 0, "rasterized": len(amplitude) > 5000}
         axes.plot(peak_time[chosen], amplitude[chosen], "o", label=label, **style)
-    counts.hist(peak_time[is_sure], 24, (0, period or 1), color=MODEL_COLOUR)
+    counts.hist(peak_time[is_sure], bins=24, range=(0, period or 1), color=MODEL_COLOUR)
     counts.set_ylabel("series with\nq < 0.05")
     if (amplitude > 0).any():
         axes.set_yscale("log")
@@ -130,6 +134,10 @@ def plot_spectrogram(
     image, track, heights = figure.subplots(3, sharex=True, height_ratios=[5, 3, 2])
     # Each cell shows the highest power within it, so that no narrow line is lost.
     times, bins = (np.arange(0, size, -(-size // _MOST_CELLS)) for size in power.shape)
+    found = ridge[ridge > 0]
+    is_slow = bool(len(found) and frequency[0] > 0 and np.median(found) < _SLOW * frequency[-1])
+    if is_slow:
+        bins = np.unique(np.geomspace(1, len(frequency), _MOST_CELLS).astype(int)) - 1
     cells = np.fmax.reduceat(np.fmax.reduceat(power, bins, axis=1), times, axis=0)
     level = 10 * np.log10(np.maximum(cells, 1e-30))
     top = float(np.nanmax(level))
@@ -146,8 +154,15 @@ def plot_spectrogram(
     image.set_facecolor(_BLANK)
     figure.colorbar(mesh, ax=image, pad=0.015, label="power (dB)")
     image.set_ylabel(f"frequency ({frequency_unit(unit)})")
+    label = f"ridge ({frequency_unit(unit)})"
+    if is_slow:
+        image.set(yscale="log", ylim=(frequency[0], frequency[-1]))
+    if is_slow and unit != "s":
+        shown = "yr" if unit == "d" and np.median(found) * DAYS_PER_UNIT["yr"] < 1 else unit
+        ridge = converted(1 / ridge, unit, shown)
+        label = "ridge's period" + f" ({shown})" * bool(shown)
     track.plot(time, ridge, ".", color=MARK_COLOUR, ms=4)
-    track.set_ylabel(f"ridge ({frequency_unit(unit)})")
+    track.set_ylabel(label)
     heights.plot(time, amplitude, ".", color=MODEL_COLOUR, ms=4)
     heights.set_ylabel("its amplitude")
     heights.set_xlabel("time" + (f" ({unit})" if unit and time.dtype.kind != "M" else ""))

@@ -22,7 +22,7 @@ from schurcast.notes import Note, Option, joined
 from schurcast.reading.formats.folders import listed_files
 from schurcast.reading.formats.streams import is_data
 from schurcast.reading.options import NONE, Options
-from schurcast.types import FilePath, Floats
+from schurcast.types import Array, FilePath, Floats
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,7 +30,11 @@ if TYPE_CHECKING:
 _NETCDF_ENDINGS = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _NETCDF_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata")
-_TIME_NAME = re.compile(r"(?i)(.*[_ ])?(t|times?|dates?|datetime|[mbh]?jd|frame|hours?|days?)")
+_TIME_NAME = re.compile(
+    r"(?i)(.*[_ ])?(t|times?|dates?|datetime|[mbh]?jd|frame|hours?|days?|months?|years?)"
+)
+_DEFAULT_FILL = 9.969209968386869e36  # what NetCDF leaves in floats that were never written
+_YEARS = 1700, 2250  # within which a number may spell a date
 _HEEDED = ("time", "value", "error", "missing", "unit", "rate", "notes", "is_strict", "is_survey")
 
 
@@ -93,7 +97,7 @@ def open_cubes(paths: Sequence[str]) -> xr.Dataset:
     except ValueError as error:
         raise InputError(
             f"The {len(paths)} files do not join into one cube ({str(error).splitlines()[0]}). "
-            "Give one at a time."
+            "Check that their times do not overlap, or give one at a time."
         ) from None
 
 
@@ -166,7 +170,7 @@ def cube_of(data: xr.DataArray | xr.Dataset, options: Options) -> Cube:
         axis=axis,
         layout=layout,
         error=error,
-        missing=missing_codes(options),
+        missing=missing_codes(options) + (_DEFAULT_FILL,) * (values.dtype in ("f4", "f8")),
         chunks=_chunks(values, dims),
         time_rounding=rounding,
         device=device_of(values.data) if values.variable._in_memory else None,
@@ -251,9 +255,26 @@ def _times(stamps: xr.DataArray, options: Options) -> tuple[Floats, TimeAxis, fl
     elif stamps.name not in stamps.coords or options.time == (NONE,):
         t = np.arange(len(t))
         unit = unit or "sample"
+    elif "units" not in stamps.attrs and (dates := _as_dates(t)) is not None:
+        kind = "The numbers in {name}, such as {first}, were read as dates."
+        options.note(Note(kind, name=stamps.name, first=int(t[0])))
+        t = dates
     elif t.dtype.kind in "fiu" and unit is None:
         unit = unit_named(str(stamps.attrs.get("units", "")).strip().partition(" ")[0])
     return shared_times(t, len(t), unit)
+
+
+def _as_dates(t: Array) -> Array | None:
+    """Whole numbers that are all dates of the form YYYYMM or YYYYMMDD."""
+    import pandas as pd
+
+    if t.dtype.kind not in "fiu" or len(t) == 0 or not (np.isfinite(t) & (t == np.rint(t))).all():
+        return None
+    for form, year in (("%Y%m", 100), ("%Y%m%d", 10_000)):
+        if _YEARS[0] * year <= t.min() and t.max() < _YEARS[1] * year:
+            dates = pd.to_datetime(t.astype(np.int64).astype(str), format=form, errors="coerce")
+            return None if dates.hasnans else dates.to_numpy()
+    return None
 
 
 def _chunks(values: xr.DataArray, dims: Sequence[Hashable]) -> tuple[tuple[int, ...], ...] | None:

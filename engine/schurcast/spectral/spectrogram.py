@@ -24,6 +24,7 @@ from schurcast.data.units import natural_period
 from schurcast.errors import InputError
 from schurcast.notes import Note
 from schurcast.plotting.maps import plot_spectrogram
+from schurcast.spectral.core.cadence import find_cadence
 from schurcast.spectral.core.grids import (
     SAMPLES_PER_PEAK,
     Grids,
@@ -198,6 +199,7 @@ def _analyse(
     windows: _Windows,
     grid: Grid,
     degree: int,
+    hides_aliases: bool,
     work: float,
     chosen: Integers,
     request: BackendRequest,
@@ -205,17 +207,24 @@ def _analyse(
     """The spectra; the ridge's frequency, amplitude, power and false alarm; and the back end."""
     curves, share = windows.curves(chosen)
     projection = project_model(curves, degree=degree, with_bands=True)
-    grids = Grids._make(np.full(len(chosen), field) for field in grid)
+    # A window whose times keep to a lattice repeats itself above that lattice's Nyquist frequency.
+    nyquist = find_cadence(curves, with_range=False).lattice / 2
+    below = np.where(nyquist > grid.fmin, np.floor((nyquist - grid.fmin) / grid.df + 1.5), np.inf)
+    bins = np.minimum(below, grid.bins).astype(np.int64)
+    grids = Grids(np.full(len(chosen), grid.fmin), np.full(len(chosen), grid.df), bins)
 
     def run(backend: ScanKernels) -> tuple[Floats, Floats, str]:
         maxima = best_maxima(backend, projection, GridSlices.whole(grids), 1, 1)
         ridge = backend.to_device(maxima.frequency)
         height = to_host(backend.exact_scores(projection.batch(backend), ridge, 1, True))[:, 0]
         power = maxima.power[:, 0]
-        trials = (grid.fmax - grid.fmin) * projection.effective_span
+        trials = (grids.fmax - grids.fmin) * projection.effective_span
         chance = false_alarm(power, np.maximum(share * projection.dof, 2.5), trials, 1)
         table = np.array([maxima.frequency[:, 0], height * projection.scale, power, chance])
-        return batch_spectra(backend, projection, grid, 1, False), table, backend.name
+        spectra = batch_spectra(backend, projection, grid, 1, False)
+        if hides_aliases:
+            spectra[np.arange(grid.bins) >= bins[:, None]] = np.nan
+        return spectra, table, backend.name
 
     with single_threaded_blas():
         return run_on_backend(run, request, work)
@@ -266,7 +275,8 @@ def spectrogram(
     data = setup.data
     length, stride = _lengths(data, window, step)
     count = int((data.span - length) / stride + 1e-9) + 1 if length < data.span else 1
-    grid = _grid(setup, Limits(fmin, fmax, df, pmin, pmax), length)
+    limits = Limits(fmin, fmax, df, pmin, pmax)
+    grid = _grid(setup, limits, length)
     fewer = Note("Raise {--step}, or narrow {--fmin} and {--fmax}.")
     check_spectrum_fits(count * (grid.bins + _SPARE_SAMPLES), 8, fewer)
     windows = _Windows.of(data, length, stride, count)
@@ -279,7 +289,9 @@ def spectrogram(
     power = np.full((count, grid.bins), np.nan)
     ridge = np.full((4, count), np.nan)
     parts = list(windows.parts(usable))
-    analyse = partial(_analyse, windows, grid, degree, float(len(usable) * grid.bins))
+    analyse = partial(
+        _analyse, windows, grid, degree, not limits.has_top, float(len(usable) * grid.bins)
+    )
     names = set()
     for chosen, (spectra, table, name) in zip(parts, runner.map(analyse, parts), strict=True):
         power[chosen] = spectra

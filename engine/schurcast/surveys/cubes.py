@@ -26,6 +26,14 @@ _BLOCK_SAMPLES = 1 << 19  # what small chunks are joined up to: 4 MB, and a few 
 _LARGEST_BLOCK = 1 << 23  # a larger chunk, such as a whole map for each time, is read in parts
 _LEAST_SHARING = 32  # series; fewer are batched with others, which saves more than sharing does
 _EMPTY = Note("The series has no values.")
+_STACK = Note(
+    "An array of this shape was taken as a stack of (t, y, ...), and its times do not ascend. For "
+    "a cube, pass (t, Y) or (None, Y), with time along the last dimension of Y.",
+    warns=True,
+)
+# Once glibc has freed this many bytes at once, it keeps that much for reuse. Otherwise each batch's
+# arrays are new pages, which cost a fifth of a search's time.
+_WORKING_BYTES = 12 << 20
 _HEEDED = ("missing", "unit", "notes", "is_strict", "is_survey")
 
 
@@ -48,6 +56,12 @@ def find_cube(data: Any, options: Options) -> Cube | None:
         return cube_of(data, options)
     if is_rows(data):
         cube = array_cube(*data, unit=options.unit)
+    elif type(data) is np.ndarray and data.ndim == 1 and data.dtype.kind in "fiu" and len(data):
+        cube = array_cube(None, data[None], unit=options.unit)
+    elif _is_stack(data):
+        if len(data) and not (np.diff(to_host(data[0, 0])) >= 0).all():
+            options.note(_STACK)
+        return None
     elif _is_bare_cube(data):
         cube = array_cube(None, data, unit=options.unit)
         first = cube.values_in((slice(0, 1),) * len(cube.layout.shape))
@@ -64,11 +78,13 @@ def find_cube(data: Any, options: Options) -> Cube | None:
 
 
 def _is_bare_cube(data: Any) -> bool:
+    is_array = getattr(data, "ndim", 0) > 1 and not is_frame(data) and hasattr(data, "dtype")
+    return is_array and getattr(data.dtype, "kind", "f") != "O"
+
+
+def _is_stack(data: Any) -> bool:
     """An array of the shape (series, 2 to 4, N) is a stack of (t, y, ...), and no cube."""
-    if getattr(data, "ndim", 0) < 2 or is_frame(data) or not hasattr(data, "dtype"):
-        return False
-    is_stack = data.ndim == 3 and data.shape[1] in (2, 3, 4)
-    return getattr(data.dtype, "kind", "f") != "O" and not is_stack
+    return _is_bare_cube(data) and data.ndim == 3 and data.shape[1] in (2, 3, 4)
 
 
 def array_cube(
@@ -194,6 +210,7 @@ def blocks(cube: Cube, is_portable: bool = False, first: int = 0) -> Iterator[Bl
     shape = cube.layout.shape
     if cube.layout.series == 0:
         return iter(())
+    np.empty(_WORKING_BYTES, np.uint8)
     chunks = cube.chunks or [None] * len(shape)
     sides = [max(sizes, default=1) if sizes else 1 for sizes in chunks]
     samples = max(len(cube.time), 1)

@@ -150,7 +150,8 @@ class SurveyResult(ABC):
         if cube is None or not cube.is_map:
             return plot_search(1 / period, height, strength, path, title)
         label = "best period" + f" ({self._unit})" * bool(self._unit)
-        return plot_maps([Layer(label, period), Layer(strength, height)], cube, path, title)
+        layers = Layer(label, period, may_be_logarithmic=True), Layer(strength, height)
+        return plot_maps(layers, cube, path, title)
 
     def _frame(self, series: Integers, columns: Mapping[str, Array]) -> pd.DataFrame:
         """With the id of each row's series first. Whole numbers stay so beside a missing id."""

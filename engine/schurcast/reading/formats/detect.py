@@ -34,6 +34,7 @@ _BINARY_FORMATS = (
     _Format("npy", rb"\x93NUMPY", typed.read_npy),
     _Format("FITS", rb"SIMPLE  =", typed.read_fits),
     _Format("WAV", rb"(?s)(RIFF|RIFX|RF64)....WAVE", typed.read_wav),
+    _Format("NetCDF", rb"CDF[\x01\x02\x05]|\x89HDF", typed.read_netcdf),
     _Format("MAT", rb"MATLAB \d", typed.read_mat),
 )
 # These are looked for once the text is in UTF-8.

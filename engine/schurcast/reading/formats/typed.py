@@ -5,10 +5,13 @@ from __future__ import annotations
 import csv
 import importlib
 import io
+import shutil
 import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -104,6 +107,26 @@ def _rows(sheet: Any) -> Iterator[list[object]]:
             row.pop()
         if row:
             yield row
+
+
+def read_netcdf(stream: IO[bytes], options: Options) -> Table:
+    """Variables along one dimension. A cube is no table, and reading/cubes.py opens it."""
+    xr = optional("xarray", "A NetCDF file", "cubes")
+    optional("netCDF4", "A NetCDF file", "cubes")
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / "table.nc"
+        with path.open("wb") as copy:
+            shutil.copyfileobj(stream, copy)
+        with xr.open_dataset(path, engine="netcdf4", decode_coords="all") as stored:
+            dataset = stored.squeeze(drop=True).reset_coords(drop=True)
+            dataset = dataset[[name for name, values in dataset.items() if values.ndim]]
+            if len(dataset.sizes) != 1:
+                raise InputError(
+                    f"It has the dimensions {dict(dataset.sizes)}, and a table has one. Give a "
+                    "cube by itself to search, periods or fit, or pick one series with xarray."
+                )
+            frame = dataset.to_dataframe().reset_index(drop=not dataset.coords)
+    return Table.of(frame, options)
 
 
 def read_wav(stream: IO[bytes], options: Options) -> Table:

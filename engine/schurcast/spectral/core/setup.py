@@ -89,6 +89,8 @@ class Setup:
         doubts: list[Note] = []
         name = ""
         host = cpu_backend()
+        if y is None and is_instance(t, "xarray", "DataArray") and np.ndim(t) == 1:  # type: ignore[arg-type]
+            t = t.to_series()  # type: ignore[union-attr]
         if y is None and has_times_in_index(t):
             series: Any = t
             t = series.index

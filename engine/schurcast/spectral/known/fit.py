@@ -16,10 +16,8 @@ from schurcast.data.checks import one_of, whole_number
 from schurcast.data.cleaning import clean
 from schurcast.data.cubes import CubeLayout
 from schurcast.data.curves import Curves
-from schurcast.data.durations import DAYS_PER_YEAR
-from schurcast.data.observations import precision_warning
 from schurcast.data.raw_curves import RawCurves
-from schurcast.data.units import DAYS_PER_UNIT, converted
+from schurcast.data.units import DAYS_PER_UNIT
 from schurcast.errors import InputError
 from schurcast.notes import Note, message_of
 from schurcast.reading.options import ReadOptions
@@ -29,6 +27,7 @@ from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.regressors import TRENDS
 from schurcast.spectral.correlated.fitting import NOISE_DOF, fit_with_outliers
 from schurcast.spectral.correlated.likelihood import NoiseSamples
+from schurcast.spectral.known.doubts import doubt_noise, doubt_periods
 from schurcast.spectral.known.given import KnownPeriods, SeriesPeriods, SharedPeriods, parse_periods
 from schurcast.spectral.known.least_squares import (
     WaveFit,
@@ -36,7 +35,7 @@ from schurcast.spectral.known.least_squares import (
     fit_waves,
     stated_weights,
 )
-from schurcast.spectral.known.result import NO_RIVAL, OWN_PHASE, SLOW_CHANGE, PeriodFits
+from schurcast.spectral.known.result import PeriodFits
 from schurcast.surveys.driver import ColumnNames, collect
 from schurcast.surveys.jobs import Column, Job, Outcome
 from schurcast.surveys.sources import SurveyInput
@@ -55,15 +54,6 @@ MAX_WAVES = 200
 # The work of each kind of noise, in the time of a search's bins, by profiles of 100 samples.
 _BINS_PER_COLUMN = {"stated": 50, "fitted": 5_000, "correlated": 100_000}
 _MAX_TURNS = 1e12  # as for a grid
-# Beyond this inflation of its variance a term gets a note: its error is doubled. Two periods reach
-# it when they drift apart by 0.3 cycles over the data.
-_UNRESOLVED = 4.0
-# Residuals count as correlated from this lag-one coefficient, which makes errors 30% too small, if
-# it is this many standard errors from zero, which one white series in three million is.
-_CORRELATED = 0.25
-_CORRELATED_SIGMAS = 5.0
-_NOISELESS = 1e-9  # of the chi-square: a smaller residual is the rounding of the data or the period
-_NEAR_YEAR = 0.02  # a period this close to a calendar's year was meant as one
 
 _NO_PERIOD = Note("No positive period is given for this series.")
 _TOO_FAST = Note("A period is too short for float64 to follow over these times; check its unit.")
@@ -72,20 +62,6 @@ _TOO_SHORT = (
     "samples, or fewer periods, harmonics or bands."
 )
 _STRAY = Note("one time lies far from the others, and may be a mistake. scan names its row.")
-_FLOAT32 = Note(
-    "the times came as float32, whose rounding shifts the phases. Load them as float64."
-)
-_NOT_RESOLVED = (
-    "the times cannot tell a period from another one, from the mean or from its own alias; see the "
-    "notes. Check that the periods are in {unit}, or fit fewer."
-)
-_RED = Note(
-    "the residuals are correlated, so the errors and p-values are too small. Try "
-    "{--noise=correlated}, a trend in {--given}, or more harmonics."
-)
-_OTHER_YEAR = (
-    'a year has {days:g} days (the calendar {name}). Give the period as "1 yr" or {days:g}.'
-)
 
 
 @dataclass(frozen=True)
@@ -133,7 +109,7 @@ class FitJob(Job[PeriodFits]):
             "left_out": Column(dtype=np.int64),
             "_wave": Column(per_term, complex),
             "_rival": Column(per_term, np.int16),
-            "_is_correlated": Column(dtype=bool),
+            **dict.fromkeys(("_is_correlated", "_is_dominated"), Column(dtype=bool)),
             "_trend": Column((TRENDS[self.given],)),
         }
 
@@ -177,7 +153,8 @@ class FitJob(Job[PeriodFits]):
             _reach=curves.span / 2,
             **_significance(fit, NOISE_DOF if self.noise == "correlated" else 0),
         )
-        self._doubt(outcome, raw, rows, curves, frequency, fit)
+        doubt_periods(outcome, raw, rows, curves, frequency, fit)
+        doubt_noise(outcome, rows, fit, self.noise)
         outcome.doubts[_STRAY] = with_strays
 
     def _is_usable(
@@ -209,37 +186,6 @@ class FitJob(Job[PeriodFits]):
         noise = fit_with_outliers(backend, projection, NoiseSamples.of(curves), grids)
         return noise.factor.normalised()[0].weights
 
-    def _doubt(
-        self,
-        outcome: Outcome,
-        raw: RawCurves,
-        rows: Integers,
-        curves: Curves,
-        frequency: Floats,
-        fit: WaveFit,
-    ) -> None:
-        is_unresolved = ~fit.is_measured | (fit.inflation > _UNRESOLVED)
-        chosen = np.asarray(is_unresolved.any(axis=1))
-        if chosen.any():
-            rivals = _rivals(curves.select(chosen), frequency[chosen], is_unresolved[chosen])
-            outcome.put(rows[chosen], _rival=rivals)
-            unit = {None: "the unit of the times", "d": "days", "sample": "samples"}
-            doubt = Note(_NOT_RESOLVED, unit=unit.get(raw.unit, raw.unit))
-            outcome.doubts[doubt] = len(rivals)
-        if self.noise != "correlated":
-            least = np.maximum(_CORRELATED, _CORRELATED_SIGMAS / np.sqrt(fit.samples))
-            has_noise = outcome.columns["power"][rows] < 1 - _NOISELESS
-            is_correlated = has_noise & (fit.lagged > least * np.maximum(fit.residual, fit.floor))
-            outcome.put(rows, _is_correlated=is_correlated)
-            outcome.doubts[_RED] = int(np.count_nonzero(is_correlated))
-        if precision_warning(frequency.max() * raw.time_rounding):
-            outcome.doubts[_FLOAT32] = len(rows)
-        if raw.zone in DAYS_PER_YEAR:
-            days = DAYS_PER_YEAR[raw.zone]
-            slip = np.abs(converted(days, "d", raw.unit) * frequency - 1)
-            is_off = ((slip > 1e-6) & (slip < _NEAR_YEAR)).any(axis=1)
-            outcome.doubts[Note(_OTHER_YEAR, days=days, name=raw.zone)] = int(is_off.sum())
-
 
 def _significance(fit: WaveFit, spent: int) -> dict[str, Floats]:
     """Errors and F tests, with the noise's variance from the residual. `spent`: on its model."""
@@ -263,35 +209,15 @@ def _significance(fit: WaveFit, spent: int) -> dict[str, Floats]:
     gain[gain < fit.floor] = 0.0
     tested = fit.is_independent[:, fit.given :].sum(axis=1)
     rest = residual / (residual + gain * dof / fit.dof)
+    deviation = np.sqrt(fit.residual / fit.dof)[:, None]
+    phase_err = deviation * np.sqrt(across) / np.where(amplitude > 0, amplitude, np.nan)
     return {
-        "amplitude_err": np.sqrt(variance * along) * fit.size[:, None],
-        "phase_err": np.minimum(np.sqrt(variance * across) / np.maximum(amplitude, 1e-100), np.pi),
+        "amplitude_err": deviation * np.sqrt(along) * fit.size[:, None],
+        "phase_err": np.minimum(phase_err, np.pi),
         "term_p_value": (1 + wald / dof[:, None]) ** (-dof[:, None] / 2),
         "p_value": np.where(tested > 0, betainc(dof / 2, np.maximum(tested, 1) / 2, rest), np.nan),
         "power": gain / (residual + gain),
     }
-
-
-def _rivals(curves: Curves, frequency: Floats, is_unresolved: Booleans) -> Integers:
-    """What each unresolved term overlaps most, by the window at sums and differences."""
-    segments = curves.segments
-    waves = np.exp(1j * math.tau * (curves.time * segments.expand(frequency.T) % 1))
-    rivals = np.full(frequency.shape, NO_RIVAL)
-    kinds = np.array([SLOW_CHANGE, *range(1, len(waves) + 1)])
-    for term in np.flatnonzero(is_unresolved.any(axis=0)):
-        sums, differences = (np.abs(segments.sum(waves[term] * w)) for w in (waves, waves.conj()))
-        differences[term] = 0.0
-        # Of equal overlaps the mean's counts, since a constant wave has them all.
-        constant = np.abs(segments.sum(waves[term])) * (1 + 1e-9)
-        rival = kinds[np.vstack([constant, np.maximum(sums, differences)]).argmax(axis=0)]
-        is_slow = frequency[:, term] * curves.span < 1
-        rival = np.where(rival == term + 1, np.where(is_slow, SLOW_CHANGE, OWN_PHASE), rival)
-        rivals[:, term] = np.where(is_unresolved[:, term], rival, NO_RIVAL)
-    # Of two terms that are exactly alike the first takes all, and so needs the note too.
-    series, terms = np.nonzero(rivals > 0)
-    others = rivals[series, terms] - 1
-    rivals[series, others] = np.where(rivals[series, others], rivals[series, others], terms + 1)
-    return rivals
 
 
 def _epochs(raw: RawCurves, rows: Integers) -> tuple[Floats, Floats]:

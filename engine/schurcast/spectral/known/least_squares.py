@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from schurcast.backend import ScanKernels, to_host
+from schurcast.backend.series_constants import RULES
 from schurcast.data.curves import Curves
 from schurcast.spectral.core.noise_model import wave_columns
 from schurcast.spectral.core.regressors import Regressors
@@ -31,6 +32,7 @@ class WaveFit:
     lagged: Floats  # its product with itself one sample later
     offset: Floats
     size: Floats
+    far_part: Floats  # of the residual's squared length, as for `Projection.is_dominated`
     samples: Integers
     given: int  # the columns before the first wave
 
@@ -112,7 +114,7 @@ def fit_waves(
     given = degree + max(bands, 1)
     columns = given + 2 * waves
     inverse = backend.xp.zeros((series, columns, columns))
-    table = backend.xp.zeros((series, 2 * columns + 4))
+    table = backend.xp.zeros((series, 2 * columns + 5))
     if backend.is_compiled:
         move = backend.to_device
         offsets = move(segments.offsets)
@@ -139,7 +141,7 @@ def fit_waves(
             table,
         )
     table = to_host(table)
-    residual, lagged, offset, size = table[:, 2 * columns :].T
+    residual, lagged, offset, size, far_part = table[:, 2 * columns :].T
     return WaveFit(
         inverse=to_host(inverse),
         projection=table[:, :columns],
@@ -148,6 +150,7 @@ def fit_waves(
         lagged=lagged,
         offset=offset,
         size=size,
+        far_part=far_part,
         samples=segments.lengths,
         given=given,
     )
@@ -189,4 +192,6 @@ def _fit(
     products = rows[-1] * np.roll(rows[-1], 1)
     products[segments.starts] = 0.0
     sums = segments.sum(np.array([rows[-1] ** 2, products]))
-    table[:] = np.column_stack([shares, lengths[:-1].T, sums.T, offset, size])
+    is_far = rows[-1] ** 2 > segments.expand(RULES.FAR_SQUARE * sums[0] / segments.lengths)
+    far_part = segments.sum(rows[-1] ** 2 * is_far)
+    table[:] = np.column_stack([shares, lengths[:-1].T, sums.T, offset, size, far_part])

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 NO_RIVAL = 0
 SLOW_CHANGE = -1
 OWN_PHASE = -2
+ALIASED = -3
 _SURE = 0.05  # the q-value below which a plot marks a series
 _YEARLY = 0.01  # how close to a year a period is, whose maxima a map shows as months
 
@@ -67,6 +68,7 @@ class PeriodFits(SurveyResult):
     _wave: Complexes  # amplitude * exp(i phase)
     _rival: Array
     _is_correlated: Array
+    _is_dominated: Array
     _zero: Floats  # the epoch, as the origin of a `TimeAxis`
     _middle: Floats  # of the series, from the epoch
     _reach: Floats  # half its span
@@ -120,9 +122,11 @@ class PeriodFits(SurveyResult):
 
     @cached_property
     def note(self) -> Objects:
-        """For each term, what the times cannot tell it from, or else that the errors are low."""
+        """For each term, what the times cannot tell it from, or else what spoils the fit."""
         notes = np.full(self.period.shape, "", dtype=object)
         notes[self._is_correlated] = "the residuals are correlated"
+        notes[self._is_dominated] = "a few points carry much of the chi-square"
+        notes[self._rival == ALIASED] = "is shorter than two steps of the times"
         notes[self._rival == SLOW_CHANGE] = "cannot be told from the mean or the trend"
         notes[self._rival == OWN_PHASE] = "the samples fall at too few phases"
         series, term = np.nonzero(self._rival > 0)
@@ -191,6 +195,9 @@ class PeriodFits(SurveyResult):
         distinct = np.unique(period[~np.isnan(amplitude)])
         common = float(distinct[0]) if len(distinct) == 1 else None
         peak_time = peak_time / period if common is None else peak_time
+        if common is not None:
+            shown = f"period {natural_period(common, self._unit)}"
+            title = f"{title}: {shown}" if title else shown
         cube = self._outcome.cube
         if cube is None or not cube.is_map:
             is_sure = rows["q_value"].to_numpy(float) < _SURE

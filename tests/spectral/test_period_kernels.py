@@ -135,10 +135,12 @@ def test_proposals_equal_numpy(kernels):
     results = []
     for backend in (kernels, FallbackBackend()):
         visits = DeviceVisits(backend, host)
-        peaks = proposals.find_peaks(visits, backend.to_device(host.samples[1]))
+        peaks = backend.xp.empty((2, 2, KERNEL.SUM_ORDERS, proposals.PEAKS))
+        proposals.find_peaks(visits, backend.to_device(host.samples[1]), *peaks)
         moved = backend.to_device(starts.copy())
         fits = judging.Fits.on_device(visits, noise)
-        evidence = proposals.screen(visits, fits, moved, np.array([2, 1]))
+        evidence = backend.xp.zeros(starts.shape)
+        proposals.screen(visits, fits, np.array([2, 1]), moved, evidence)
         results.append(list(map(to_host, (*peaks, moved, evidence))))
     (frequency, height, moved, evidence), expected = results
     assert (height[1].max(axis=1) > 0).all()

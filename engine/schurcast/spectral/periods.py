@@ -52,7 +52,7 @@ if TYPE_CHECKING:
 
 MAX_TOP = 50
 MAX_SHEET = 24  # series in one figure
-WORK_PER_SERIES = 2e6  # in the time of a search's bins, roughly
+WORK_PER_SERIES = 1e6  # in the time of a search's bins, roughly
 _MAX_BINS = 1 << 26
 _LEAST_VISITS = 6  # beyond the offsets
 _SERIES_KEPT = 5000  # whose samples a result holds, for its plots

@@ -7,7 +7,7 @@ from schurcast.data.curves import Curves
 from schurcast.data.segments import Segments
 from schurcast.spectral.core.cadence import find_cadence
 from schurcast.spectral.folding import judging, proposals
-from schurcast.spectral.folding.records import DeviceVisits
+from schurcast.spectral.folding.records import KERNEL, DeviceVisits
 from schurcast.spectral.folding.shapes import shapes_of
 from schurcast.spectral.folding.visits import search_ranges, standardise
 
@@ -21,9 +21,11 @@ def work_out(backend):
     visits = DeviceVisits(backend, host)
     white = judging.white_fits(host)
     weighted = backend.to_device(host.samples[[1, 1]])
-    frequency, _ = proposals.find_peaks(visits, weighted[0])
+    frequency, height = backend.xp.empty((2, 2, KERNEL.SUM_ORDERS, proposals.PEAKS))
+    proposals.find_peaks(visits, weighted[0], frequency, height)
     some = backend.to_device(to_host(frequency)[:, 0, :64])
-    proposals.screen(visits, judging.Fits.on_device(visits, white), some, np.ones(2, int))
+    noise = judging.Fits.on_device(visits, white)
+    proposals.screen(visits, noise, np.ones(2, int), some, backend.xp.empty(some.shape))
     fits = judging.Fits.on_device(visits, judging.candidates(white, np.full(2, 6.4)))
     judging.find_dips(visits, fits, weighted)
     assert np.isfinite(to_host(judging.fit_shapes(visits, fits, shapes_of("stars")))).all()

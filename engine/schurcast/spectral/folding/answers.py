@@ -27,6 +27,7 @@ _FIRST_ALIAS = 5
 _RELATIVE_CYCLES = 0.5
 _RELATIVE_SHARE = 0.08
 _STRONG_WINDOW = 0.25  # the height of the spectral window at which a lag makes an alias
+_WINDOW_SAMPLES = 256
 _DAILY_SLACK = 0.02  # cycles per day, which holds a yearly alias of a daily one
 _YEARLY_SLACK = 0.15  # cycles per year
 _MOST_YEARLY = 3
@@ -118,10 +119,12 @@ def relations(visits: Visits, span: Floats, frequency: Floats, unit: str | None)
     segments = visits.segments
     first = frequency[:, :1]
     lags = np.nan_to_num(np.stack([np.abs(frequency - first), frequency + first]))
-    window = np.zeros(lags.shape)
-    for rank in range(1, frequency.shape[1]):
-        turns = visits.samples[0] * segments.expand(lags[..., rank]) % 1
-        window[..., rank] = np.abs(segments.sum(np.exp(2j * np.pi * turns))) / segments.lengths
+    # Of a long series, evenly chosen samples show the window well enough.
+    steps = np.arange(_WINDOW_SAMPLES)
+    counts = np.minimum(segments.lengths, _WINDOW_SAMPLES)[:, None]
+    chosen = segments.starts[:, None] + steps % counts * segments.lengths[:, None] // counts
+    waves = np.exp(2j * np.pi * (lags[..., None] * visits.samples[0][chosen][:, None] % 1))
+    window = np.abs((waves * (steps < counts)[:, None]).sum(axis=3)) / counts
     is_alias = window.max(axis=0) > _STRONG_WINDOW
     days = span[:, None] * DAYS_PER_UNIT.get(unit or "d", np.nan)
     per_day = np.where(window[0] >= window[1], *lags) / days
@@ -135,6 +138,7 @@ def relations(visits: Visits, span: Floats, frequency: Floats, unit: str | None)
         is_alias,
     ]
     is_related = np.stack([np.zeros(frequency.shape, bool), *tests]) & ~np.isnan(frequency)
+    is_related[:, :, 0] = False
     return is_related.argmax(axis=0)
 
 

@@ -1,5 +1,6 @@
 """Candidate frequencies: the peaks of a periodogram, summed over 1, 2, 4, ... 32 harmonics."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -30,13 +31,14 @@ SCREEN_RIDGES = 1 / np.array(
     [0.5 * 0.01 ** (_HARMONIC - 1), 20 * 0.03 ** (_HARMONIC - 1), 1 / _HARMONIC, 20 / _HARMONIC**2]
 )
 _UNUSUAL_PRICE = 4.0  # in nats, for a frequency beyond the usual range
+_TERMS = 2 ** np.arange(KERNEL.SUM_ORDERS)[:, None]
 _BROAD = 32  # screened candidates that a scan hands over
 _SHARP = 2  # peaks that it hands over unscreened, of each sum
 _FIRST_SHARP_ORDER = 3  # from 8 harmonics on
 
 
 class Proposals(NamedTuple):
-    """Frequencies and their scores on the host, (series, count), with a frequency of 0 for none."""
+    """Frequencies and their scores on the host, (scans, series, count), with 0 for none."""
 
     broad: Floats  # best first
     broad_score: Floats  # the screen's log odds, up to a constant
@@ -44,53 +46,58 @@ class Proposals(NamedTuple):
     sharp_score: Floats  # the log Bayes factor against the best of the shorter sums
 
 
-def propose(visits: DeviceVisits, weighted: Array, noise: Fits) -> Proposals:
-    """One scan. weighted (samples,): what it transforms; noise: a fit for each series."""
+def propose(visits: DeviceVisits, weighted: Array, noises: Sequence[Fits]) -> Proposals:
+    """For each scan: a row of `weighted`, which it transforms, and a fit for each series."""
     backend = visits.backend
     xp = backend.xp
-    count = len(visits.host)
+    scans = len(noises), len(visits.host)
     usual = backend.to_device(visits.host.series["usual"].copy())[:, None, None]
 
     def best_first(frequency: Array, evidence: Array, most: int) -> tuple[Array, Array]:
-        """Along the last axis, under a prior uniform in log frequency. Also the log odds."""
+        """The places of the likeliest along the last axis, and all log odds; -inf for none."""
+        # The prior is uniform in log frequency.
         score = evidence - xp.log(frequency + 1e-300) - _UNUSUAL_PRICE * (frequency > usual)
         score = xp.where(frequency > 0, score, -np.inf)
-        place = _places(xp.argsort(-score, axis=2)[..., :most], frequency.shape[2])
-        return frequency.ravel()[place], score.ravel()[place]
+        return _highest(score, most), score
 
-    frequency, height = find_peaks(visits, weighted)
-    highest = _places(xp.argsort(-height, axis=2)[..., :_SHARP], PEAKS)
-    leaders, leading = to_host(xp.stack([frequency.ravel()[highest], height.ravel()[highest]]))
-    frequency, _ = best_first(frequency, height, PEAKS)
+    peaks = xp.empty((2, *scans, KERNEL.SUM_ORDERS, PEAKS))
+    frequency, height = peaks
+    for scan in range(len(noises)):
+        find_peaks(visits, weighted[scan], frequency[scan], height[scan])
+    leaders, leading = to_host(xp.take(peaks.reshape(2, -1), _highest(height, _SHARP), axis=1))
 
-    # Rank by rank, so that a series screens the first few groups.
+    # Rank by rank, so that a series screens its first few groups.
     ranks = np.clip(_SCREENED_WORK // visits.host.lengths**2, _LEAST_SCREENED, PEAKS)
     groups = -(-ranks * _SCREENED_ORDERS // KERNEL.SCREEN_GROUP)
-    screened = frequency[
-        :, :_SCREENED_ORDERS, : groups.max() * KERNEL.SCREEN_GROUP // _SCREENED_ORDERS
-    ]
-    screened = xp.ascontiguousarray(screened.transpose(0, 2, 1)).reshape(count, -1)
-    evidence = screen(visits, noise, screened, groups)
-    broad, score = best_first(screened[:, None], evidence[:, None], _BROAD)
-    broad, score = to_host(xp.stack([broad[:, 0], score[:, 0]]))
+    frequency = xp.ascontiguousarray(frequency[:, :, :_SCREENED_ORDERS])
+    most = int(groups.max()) * KERNEL.SCREEN_GROUP // _SCREENED_ORDERS
+    places, _ = best_first(frequency, height[:, :, :_SCREENED_ORDERS], most)
+    screened = xp.ascontiguousarray(xp.take(frequency, places).swapaxes(2, 3)).reshape(
+        *scans, 1, -1
+    )
+    evidence = xp.full(screened.shape, -np.inf)
+    for scan, noise in enumerate(noises):
+        screen(visits, noise, groups, screened[scan, :, 0], evidence[scan, :, 0])
+    places, score = best_first(screened, evidence, _BROAD)
+    broad, score = (to_host(xp.take(values, places))[:, :, 0] for values in (screened, score))
 
     # A sum z of h harmonics' powers has the log Bayes factor z - h - h ln(z / h), at best.
-    terms = 2 ** np.arange(KERNEL.SUM_ORDERS)[:, None]
-    ratio = np.maximum(leading / terms, 1)
-    gain = terms * (ratio - 1 - np.log(ratio))
-    gain -= gain[:, :_FIRST_SHARP_ORDER].max(axis=(1, 2), keepdims=True)
+    ratio = np.maximum(leading / _TERMS, 1)
+    gain = _TERMS * (ratio - 1 - np.log(ratio))
+    gain -= gain[:, :, :_FIRST_SHARP_ORDER].max(axis=(2, 3), keepdims=True)
     return Proposals(
-        broad=np.where(np.isfinite(score), broad, 0.0),
+        broad=broad * np.isfinite(score),
         broad_score=score,
-        sharp=leaders[:, _FIRST_SHARP_ORDER:].reshape(count, -1),
-        sharp_score=gain[:, _FIRST_SHARP_ORDER:].reshape(count, -1),
+        sharp=leaders[:, :, _FIRST_SHARP_ORDER:].reshape(*scans, -1),
+        sharp_score=gain[:, :, _FIRST_SHARP_ORDER:].reshape(*scans, -1),
     )
 
 
-def _places(order: Array, length: int) -> Array:
-    """Places along a last axis of this length, as places in the flat array."""
-    rows = namespace(order).arange(order.shape[0] * order.shape[1])
-    return order + length * rows.reshape(*order.shape[:2], 1)
+def _highest(values: Array, most: int) -> Array:
+    """The places in the flat array of the highest values along the last axis, highest first."""
+    xp = namespace(values)
+    starts = xp.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1)
+    return starts + xp.argsort(-values, axis=-1)[..., :most]
 
 
 def meshes_of(lengths: Integers) -> Integers:
@@ -110,19 +117,18 @@ def _mesh_tables(mesh: int) -> tuple[Array, Array, Array]:
     return twiddles, places, plain_proposals.spline_correction(mesh).astype(np.float32)
 
 
-def find_peaks(visits: DeviceVisits, weighted: Array) -> tuple[Array, Array]:
-    """The frequency and height of each sum's best bin in each stretch: see propose_peaks."""
+def find_peaks(visits: DeviceVisits, weighted: Array, frequency: Array, height: Array) -> None:
+    """Fills (series, SUM_ORDERS, PEAKS) with each sum's best bins: see propose_peaks."""
     backend = visits.backend
     series = visits.host.series
-    frequency, height = backend.xp.empty((2, len(series), KERNEL.SUM_ORDERS, PEAKS))
     meshes = meshes_of(visits.host.lengths)
     if not backend.is_compiled:
         for number, mesh in enumerate(meshes.tolist()):
             frequency[number], height[number] = plain_proposals.propose_peaks(
                 Series(visits.host, number), weighted[visits.host.part(number)], mesh
             )
-        return frequency, height
-    for mesh in np.unique(meshes).tolist():
+        return
+    for mesh in sorted(set(meshes.tolist())):
         chosen = np.flatnonzero(meshes == mesh)
         bins = int(series["bins"][chosen].max())
         backend.run(
@@ -139,14 +145,14 @@ def find_peaks(visits: DeviceVisits, weighted: Array) -> tuple[Array, Array]:
             # For each lane a mesh and a last block of powers; and all the powers, in float32.
             scratch=_MOST_LANES * (mesh + mesh // 4) + bins // 2 + KERNEL.WARP,
         )
-    return frequency, height
 
 
-def screen(visits: DeviceVisits, noise: Fits, frequency: Array, groups: Integers) -> Array:
-    """Moves the candidates of each series' first `groups` to their peaks. Returns the evidence."""
+def screen(
+    visits: DeviceVisits, noise: Fits, groups: Integers, frequency: Array, evidence: Array
+) -> None:
+    """Moves the candidates of each series' first `groups` to their peaks, and scores them."""
     backend = visits.backend
     count = frequency.shape[1]
-    evidence = backend.xp.full(frequency.shape, -np.inf)
     series, group = np.nonzero(np.arange(count // KERNEL.SCREEN_GROUP) < groups[:, None])
     if not backend.is_compiled:
         records = noise.records()
@@ -161,7 +167,7 @@ def screen(visits: DeviceVisits, noise: Fits, frequency: Array, groups: Integers
                     PROBE,
                     frequency[own],
                 )
-        return evidence
+        return
     backend.run(
         "screen_candidates",
         len(series),
@@ -178,4 +184,3 @@ def screen(visits: DeviceVisits, noise: Fits, frequency: Array, groups: Integers
         cost=1500.0 * KERNEL.SCREEN_GROUP * visits.longest,
         scratch=(KERNEL.STEP_DOUBLES + KERNEL.MAX_OFFSETS + 1) * visits.longest,
     )
-    return evidence

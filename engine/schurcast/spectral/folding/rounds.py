@@ -15,7 +15,14 @@ from schurcast.spectral.folding.judging import (
     white_fits,
 )
 from schurcast.spectral.folding.proposals import Proposals, propose
-from schurcast.spectral.folding.records import KERNEL, DeviceVisits, Visits
+from schurcast.spectral.folding.records import (
+    FIT,
+    KERNEL,
+    DeviceVisits,
+    Visits,
+    as_records,
+    as_table,
+)
 from schurcast.types import Array, Booleans, Floats, Integers
 
 # In cycles per span: fits this close have climbed one peak, and starts this close will.
@@ -49,7 +56,7 @@ class Finalists(NamedTuple):
 
     def joined(self, later: "Finalists") -> "Finalists":
         xp = namespace(self.harmonics)
-        fits = np.concatenate([self.fits, later.fits])
+        fits = as_records(np.concatenate([as_table(self.fits), as_table(later.fits)]), FIT)
         fits["start"][len(self.fits) :] += len(self.inflation)
         return Finalists(
             no_period=self.no_period,
@@ -71,10 +78,7 @@ def search(backend: Device, host: Visits, shapes: Array, least: int = 0) -> Fina
     # Correlated noise absorbs a strong signal, and under white noise a slow change hides a weak
     # one. So each scan finds what the other misses.
     weighted = xp.stack([backend.to_device(_white_weighted(host, white)), noise.residual])
-    scans = (
-        propose(visits, weighted[0], Fits.on_device(visits, white)),
-        propose(visits, weighted[1], noise),
-    )
+    scans = propose(visits, weighted, [Fits.on_device(visits, white), noise])
 
     def judged(records: Array, inherited: Array | None = None) -> Finalists:
         fits = Fits.on_device(visits, records, inherited)
@@ -99,23 +103,19 @@ def _white_weighted(visits: Visits, white: Array) -> Floats:
     return weight * (value - segments.expand(segments.sum(weight * value) / segments.sum(weight)))
 
 
-def _finalists(
-    visits: Visits, no_period: Array, scans: tuple[Proposals, Proposals], least: int
-) -> Array:
+def _finalists(visits: Visits, no_period: Array, scans: Proposals, least: int) -> Array:
+    rank = (-scans.sharp_score).argsort(axis=2, kind="stable").argsort(axis=2)
+    sharp = scans.sharp * ((rank < _SHARP_FINALISTS) & (scans.sharp_score > -_SHARP_MARGIN))
+
     most = np.clip(_FINALIST_WORK // visits.lengths, _LEAST_FINALISTS + 1, _MOST_FINALISTS)
-    parts = []
-    for scan in scans:
-        order = np.argsort(-scan.sharp_score, axis=1, kind="stable")[:, :_SHARP_FINALISTS]
-        parts.append(np.take_along_axis(scan.sharp * (scan.sharp_score > -_SHARP_MARGIN), order, 1))
-    for scan in scans:
-        is_new = distinct(scan.broad, SAME_PEAK)
-        rank = np.cumsum(is_new, axis=1)
-        best = scan.broad_score[:, :1]
-        is_close = scan.broad_score > best - _MARGIN - _MARGIN_SHARE * np.abs(best)
-        parts.append(
-            scan.broad * (is_new & ((rank <= least) | (is_close & (rank <= most[:, None]))))
-        )
-    frequency = np.hstack(parts)
+    is_new = distinct(scans.broad, SAME_PEAK)
+    rank = is_new.cumsum(axis=2)
+    best = scans.broad_score[..., :1]
+    is_close = scans.broad_score > best - _MARGIN - _MARGIN_SHARE * np.abs(best)
+    broad = scans.broad * (is_new & ((rank <= least) | (is_close & (rank <= most[:, None]))))
+
+    parts = [*sharp, *broad]
+    frequency = np.concatenate(parts, axis=1)
     series, place = np.nonzero(distinct(frequency, _SAME_START))
     # From white noise, a shape would take up the correlated noise and keep it.
     fits = candidates(no_period[series], frequency[series, place])
@@ -163,8 +163,8 @@ def _single_dips(visits: Visits, found: Finalists) -> Array:
 
 def distinct(frequency: Floats, distance: float) -> Booleans:
     """Which frequencies of each row are above 0, and not close to an earlier one."""
-    is_close = np.abs(frequency[:, :, None] - frequency[:, None]) < distance
-    return (frequency > 0) & ~(is_close & np.tri(frequency.shape[1], k=-1, dtype=bool)).any(axis=2)
+    is_close = np.abs(frequency[..., None] - frequency[..., None, :]) < distance
+    return (frequency > 0) & (is_close.argmax(axis=-1) == np.arange(frequency.shape[-1]))
 
 
 def rank_within(series: Array, score: Floats, count: int) -> Integers:

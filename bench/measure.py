@@ -87,6 +87,7 @@ class Report:
             "parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; by default all"
         )
         parser.add_argument("--output", type=Path, default=Path("build/bench"), help="a folder")
+        parser.add_argument("--tiny", action="store_true", help="only show that it runs")
         add_options(parser)
         self.options, self.name, self.parts, self.lines = parser.parse_args(), name, parts, []
         if unknown := set(self.options.parts) - set(parts):

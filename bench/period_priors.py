@@ -56,8 +56,8 @@ HARMONIC = np.arange(1, KERNEL.MAX_HARMONICS + 1)
 IS_LOCKED = HARMONIC <= KERNEL.LOCKED_HARMONICS
 
 
-def training_stars():
-    stars = catalogue().query("not is_blind").reset_index(drop=True)
+def training_stars(report):
+    stars = catalogue(report.options.tiny).query("not is_blind").reset_index(drop=True)
     return stars.assign(weight=stars["set"].map(WEIGHT_OF_SET).fillna(1.0))
 
 
@@ -65,9 +65,9 @@ def searched(report, table):
     """The training stars' finalists under a table of shapes."""
     forms = [table[name].tobytes() for name in table.dtype.names if name != "share"]
     key = hashlib.sha256(b"".join(forms) + source("periods.cu").encode()).hexdigest()[:12]
-    path = report.options.output / f"finalists-{key}.pickle"
+    path = report.options.output / f"finalists-{key}-{len(training_stars(report))}.pickle"
     if not path.exists():
-        t, y, dy, band = zip(*training_stars()["curve"], strict=True)
+        t, y, dy, band = zip(*training_stars(report)["curve"], strict=True)
         codes = [
             np.zeros(len(times), int) if labels is None else pd.factorize(np.asarray(labels))[0]
             for times, labels in zip(t, band, strict=True)
@@ -96,7 +96,7 @@ def true_finalists(found, stars, multiple):
 
 def templates(report):
     """Of the clearest stars' harmonics, apart for shapes with one minimum and with two."""
-    stars = training_stars()
+    stars = training_stars(report)
     found = searched(report, shapes.shapes_of("any"))
     is_used = (stars["set"] != "Stripe 82, one band a night").to_numpy()
 
@@ -184,7 +184,7 @@ def regimes(fits):
 
 def shares(report):
     """How often each shape is that of a whole period and of half of one, by EM."""
-    stars = training_stars()
+    stars = training_stars(report)
     table = shapes.shapes_of("stars")
     found = searched(report, table)
     places = np.column_stack([true_finalists(found, stars, multiple) for multiple in (1, 2)])
@@ -255,7 +255,7 @@ def sharpened(found, stars, count, is_allowed):
 
 def calibration(report):
     """One constant at a time, by the log loss of the probabilities."""
-    stars = training_stars()
+    stars = training_stars(report)
     table = shapes.shapes_of("stars")
     found = searched(report, table)
     prior = np.einsum("smr,fr->mfs", table["share"], regimes(found.fits))
@@ -294,9 +294,12 @@ def calibration(report):
 
 
 if __name__ == "__main__":
-    Report(
+    report = Report(
         "period_priors",
         __doc__,
         {part.__name__: part for part in (templates, shares, calibration)},
         lambda parser: parser.add_argument("--threads", type=int, default=CORES),
-    ).run()
+    )
+    if report.options.tiny:
+        shapes.LEARNED = report.options.output / "tiny_shapes.json"
+    report.run()

@@ -5,7 +5,7 @@ import pickle
 import subprocess
 import sys
 import warnings
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -29,10 +29,11 @@ while curves := pickle.load(sys.stdin.buffer):
 """
 
 
-@cache
-def answers(prior, threads):
-    stars = catalogue()
-    found = sc.find_periods(list(stars["curve"]), prior=prior, threads=threads)
+def answers(report):
+    stars = catalogue(report.options.tiny)
+    found = sc.find_periods(
+        list(stars["curve"]), prior=report.options.prior, threads=report.options.threads
+    )
     first = found.period[:, 0]
     return stars.assign(
         probability=found.probability[:, 0],
@@ -53,7 +54,7 @@ def counts(stars):
 
 
 def recovery(report):
-    stars = answers(report.options.prior, report.options.threads)
+    stars = answers(report)
     header = ["Stars", "Right", "Or half or double", "Right of the sure"]
     header += ["Blind: right", "Blind: right of the sure"]
     rows = [[name, *counts(own)] for name, own in stars.groupby("set")]
@@ -92,7 +93,7 @@ def noise(kind, rng, t, band):
 
 def false_periods(report):
     """At the times and bands of every fourth blind star."""
-    stars = catalogue().dropna(subset="period").query("is_blind")["curve"][::4]
+    stars = catalogue(report.options.tiny).dropna(subset="period").query("is_blind")["curve"][::4]
     rng = np.random.default_rng(1)
     rows = []
     for kind in ("white", "understated", "outliers", "random walk"):
@@ -122,12 +123,13 @@ def cost(report):
         return float(worker.stdout.readline()) if curves else worker.wait()
 
     rows = []
-    for name, stars in catalogue().groupby("set"):
+    for name, stars in catalogue(report.options.tiny).groupby("set"):
         # Six batches of up to 16 stars, from all over the set.
         curves = list(stars["curve"][:: max(1, len(stars) // 96)])[:96]
         for worker in workers:
             seconds(worker, curves[:1])
-        times = np.array([[seconds(worker, curves[k::6]) for worker in workers] for k in range(6)])
+        batches = filter(None, (curves[k::6] for k in range(6)))
+        times = np.array([[seconds(worker, batch) for worker in workers] for batch in batches])
         rows.append([name, two_digits(1e3 * times[:, 0].sum() / len(curves))])
         if report.options.against:
             ratio = times[:, 0].sum() / times[:, 1].sum()
@@ -163,7 +165,7 @@ def _boxes(t, y, dy, band):
 def peers(report):
     """On every --stride-th blind star, and on all the binaries."""
     rows = []
-    for name, stars in catalogue().dropna(subset="period").groupby("set"):
+    for name, stars in catalogue(report.options.tiny).dropna(subset="period").groupby("set"):
         is_binaries = name == "ZTF binaries"
         stars = stars if is_binaries else stars[stars["is_blind"]][:: report.options.stride]
         curves = [
@@ -188,8 +190,9 @@ def figures(report):
     """The manual's folds: an eclipsing binary, and one star of each of several kinds."""
     import pandas as pd
 
-    stars = catalogue().query("is_blind and set != 'Pan-STARRS1'")
+    stars = catalogue(report.options.tiny).query("is_blind and set != 'Pan-STARRS1'")
     kinds = ("RRab", "Cepheid", "Mira", "EW", "RR Lyrae", "supernova")
+    kinds = [kind for kind in kinds if (stars["class"] == kind).any()]
     chosen = {kind: stars[stars["class"] == kind]["curve"].iloc[-1] for kind in kinds}
     chosen["An eclipsing binary from ZTF"] = stars[stars["set"] == "ZTF binaries"]["curve"].iloc[0]
     columns = "mjd", "mag", "magerr", "band"

@@ -238,8 +238,14 @@ def fit_shapes(
         by_prior -= np.log(factor.diagonal(axis1=2, axis2=3)).sum(axis=2)
         if has_shape:
             by_prior += _log_dip_prior(series, fit, shapes)[:, None]
-            parts = (values[is_template] for values in (inverse, solved, chi2))
-            by_prior[is_template] += _template_gain(shapes[is_template], frequency + 1, *parts, dof)
+            by_prior[is_template] += _template_gain(
+                shapes[is_template],
+                first=frequency + 1,
+                inverse=inverse[is_template],
+                solved=solved[is_template],
+                chi2=chi2[is_template],
+                dof=dof,
+            )
 
         best = np.unravel_index(by_prior[:pilots].argmax(), by_prior.shape)
         fit["log_best"] = max(fit["log_best"], by_prior[best])
@@ -324,8 +330,8 @@ def fit_residuals(
     kinds = KERNEL.PROCESSES if frequency.all() else KERNEL.OSCILLATOR - 1
     of_white = deviance(np.ones((1, 1, 1)), [])[:, 0] - 2 * price
     for step in reach / 2 ** np.arange(rounds):
-        log_odds = fits["log_odds"][..., None] + across * step * np.ptp(odds_range)
-        log_odds = np.clip(log_odds, *odds_range)
+        moved = fits["log_odds"][..., None] + across * step * np.ptp(odds_range)
+        log_odds = np.clip(moved, *odds_range)
         log_time = np.clip(fits["log_time"][..., None] + down * step * (high - low), low, high)
         trials = deviance(*_noise(process, log_odds, log_time, frequency))[:, :kinds]
         best = _first_of_least(trials)[..., None]

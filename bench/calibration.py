@@ -93,6 +93,9 @@ def check_trial(cell):
 def tabulate(report, trial, title, header):
     """Percentages, with the kinds of red noise pooled, and then those of white."""
     options = report.options
+    if options.tiny:
+        options.samples = [30]
+        options.trials = options.workers = 1
     rows = []
     with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
         for name, samples in product(("RED", "WHITE"), options.samples):

@@ -54,7 +54,7 @@ def scan(report):
         (3000, "AR(1)", False),
         (3000, "flicker", False),
         (3000, "flicker", True),
-    ]:
+    ][: 1 if report.options.tiny else None]:
         t, y = red_series(samples, kind, is_even)
         step = 1 / (15 * samples)
         white = partial(sc.scan, t, y, fmin=step, fmax=BINS * step, df=step, threads=1)
@@ -91,7 +91,7 @@ def extract(report):
         star = sc.read(FOLDER / "stars/kic11754974_lc.txt.gz")
         jobs["50 modes of a Kepler star"] = (star,), {"max_components": 50}, 5
     rows = []
-    for name, (arguments, options, rounds) in jobs.items():
+    for name, (arguments, options, rounds) in [*jobs.items()][: 1 if report.options.tiny else None]:
         work = partial(sc.extract, *arguments, threads=1, **options)
         rows.append([name, len(work()), with_error([seconds(work) for _ in range(rounds)], 1e3)])
     report.table("`extract`", ["Series", "Lines", "ms"], rows)
@@ -99,7 +99,7 @@ def extract(report):
 
 def scaling(report):
     costs = []
-    for samples in (1000, 10_000, 100_000):
+    for samples in (100, 1000) if report.options.tiny else (1000, 10_000, 100_000):
         t, y = red_series(samples, "AR(1)")
         work = partial(sc.scan, t, y, fmax=0.5, noise="correlated", threads=1)
         tracemalloc.start()

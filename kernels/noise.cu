@@ -2,6 +2,7 @@
 #include "exact_fit.cuh"
 #include "noise_fit.cuh"
 #include "series_loops.cuh"
+#include "significance.cuh"
 
 using namespace schurcast;
 
@@ -177,13 +178,15 @@ SC_KERNEL fit_noise(Index first, Index stop, const Index* offsets, const double*
   }
 }
 
-// frequency, dof: (series,), with NaN to skip one. gains (series, 2), left alone where the
-// residuals look white or the peak is cleared: the peak's gain in ln(likelihood) with the best of a
-// few noise models for either hypothesis, and its gain under the model that is best with it.
+// frequency, dof, tested_dof, trials: (series,), with a NaN frequency to skip one. chance
+// (series,): the peak's false alarm from its gain in ln(likelihood) with the best of a few noise
+// models for either hypothesis; `none` where the residuals look white or the peak is cleared.
 SC_KERNEL check_white_peaks(Index first, Index stop, const Index* offsets, const double* time,
                             const double* rows, Index samples, Index columns,
                             const double* frequency, Index harmonics, const double* dof,
-                            double* gains, double* scratch, Index stride) {
+                            const double* tested_dof, const double* trials, double harmonic_factor,
+                            double doubt_power, double none, double* chance, double* scratch,
+                            Index stride) {
   constexpr int EACH = 2 * CHECKED_TIME_SCALES;
   SC_SHARED double shared[Warp::PER_BLOCK][2 * MAX_TRIALS];
   double* without = shared[Warp::number_in_block()];
@@ -191,6 +194,7 @@ SC_KERNEL check_white_peaks(Index first, Index stop, const Index* offsets, const
   const Batch batch{offsets, time, rows, samples, int(columns)};
   for (const Index s : Warp::items(first, stop)) {
     const Series series = batch.series(s);
+    if (Warp::rank() == 0) chance[s] = none;
     if (frequency[s] != frequency[s] || !is_correlated(series, dof[s])) continue;
     if (leaves_white_noise(series, frequency[s], dof[s])) continue;
     const double span = series.time[series.length - 1] - series.time[0];
@@ -211,8 +215,12 @@ SC_KERNEL check_white_peaks(Index first, Index stop, const Index* offsets, const
       const double fixed_gain = (without[best_with] - with[best_with]) / 2;
       const bool is_clean = 1 - exp(-2 * fixed_gain / dof[s]) > CLEAN_POWER;
       if (best_with != 2 * EACH || !(is_clean || gain > CLEAR_GAIN)) {
-        gains[2 * s] = gain;
-        gains[2 * s + 1] = fixed_gain;
+        // As peak_false_alarm in spectral/correlated/fitting.py.
+        const double least = larger(gain, 1e-9);
+        const double power = -expm1(-2 * least / larger(dof[s], 1.0));
+        const double in_white =
+            false_alarm(power, tested_dof[s], trials[s] * harmonic_factor, int(harmonics));
+        chance[s] = smaller(in_white * pow(larger(fixed_gain / least, 1.0), doubt_power), 1.0);
       }
     }
     Warp::sync();

@@ -203,10 +203,13 @@ def plot_scan(
     peaks = spectrum.peak_frequency
     above, *between, below = figure.subplots(len(heights), height_ratios=heights)
     _spread_out(above, peaks, spectrum.frequency.max(initial=0))
+    if noise is not None:
+        above.set_xscale("log")
     _draw_spectrum(above, spectrum, samples.unit)
     if noise is not None and noise.data is not None:
         axes = between[0]
-        axes.set(xscale="log", yscale="log", ylabel="amplitude")
+        axes.sharex(above)
+        axes.set(yscale="log", ylabel="amplitude")
         _draw_curve(axes, noise.data)
         _draw_noise(axes, noise)
         axes.set_ylim(bottom=noise.amplitude.min() / 10)

@@ -210,3 +210,19 @@ def test_a_quasar_has_no_sure_period(data):
         with pytest.warns(sc.SchurcastWarning, match='noise="correlated"'):
             assert sc.scan(quasar, **options).peaks(1).false_alarm[0] < 1e-100
     assert sc.scan(quasar, fmax=12, noise="correlated").peaks(1).false_alarm[0] > 0.01
+
+
+@pytest.mark.parametrize("copies", [2, 3])
+@pytest.mark.parametrize("kind", ["white", "AR(1)"])
+def test_copied_rows_say_nothing_new(copies, kind):
+    t, y = red_series(copies, "even", 100, kind)
+    once = sc.scan(t, y, noise="correlated").peaks(1)
+    copied = np.tile(t, copies), np.tile(y, copies)
+    again = sc.scan(*copied, noise="correlated").peaks(1)
+    assert (again.power, again.false_alarm) == (
+        pytest.approx(once.power, rel=0.1),
+        pytest.approx(once.false_alarm, rel=0.5),
+    )
+    assert len(sc.extract(*copied)) == 0
+    found = sc.extract(copied[0], copied[1] + 2 * np.sin(2 * copied[0])).frequency
+    assert found == pytest.approx([1 / np.pi], abs=2e-3)

@@ -85,7 +85,7 @@ def fit_with_outliers(
         rows = unweighted(projection)
         latest = fit_models(backend, samples, rows, len(rows) - 1, dof * is_open).models
         models = latest if models is None else models.replaced(is_open, latest)
-        sigma = projection.scale * np.sqrt(models.chi_square / dof)
+        sigma = projection.scale * np.sqrt(models.chi_square / samples.usable(dof))
         noise = FittedNoise.of(backend, samples, models, sigma)
         points, inflation = _outliers(projection, noise, dof, grids)
         is_open = curves.segments.sum(points.is_outlier) > 0
@@ -116,10 +116,12 @@ def _outliers(
     precision = whitened.factor.precision(diagonals=1)[0]
     bands = BandSegments(curves)
     deviation = pull / np.sqrt(precision)
+    is_copy = noise.samples.is_copy
+    deviation = deviation[np.maximum.accumulate(np.arange(len(is_copy)) * ~is_copy)]
     deviation -= bands.median(deviation)
     scale = bands.pooled(robust_scale, deviation)
     sigmas = np.abs(deviation) / np.where(scale > 0, scale, np.inf)
-    is_far = sigmas > far_limit(segments, dof)
+    is_far = (sigmas > far_limit(segments, dof)) & ~is_copy
     # Under red noise an outlier also spoils its neighbours' predictions.
     is_joined = np.ones(len(sigmas), dtype=bool) & segments.expand(noise.models.is_red)
     is_joined[segments.starts] = False
@@ -156,7 +158,7 @@ def weigh_peak(
     again = fit_models(backend, samples, rows, model, dof, [with_peak], searches=False)
     gain = (np.minimum(without.deviance, again.models.deviance) - with_peak.deviance) / 2
     fixed_gain = (again.start_deviances[:, 0] - with_peak.deviance) / 2
-    chance = peak_false_alarm(gain, fixed_gain, dof, trials, len(waves) // 2)
+    chance = peak_false_alarm(gain, fixed_gain, samples.usable(dof), trials, len(waves) // 2)
     return PeakTest(np.where(dof > 0, chance, 1.0), with_peak)
 
 

@@ -39,6 +39,7 @@ _CHI_SQUARE = _DEVIANCE + 1
 _RECORD = _CHI_SQUARE + 1
 
 _VARIANCE_RANGE = 1e9  # around the median's; the kernels multiply 16 variances together
+_MOSTLY = 0.8
 _DEPENDENT = 1e-11  # the share of a column's squared length below which it adds no direction
 _EVALUATIONS = 100  # of the likelihood in a usual fit, for the cost of a launch
 
@@ -56,6 +57,7 @@ class NoiseSamples:
     stated: Floats  # dy^2 over its median
     share: Floats  # 1; for an outlier, both this and `stated` are inflated
     band: Integers  # the number of the sample's jitter
+    is_copy: Booleans  # of another row; its variance is inflated until it says nothing
     jitters: Integers  # (series,), as are the next two
     span: Floats
     shortest: Floats  # ln(the shortest time scale / span)
@@ -81,16 +83,23 @@ class NoiseSamples:
         gaps = _gaps(segments, curves.time)
         is_positive = gaps > 0
         close = Segments(segments.sum(is_positive)).quantile(gaps[is_positive], 0.25)
+        is_copy = _copies(curves, is_positive)
+        share = np.where(is_copy, _VARIANCE_RANGE, 1.0)
         return cls(
             segments=segments,
             time=curves.time,
-            stated=stated,
-            share=ones,
+            stated=stated * share,
+            share=share,
+            is_copy=is_copy,
             band=band,
             jitters=jitters,
             span=curves.span,
             shortest=np.log(close / 2 / curves.span),
         )
+
+    def usable(self, dof: Floats | Integers) -> Floats:
+        """Without the copies. 0 stays 0."""
+        return np.maximum(dof - self.segments.sum(self.is_copy), 1.0) * (dof > 0)
 
     def inflated(self, factor: Floats) -> "NoiseSamples":
         """With each sample's white variance multiplied by a factor."""
@@ -109,6 +118,25 @@ def _gaps(segments: Segments, time: Floats) -> Floats:
     gaps = np.diff(time, prepend=time[0])
     gaps[segments.starts] = 0.0
     return gaps
+
+
+def _copies(curves: Curves, has_gap: Booleans) -> Booleans:
+    """Rows that repeat an earlier one exactly, as after a join. They would seem free of noise.
+
+    Replicates of whole numbers also agree now and then, so most tied rows of a series must.
+    """
+    segments = curves.segments
+    is_copy = np.zeros(len(has_gap), dtype=bool)
+    if np.count_nonzero(~has_gap) == len(segments):
+        return is_copy
+    band = np.zeros(len(has_gap)) if curves.band is None else curves.band
+    keys = np.array([curves.value, band, curves.time, segments.owner])
+    order = np.lexsort(keys)
+    is_same = np.diff(keys[:, order]) == 0
+    is_tied = is_copy.copy()
+    is_tied[order[1:]] = is_same[1:].all(axis=0)
+    is_copy[order[1:]] = is_same.all(axis=0)
+    return is_copy & segments.expand(segments.sum(is_copy) > _MOSTLY * segments.sum(is_tied))
 
 
 def _bands_by_size(segments: Segments, band: Integers) -> Integers:
@@ -190,7 +218,7 @@ def fit_models(
     """
     segments = samples.segments
     series = len(segments)
-    dof = np.asarray(dof, dtype=float)
+    dof = samples.usable(dof)
     gaps = _gaps(segments, samples.time) / segments.expand(samples.span)
     records = np.zeros((series, len(starts), _RECORD))
     for k, start in enumerate(starts):

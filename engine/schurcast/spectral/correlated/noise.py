@@ -125,10 +125,14 @@ class Noise:
 
     def _note(self, unit: str | None) -> Note:
         if not (self.power_law or self.smooth):
-            return Note("The noise was fitted, and is white, of size {size:.3g}.", size=self.white)
+            return Note("The noise was fitted, and is white, of rms {size:.3g}.", size=self.white)
         terms = (
-            ("a power law of {size:.3g} over up to {time}", self.power_law, self.power_law_time),
-            ("a smooth term of {size:.3g} over {time}", self.smooth, self.smooth_time),
+            (
+                "a power law (rms {size:.3g}, over up to {time})",
+                self.power_law,
+                self.power_law_time,
+            ),
+            ("a smooth term (rms {size:.3g}, over {time})", self.smooth, self.smooth_time),
         )
         parts = [
             Note(kind, size=size, time=natural_period(float(f"{time:.2g}"), unit))
@@ -136,7 +140,8 @@ class Noise:
             if size
         ]
         return Note(
-            "The noise is correlated, and was fitted as {terms}, with white noise of {white:.3g}.",
+            "The noise is correlated, and was fitted as {terms}, with white noise (rms "
+            "{white:.3g}, any stated errors included).",
             terms=joined(parts, " and "),
             white=self.white,
         )

@@ -105,7 +105,9 @@ class CorrelatedScan:
             in_bands.frequency[~is_better] = np.nan
 
         if (is_signal := chance < RULES.SIGNIFICANT).any():
-            sigma = projection.scale * np.sqrt(with_peak.chi_square / np.maximum(dof - fitted, 1))
+            sigma = projection.scale * np.sqrt(
+                with_peak.chi_square / np.maximum(samples.usable(dof) - fitted, 1)
+            )
             models = noise.models.replaced(is_signal, with_peak)
             noise = FittedNoise.of(
                 backend, samples, models, np.where(is_signal, sigma, noise.sigma)
@@ -121,6 +123,10 @@ class CorrelatedScan:
             best_false_alarm=chance,
             points=points._replace(band_peaks=in_bands),
         )
+
+    @property
+    def dof(self) -> Floats:
+        return self.noise.samples.usable(self.projection.dof)
 
     @property
     def chi_square(self) -> float:
@@ -142,7 +148,7 @@ class CorrelatedScan:
         score = self.scorer(backend).power
         peaks = assess(cpu_backend(), projection, maxima, ranges, cadence, nterms, score)
         # Only the best peak had the noise fitted with it, and no other is less likely in noise.
-        dof = tested_dof(projection.dof, nterms)
+        dof = tested_dof(self.dof, nterms)
         chance = false_alarm(peaks.power, dof[:, None], self.trials[:, None], nterms)
         chance[:, :1] *= 0.0
         chance = np.maximum(chance, self.best_false_alarm[:, None])
@@ -151,7 +157,7 @@ class CorrelatedScan:
         span = projection.curves.span[:, None]
         step = _CURVATURE_STEP / (nterms * span)
         bend = 2 * peaks.power - score(peaks.frequency - step) - score(peaks.frequency + step)
-        variance = (1 - peaks.power) / np.maximum(projection.dof - 2 * nterms - 1, 1)[:, None]
+        variance = (1 - peaks.power) / np.maximum(self.dof - 2 * nterms - 1, 1)[:, None]
         error = step * np.sqrt(2 * variance / np.maximum(bend, 1e-300))
         error = np.minimum(error, np.maximum(self.trials, 1)[:, None] / span)
         is_slow = is_trend(peaks.frequency[:, 0], error[:, 0], cadence.coverage)
@@ -160,7 +166,7 @@ class CorrelatedScan:
 
     def power_level(self, probability: Floats, best_power: float) -> Floats:
         """For a batch of one. The best peak is above a level just if its false alarm is below."""
-        dof = float(tested_dof(self.projection.dof, self.nterms)[0])
+        dof = float(tested_dof(self.dof, self.nterms)[0])
         level = power_at(probability, dof, float(self.trials[0]), self.nterms)
         is_above = self.best_false_alarm[0] < probability
         return np.where(is_above, np.fmin(level, best_power), np.fmax(level, best_power))

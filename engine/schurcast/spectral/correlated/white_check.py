@@ -10,8 +10,14 @@ from schurcast.backend.series_constants import RULES
 from schurcast.notes import Note
 from schurcast.spectral.core.noise_model import wave_columns
 from schurcast.spectral.core.projection import Projection
+from schurcast.spectral.core.significance import harmonic_factor
 from schurcast.spectral.correlated.binning import TimeBins
-from schurcast.spectral.correlated.fitting import peak_false_alarm, weigh_peak
+from schurcast.spectral.correlated.fitting import (
+    DOUBT_POWER,
+    peak_false_alarm,
+    tested_dof,
+    weigh_peak,
+)
 from schurcast.spectral.correlated.likelihood import (
     CONSTANTS,
     TERM_PRICE,
@@ -46,7 +52,7 @@ def quick_false_alarm(
     dof = dof.astype(float)
     if backend.is_compiled:
         columns = batch.columns + 2 * nterms + 1
-        on_gains = backend.xp.full((batch.series, 2), np.nan)
+        chance = backend.xp.empty(batch.series)
         backend.run(
             "check_white_peaks",
             batch.series,
@@ -58,18 +64,20 @@ def quick_false_alarm(
             backend.to_device(frequency),
             nterms,
             backend.to_device(dof),
-            on_gains,
+            backend.to_device(tested_dof(dof, nterms)),
+            backend.to_device(trials),
+            harmonic_factor(nterms),
+            DOUBT_POWER,
+            np.nan,
+            chance,
             cost=likelihood_cost(batch.mean_length, columns),
             scratch=likelihood_scratch(backend, columns),
         )
-        gains = to_host(on_gains)
-    else:
-        gains = np.full((batch.series, 2), np.nan)
-        for k in np.flatnonzero(~np.isnan(frequency)).tolist():
-            part = batch.samples(k)
-            gains[k] = _plain_gains(
-                batch.time[part], batch.rows[:, part], frequency[k], nterms, dof[k]
-            )
+        return to_host(chance)
+    gains = np.full((batch.series, 2), np.nan)
+    for k in np.flatnonzero(~np.isnan(frequency)).tolist():
+        part = batch.samples(k)
+        gains[k] = _plain_gains(batch.time[part], batch.rows[:, part], frequency[k], nterms, dof[k])
     chance = gains[:, 0].copy()
     if len(red := np.flatnonzero(~np.isnan(chance))):
         chance[red] = peak_false_alarm(gains[red, 0], gains[red, 1], dof[red], trials[red], nterms)
@@ -113,7 +121,7 @@ def caution(false_alarm: float, cycles: float) -> tuple[str, Note] | None:
     if false_alarm > RULES.SIGNIFICANT:
         return ONLY_IN_WHITE, Note(
             "The best peak is significant only if the noise is white. Correlated noise could have "
-            "made it, with a false alarm of about {chance:.1g}. {--noise=correlated} gives true "
+            "made it, with a false alarm of about {chance:.2g}. {--noise=correlated} gives true "
             "false alarms, and may show other peaks.",
             warns=True,
             chance=false_alarm,
@@ -121,7 +129,7 @@ def caution(false_alarm: float, cycles: float) -> tuple[str, Note] | None:
     if 1 <= cycles < FEW_CYCLES and false_alarm > _BEYOND_DOUBT:
         return "less than three cycles", Note(
             "The best peak makes less than three cycles, and the noise is correlated: with "
-            "{--noise=correlated} its false alarm is about {chance:.1g}. Slow noise can look "
+            "{--noise=correlated} its false alarm is about {chance:.2g}. Slow noise can look "
             "periodic for that long, so only a longer record can show that it repeats.",
             warns=True,
             chance=false_alarm,

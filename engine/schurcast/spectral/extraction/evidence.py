@@ -83,7 +83,7 @@ class _Likelihood:
         return _Gains(
             gain=float(again.models.deviance[0] - with_them.deviance[0]) / 2,
             fixed_gain=float(again.start_deviances[0, 0] - with_them.deviance[0]) / 2,
-            dof=dof,
+            dof=int(self.samples.usable(np.array([dof]))[0]),
         )
 
     def noise_of(self, fit: JointFit) -> NoiseModels:

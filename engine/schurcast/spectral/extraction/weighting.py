@@ -124,7 +124,7 @@ def with_covariance(
         stated=stated,
         projection=projection,
         points=points,
-        inflation=noise.samples.share,
+        inflation=np.where(noise.samples.is_copy, 1.0, noise.samples.share),
         noise=noise,
         whitened=Whitened.of(projection, noise.factor),
     )

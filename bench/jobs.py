@@ -48,7 +48,8 @@ def parquet(path):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    rounds, name, *arguments = sys.argv[1:]
+    words = ["1", "even", "1000"] if sys.argv[1:] == ["--tiny"] else sys.argv[1:]
+    rounds, name, *arguments = words
     job, seconds = globals()[name](*arguments), []
     for _ in range(int(rounds)):
         start = time.perf_counter()

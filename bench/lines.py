@@ -120,9 +120,12 @@ def add_options(parser):
 
 
 if __name__ == "__main__":
-    Report(
+    report = Report(
         "lines",
         __doc__,
         {part.__name__: part for part in (tides, combinations, modes)},
         add_options,
-    ).run()
+    )
+    if report.options.tiny:
+        report.options.trials = 2
+    report.run(tiny_parts=["modes"])

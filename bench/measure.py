@@ -93,10 +93,12 @@ class Report:
         if unknown := set(self.options.parts) - set(parts):
             parser.error(f"no part is called {min(unknown)}")
 
-    def run(self):
+    def run(self, tiny_parts=None):
+        """With --tiny, only `tiny_parts` run, if there are such."""
+        default = tiny_parts if self.options.tiny and tiny_parts else self.parts
         self.options.output.mkdir(parents=True, exist_ok=True)
         self.say(f"{machine()}.")
-        for name in self.options.parts or self.parts:
+        for name in self.options.parts or default:
             self.parts[name](self)
             (self.options.output / f"{self.name}.md").write_text("\n\n".join(self.lines) + "\n")
 

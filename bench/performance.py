@@ -20,10 +20,12 @@ BACKENDS = ["numpy", *["cupy"] * has_gpu()]
 
 def targets(report):
     rows = []
-    for name, make in workloads.WORKLOADS.items():
-        job = make()
+    is_tiny = report.options.tiny
+    for name in ["small-spectrum"] if is_tiny else workloads.WORKLOADS:
+        job = workloads.WORKLOADS[name]()
         results = race(
-            {"peer": job.make_peer()} | {b: partial(job.ours, backend=b) for b in BACKENDS}, 6.0
+            {"peer": job.make_peer()} | {b: partial(job.ours, backend=b) for b in BACKENDS},
+            0 if is_tiny else 6.0,
         )
         (peer_time, peer_result), memory = (
             results["peer"],
@@ -181,7 +183,8 @@ def transforms(report):
     import finufft
 
     rows = []
-    for samples, bins in ((60, 10**5), (3000, 10**6), (100_000, 10**6)):
+    sizes = [(60, 10**5), (3000, 10**6), (100_000, 10**6)]
+    for samples, bins in sizes[: 1 if report.options.tiny else None]:
         t, y, _ = datasets.light_curve(samples)
         values, grid = np.stack([y, y**2]), Grid(0.0, 0.002, bins)
         phases, shifted = (
@@ -197,7 +200,7 @@ def transforms(report):
         for factor, eps in ((1.25, 1e-9), (2.0, 1e-10)):
             plan = finufft.Plan(1, (bins,), n_trans=2, eps=eps, upsampfac=factor, nthreads=1)
             runners[factor] = partial(_planned_transform, plan, phases, shifted)
-        results = race(runners)
+        results = race(runners, 0 if report.options.tiny else 3.0)
         rows.append(
             [samples, bins, *(two_digits(1e3 * seconds) for seconds, _ in results.values())]
         )
@@ -257,4 +260,4 @@ if __name__ == "__main__":
             f.__name__: f
             for f in (targets, scanners, growth, fallback, transforms, reading, startup)
         },
-    ).run()
+    ).run(tiny_parts=["targets", "transforms"])

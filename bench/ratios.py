@@ -16,8 +16,9 @@ ONE_THREAD = {"backend": "numpy", "threads": 1}
 HEADER = ["Job", "Peer", "Times faster", "Standard error", "Agreement"]
 
 
-def ratio(ours, peer, rounds=7):
+def ratio(report, ours, peer, rounds=7):
     """The mean ratio of turns taken in alternation, and its standard error, as table cells."""
+    rounds = 2 if report.options.tiny else rounds
     seconds = np.empty((rounds + 1, 2))
     for turn, side in np.ndindex(seconds.shape):
         start = time.process_time()
@@ -40,17 +41,19 @@ def nifty_best(curves, fmin, df, bins, nterms, **settings):
 def nifty(report):
     """We get no options. The peer gets our median grid for every star, so it can keep its plans."""
     rows = []
-    for nterms, stars in ((1, 48), (3, 12)):
+    for nterms, stars in [(1, 1)] if report.options.tiny else [(1, 48), (3, 12)]:
         curves = ztf_like(stars)
         ours = partial(sc.search, curves, nterms=nterms, **ONE_THREAD)
         found = ours()
         df = np.median(found.df)
         bins = round(np.mean(found.fmax / found.df))
         run = partial(nifty_best, fmin=df, df=df, bins=bins, nterms=nterms)
-        peer = partial(run, curves, **peers.best_nifty(partial(run, curves[:1]), is_survey=True))
+        trial = partial(run, curves[:1])
+        settings = {} if report.options.tiny else peers.best_nifty(trial, is_survey=True)
+        peer = partial(run, curves, **settings)
         title = f"`search`, {stars} ZTF-like stars, `nterms={nterms}`, {bins:,} bins"
         agreement = _same_peaks(found.frequency[:, 0], peer(), df)
-        rows.append([title, "nifty-ls", *ratio(ours, peer, 5), agreement])
+        rows.append([title, "nifty-ls", *ratio(report, ours, peer, 5), agreement])
     report.table("Against nifty-ls", HEADER, rows)
 
 
@@ -62,7 +65,7 @@ def light_curve(report):
     """The peer works in float32 and without weights, and gives one peak on the grid."""
     from light_curve import Periodogram
 
-    curves = ztf_like(96)
+    curves = ztf_like(2 if report.options.tiny else 96)
     singles = [((t - t[0]).astype(np.float32), y.astype(np.float32)) for t, y, _ in curves]
     df = 1 / (5 * max(np.ptp(t) for t, *_ in curves))
     rows = []
@@ -72,22 +75,22 @@ def light_curve(report):
         periodogram = Periodogram(peaks=1, freqs=np.linspace(0, 2 * np.pi * fmax, 2**power + 1))
         peer = partial(light_curve_best, periodogram, singles)
         agreement = _same_peaks(ours().frequency[:, 0], peer(), df)
-        title = f"`search`, 96 ZTF-like stars, 2^{power} bins"
-        rows.append([title, "light-curve", *ratio(ours, peer), agreement])
+        title = f"`search`, {len(curves)} ZTF-like stars, 2^{power} bins"
+        rows.append([title, "light-curve", *ratio(report, ours, peer), agreement])
     report.table("Against the light-curve package", HEADER, rows)
 
 
 def even(report):
     from scipy.signal import periodogram
 
-    samples = 10**6
+    samples = 10**4 if report.options.tiny else 10**6
     y = np.random.default_rng(0).normal(size=samples) + np.cos(0.3 * np.arange(samples))
     ours = partial(sc.scan, None, y, fmin=1 / samples, df=1 / samples, fmax=0.5, **ONE_THREAD)
     peer = partial(periodogram, y)
     # The density is the standard power times the sum of squares.
     error = np.abs(ours().power - peer()[1][1:] / (samples * y.var())).max()
-    row = ["`scan`, 1,000,000 even samples", "`scipy.signal.periodogram`"]
-    row += [*ratio(ours, peer, 15), f"largest difference {error:.0e}"]
+    row = [f"`scan`, {samples:,} even samples", "`scipy.signal.periodogram`"]
+    row += [*ratio(report, ours, peer, 15), f"largest difference {error:.0e}"]
     report.table("On the Fourier grid", HEADER, [row])
 
 

@@ -201,7 +201,7 @@ def screen(report):
     methods = {"direct": 0.0} | ({"tables": np.inf} if options.bins_per_peak > 4.1 else {})
     for kind, method in product(reference.HARD_SERIES, methods):
         kernels.most_leakage = methods[method]
-        seeds = range(options.trials)
+        seeds = range(2 if options.tiny else options.trials)
         trials = [_screen_trial(kernels, kind, seed, options.bins_per_peak) for seed in seeds]
         difference, outside, is_settled = np.transpose(trials)
         settled = f"{100 * is_settled.mean():.0f}"
@@ -213,7 +213,7 @@ def screen(report):
         "Bins outside their bounds or ceiling",
         "% settled by the screen",
     ]
-    report.table(f"The screen, on {options.trials} series of each kind", header, rows)
+    report.table(f"The screen, on {len(seeds)} series of each kind", header, rows)
 
 
 def add_options(parser):
@@ -231,4 +231,4 @@ if __name__ == "__main__":
         __doc__,
         {part.__name__: part for part in (releases, sizes, workers, screen)},
         add_options,
-    ).run()
+    ).run(tiny_parts=["screen"])

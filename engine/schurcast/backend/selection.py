@@ -24,6 +24,7 @@ _NAMES = {"auto": "auto", "cpu": "numpy", "cuda": "cupy", "numpy": "numpy", "cup
 _GPU_WORK_THRESHOLD = 2e7
 _FIRST_USE_FACTOR = 25
 
+_INTEGERS = (int, Integral)  # int first, since the abstract class is slow to test
 _Result = TypeVar("_Result")
 
 
@@ -45,7 +46,7 @@ class BackendRequest:
         if not isinstance(backend, str) or backend not in _NAMES:
             kind = "{source} is {value!r}; use one of {names}."
             raise InputError(Note(kind, source=source, value=backend, names=", ".join(_NAMES)))
-        if threads is not None and (not isinstance(threads, Integral) or threads < 1):
+        if threads is not None and (not isinstance(threads, _INTEGERS) or threads < 1):
             kind = "{--threads} is {value!r}; give 1 or more, or leave it out for all cores."
             raise InputError(Note(kind, value=threads))
         return cls(_NAMES[backend], available_cores() if threads is None else int(threads))

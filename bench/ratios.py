@@ -3,6 +3,7 @@
 import time
 import warnings
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -63,6 +64,9 @@ def light_curve_best(periodogram, curves):
 
 def light_curve(report):
     """The peer works in float32 and without weights, and gives one peak on the grid."""
+    if not find_spec("light_curve"):  # it is under the GPL, so no extra of ours installs it
+        report.say("The light-curve package is not installed.")
+        return
     from light_curve import Periodogram
 
     curves = ztf_like(2 if report.options.tiny else 96)

@@ -277,10 +277,8 @@ class BlockwiseBackend(Backend):
         low = self.to_device(blocks.low)
         high = self.to_device(blocks.high)
         scores = self._score(sums, low, high, batch.columns, nterms, amplitude)
-        fmin, df, first_bin = (
-            self.to_device(field)[:, None] for field in (blocks.fmin, blocks.df, blocks.first_bin)
-        )
-        frequency = fmin + (first_bin + self.xp.arange(scores.shape[1])) * df
+        first = self.to_device(blocks.fmin + blocks.first_bin * blocks.df)[:, None]
+        frequency = first + self.xp.arange(scores.shape[1]) * self.to_device(blocks.df)[:, None]
         self._refit(batch, blocks.series, frequency, scores, nterms, amplitude)
         return scores
 

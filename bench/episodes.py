@@ -1,9 +1,9 @@
 """Sweeps of seeded episodes and steps over their factor, length and age, for three kinds of series.
 
-python -m bench.episodes [SEED ...]
+python -m bench.episodes [--tiny]
 """
 
-import sys
+import argparse
 from itertools import product
 
 import numpy as np
@@ -85,5 +85,7 @@ def summary(table):
 
 
 if __name__ == "__main__":
-    seeds = [int(seed) for seed in sys.argv[1:]] or [100, 101, 102]
-    print(summary(pd.concat(sweep(*case) for case in product(KINDS, seeds))).round(1).to_string())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tiny", action="store_true", help="one small sweep, to see that it runs")
+    cases = [("monthly", 0)] if parser.parse_args().tiny else product(KINDS, (100, 101, 102))
+    print(summary(pd.concat(sweep(*case) for case in cases)).round(1).to_string())

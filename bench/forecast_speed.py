@@ -3,6 +3,7 @@
 python -m bench.forecast_speed
 """
 
+import argparse
 import warnings
 from functools import partial
 
@@ -14,14 +15,13 @@ import schurcast as sc
 
 from .measure import timed
 
-SERIES = 1000
 HORIZON = 12
 ROUNDS = 4
 
 
-def monthly_frame(lengths):
+def monthly_frame(lengths, series):
     rng, months = np.random.default_rng(0), max(lengths)
-    wave = np.sin(np.pi * np.arange(months) / 6 + rng.uniform(0, 6, (SERIES, 1)))
+    wave = np.sin(np.pi * np.arange(months) / 6 + rng.uniform(0, 6, (series, 1)))
     y = (
         100
         + 10 * wave
@@ -30,12 +30,12 @@ def monthly_frame(lengths):
     )
     frame = pd.DataFrame(
         {
-            "unique_id": np.repeat([f"item {k}" for k in range(SERIES)], months),
-            "ds": np.tile(pd.date_range("2015-01-01", periods=months, freq="MS"), SERIES),
+            "unique_id": np.repeat([f"item {k}" for k in range(series)], months),
+            "ds": np.tile(pd.date_range("2015-01-01", periods=months, freq="MS"), series),
             "y": y.ravel(),
         }
     )
-    return frame[(np.arange(months)[::-1] < rng.choice(lengths, (SERIES, 1))).ravel()]
+    return frame[(np.arange(months)[::-1] < rng.choice(lengths, (series, 1))).ravel()]
 
 
 def ours(frame, method):
@@ -47,10 +47,13 @@ def theirs(frame, model):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tiny", action="store_true", help="a few series, to see that it runs")
+    count = 4 if parser.parse_args().tiny else 1000
     warnings.simplefilter("ignore")
     print("| Months | Method | Peer | Its time over ours |\n|---|---|---|---|")
     for label, lengths in (("72", [72]), ("48 to 120", range(48, 121))):
-        frame = monthly_frame(lengths)
+        frame = monthly_frame(lengths, count)
         for method, model in (("auto", models.Theta), ("seasonal_naive", models.SeasonalNaive)):
             runs = partial(theirs, frame, model), partial(ours, frame, method)
             seconds = np.array([[timed(run)[0] for run in runs] for _ in range(1 + ROUNDS)])[1:]

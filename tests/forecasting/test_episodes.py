@@ -135,3 +135,32 @@ def test_an_update_follows_a_step(days):
     later = sc.Auto().fit(y[:200]).update(y[200:])
     assert_allclose(later.predict(7).mean, sc.forecast(y, 7).mean, rtol=0.1)
     assert "2018-07-20" in later.notes[-1]
+
+
+def noisy_weeks(series, days):
+    return np.resize(WEEK, days) + np.random.default_rng(0).normal(0, 3, (series, days))
+
+
+def test_a_step_invents_no_monthly_day():
+    cases = list(product((0, 0.001, 0.5, 2, 3), (14, 21, 30, 40, 48)))
+    y = noisy_weeks(len(cases), 140)
+    for series, (factor, age) in zip(y, cases, strict=True):
+        series[-age:] *= factor
+    ahead = sc.forecast(y, 7, t=dated(y[0]).index)
+    assert [notes for notes in ahead.notes if "month" in " ".join(notes)] == []
+    factors = np.array(cases)[5:, :1]
+    assert abs(ahead.mean[5:] / factors - WEEK)[np.array(cases)[5:, 1] > 27].max() < 10
+
+
+@pytest.mark.parametrize("value", [-9999, -999, 0, 9999])
+def test_a_bad_last_value_does_not_reach_the_first_step(value):
+    y = noisy_weeks(8, 140)
+    y[:, -1] = value
+    assert abs(sc.forecast(y, 7).mean - WEEK).max() < 8
+
+
+@pytest.mark.parametrize("weeks", [4, 5, 6, 9])
+def test_a_day_that_has_opened_is_no_episode(weeks):
+    y = noisy_weeks(4, 140)
+    y[:, 6 : -7 * weeks : 7] = 0
+    assert_allclose(sc.forecast(y, 7).mean[:, 6], 60, atol=12)

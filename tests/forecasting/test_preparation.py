@@ -188,3 +188,18 @@ def test_useless_regressors_do_little_harm():
         for options in ({}, {"given": x[:100], "future": x[100:]})
     )
     assert abs(helped - y[:, 100:]).mean() < 1.02 * abs(plain - y[:, 100:]).mean()
+
+
+@pytest.mark.parametrize("runs", [[(140, 150)], [(40, 47), (90, 97), (147, 154)]])
+def test_a_promotion_may_run_across_the_end_of_the_past(runs):
+    x = sum(1.0 * ((np.arange(154) >= first) & (np.arange(154) < stop)) for first, stop in runs)
+    truth = np.resize(WEEK, 154) + 80 * x
+    y = truth[:147] + np.random.default_rng(0).normal(0, 3, (4, 147))
+    ahead = sc.forecast(y, 7, t=days(147), given=x[:147], future=x[147:])
+    assert abs(ahead.mean - truth[147:]).max() < 8
+
+
+def test_a_regressor_far_beyond_its_past_gets_a_warning():
+    x = np.random.default_rng(0).uniform(4, 6, 50)
+    with pytest.warns(sc.SchurcastWarning, match="is 500 at step 2"):
+        sc.forecast(100 - 5 * x, 2, given=x, future=[5, 500])

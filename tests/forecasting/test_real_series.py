@@ -102,7 +102,7 @@ def test_clean_series_get_no_notes(seed):
 @seeds
 @pytest.mark.parametrize(
     ("days", "factor", "shift"),
-    [(14, 0.4, 0), (14, 0.7, 0), (14, 2, 0), (30, 3, 0), (14, 1, 60), (35, 1, -200)],
+    [(14, 0.4, 0), (14, 0.6, 0), (14, 2, 0), (30, 3, 0), (14, 1, 60), (35, 1, -200)],
 )
 def test_the_level_after_a_step_is_followed(seed, days, factor, shift):
     truth, noise = weekly(224, seed)

@@ -63,7 +63,10 @@ def run(
     ] = None,
     components: Annotated[
         bool,
-        Option("--components", help="Add a column for each effect, and draw those with --plot."),
+        Option(
+            "--components",
+            help="Add a column for each effect, which --plot draws for the first series.",
+        ),
     ] = False,
     paths: Annotated[int | None, text("N", "Add so many simulated paths, a column each.")] = None,
     seed: Annotated[int | None, text("N", "That of the paths; by default 0.")] = None,
@@ -129,7 +132,8 @@ def run(
 
     table = result.to_frame()
     if components:
-        table = table.join(result.components().iloc[:, 2:], rsuffix="_effect")
+        parts = result.components().iloc[:, 2:]
+        table = table.join(parts.rename(columns=lambda name: name + "_effect" * (name in table)))
     if model is not None and paths is not None:
         drawn = model.simulate(task.horizon, paths, seed or 0, future=ahead)
         columns = pd.DataFrame(drawn.swapaxes(-1, -2).reshape(-1, paths)).dropna(ignore_index=True)
@@ -170,11 +174,10 @@ def with_given_names(
 
 
 def _future(path: str | None, source: Input, names: list[str]) -> Reading | None:
-    if bool(names) != (path is not None):
-        raise InputError(
-            "--given names the regressors and --future holds their values ahead; give both, or "
-            "neither."
-        )
+    if names and path is None:
+        raise InputError(f"--future must give the coming values of {', '.join(names)}.")
+    if path is not None and not names:
+        raise InputError("--future holds regressors; name them with --given, or drop it.")
     if path is None:
         return None
     options = source.options(names)

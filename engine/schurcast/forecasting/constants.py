@@ -45,6 +45,7 @@ REGRESSOR_RIDGE = 5.0  # in cycles of the shortest season
 REGRESSOR_CURVE_RIDGES = (1, 10, 100)  # times that ridge; the held-out error picks one
 REGRESSOR_FREE_RIDGE = 1e-4  # times that ridge, for the candidates that have hardly any
 REGRESSOR_FREE_GAIN = 0.03  # of the held-out error: such a candidate enters from this to twice it
+REGRESSOR_FREE_CLEAR = 0.3  # likewise, of the error without any effect
 REGRESSOR_RARE_EVIDENCE = 10.0  # for a rare switch, against the 90th percentile of squared errors
 REGRESSOR_KEPT = 0.5  # the held-out gain, over its norm, that each regressor must bring
 REGRESSOR_OLDEST_WEIGHT = 0.16
@@ -78,7 +79,8 @@ EPISODE_RISE_DOUBT = (
 )
 EPISODE_WHOLE_DAY = (0.75, 1.25)  # the ages, in days, of an episode that may be one odd day
 EPISODE_MAY_END = 0.6  # over its age: the least chance that the intervals give an episode's end
-EPISODE_LEANING = 0.8  # an open episode's share of the forecast is twice its chance, less this
+EPISODE_LEANING = (0.4, 0.9)  # the chances at which an open episode has no share, and all of it
+EPISODE_FIRST_STEP = 0.15  # over its age, added to the first of those
 
 INTERVAL_SCALE = 0.78  # of Student's t
 INTERVAL_DOUBT = 0.3  # widens by this much of the horizon over the stretch that was tested

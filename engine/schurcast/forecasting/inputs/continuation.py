@@ -19,6 +19,7 @@ from schurcast.forecasting.inputs.times import TimeColumn, index_times
 from schurcast.notes import Note
 from schurcast.types import Floats, Integers
 
+_FAR_RANGES = 10  # of a regressor's past, beyond which its coming value may be a slip
 _LONGEST_GAP = 1_000_000  # steps
 # A gap before a new value is taken for a mistyped year if it is this much longer than any in the
 # past, and lasts most of a year or longer than the whole past.
@@ -89,9 +90,25 @@ def with_future(
         ahead[series[is_used], steps[is_used] - 1] = values[entries[is_used]]
         if isinstance(block.calendar.rule, Weekly):  # a table of business days skips the holidays
             ahead = _bridged(ahead, values[entries], series, steps)
+        _warn_if_far(block, ahead)
         return replace(block, future=np.broadcast_to(ahead, (len(block), *ahead.shape[1:])))
 
     return [block if block.given is None else completed(block) for block in blocks]
+
+
+def _warn_if_far(block: Block, ahead: Floats) -> None:
+    assert block.given is not None
+    if ahead.shape[2] != block.given.shape[2]:
+        return
+    low, high = (f.reduce(block.given, axis=1, keepdims=True) for f in (np.fmin, np.fmax))
+    is_far = (np.maximum(ahead - high, low - ahead) > _FAR_RANGES * (high - low)) & (high > low)
+    if is_far.any():
+        row, step, column = np.argwhere(is_far)[0]
+        notes.warn(
+            f"The regressor {block.given_names[column] if block.given_names else column!r} is "
+            f"{ahead[row % len(ahead), step, column]:g} at step {step + 1}, and in the past lay "
+            f"between {low[row, 0, column]:g} and {high[row, 0, column]:g}. Its effect there is a guess."
+        )
 
 
 def _are_comparable(times: TimeColumn, block: Block, horizon: int, is_index: bool) -> bool:

@@ -25,6 +25,7 @@ from schurcast.types import Booleans, Covariates, Floats, Integers, Times
 
 # Counts look like a log of sales if this share of their steps is absent or repeated. A guess.
 _SUSPECT_SHARE = 0.05
+_NARROW = 5  # columns: a tall array of so few may hold a series in each
 _SMALL_COUNT = 2  # a series that gets this low would also be zero at times
 
 
@@ -164,6 +165,11 @@ class SeriesSource:
             self.ids = [0 if name is None else name] if self.is_single else list(range(len(data)))
             items = [data] if self.is_single else data
         is_matrix = getattr(items, "ndim", 1) == 2 and items.dtype.kind in "fiub"  # type: ignore[attr-defined]
+        if is_matrix and 0 < (width := np.shape(items)[1]) <= _NARROW < len(items) // width:
+            notes.warn(
+                f"The array is taken as {len(items):,} series of {width} values, one a row. If its "
+                "columns are the series, transpose it."
+            )
         everyone = np.arange(len(self.ids))
         for rows, y in (
             [(everyone, items)] if is_matrix else zip(everyone[:, None], items, strict=True)

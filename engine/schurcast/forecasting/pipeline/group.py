@@ -310,7 +310,8 @@ def lacks_future(block: Block, horizon: int) -> Booleans:
 def future_message(block: Block, horizon: int) -> Note:
     return Note(
         "The fit was given {count} regressor(s); pass their values for all {horizon} steps as "
-        "{--future=}. If its rows have times, those must run on from {first}.",
+        "{--future=}, with none missing. If its rows have times, "
+        "those must run on from {first}.",
         count=len(set(_regressor_names(block))),
         horizon=horizon,
         first=str(block.calendar.stamps([1])[0]).removesuffix(" 00:00:00"),

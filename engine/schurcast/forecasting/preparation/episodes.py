@@ -32,6 +32,8 @@ _FEWEST_SAMPLES = 14
 _SHAPE_CYCLES = 8  # the nearest other ones, whose median is the seasonal shape
 _FAR_LAG = 8  # times the near one, in the variogram
 _FEWEST_FOR_SHIFT = 4  # days, or steps, that can tell a shift from a factor
+_YOUNG = 3  # days, or steps: after this age a huge episode is doubted less and less
+_NEW_SHAPE = 10  # times the median misfit: such a change in the nearest cycles is the shape's
 _NEARBY = 9  # samples, over which the noise may be raised
 _CHI_SQUARE_80 = 1.64  # the 80th percentile of a squared standard normal
 
@@ -90,15 +92,22 @@ class OpenEpisodes:
         chance = self.chance(steps)
         lasting = self.factor * values + self.shift
         # The likelier outcome has the least absolute error, so the blend leans towards it. A huge
-        # rise is trusted less, and is blended in logarithms, or a small chance of it would rule.
-        doubt = constants.EPISODE_RISE_DOUBT * np.maximum(np.log(np.maximum(self.factor, 1)) - 1, 0)
-        share = np.clip(2 * chance ** (1 + doubt) - constants.EPISODE_LEANING, 0, 1)
+        # one is trusted less, and a rise is blended in logarithms, or its small chance would rule.
+        age = np.maximum(self.age, 1)
+        sizes = [
+            abs(outcome[0]).mean(axis=1, keepdims=True) + 1e-300 for outcome in (lasting, values)
+        ]
+        leap = np.maximum(np.log(sizes[0]) - np.log(sizes[1]) - 1, 0)
+        doubt = constants.EPISODE_RISE_DOUBT * leap * np.minimum(_YOUNG * self.day / age, 1)
+        least, most = constants.EPISODE_LEANING
+        least = least + constants.EPISODE_FIRST_STEP / age
+        share = np.clip((chance ** (1 + doubt) - least) / (most - least), 0, 1)
         rise = values * np.maximum(self.factor, 1) ** share
         blend = np.where(self.factor > 1, rise, values + share * (lasting - values))
         # A limit takes in each outcome that is likelier than the tail beyond it.
         side = np.sign(coverages)[:, None, None]
         tail = (1 - abs(coverages))[:, None, None] / 2
-        passes = np.maximum(1 - chance, constants.EPISODE_MAY_END / np.maximum(self.age, 1))
+        passes = np.maximum(1 - chance, constants.EPISODE_MAY_END / age)
         for outcome, probability in ((values, passes), (lasting, chance)):
             is_beyond = (side * (outcome[1:] - blend[1:]) > 0) & (probability > tail)
             blend[1:] = np.where(is_beyond, outcome[1:], blend[1:])
@@ -194,9 +203,17 @@ def _seasonal_shape(target: Floats, period: int) -> Floats:
     below = np.minimum(position.astype(np.int64), count - 2)
     level = levels[:, below] + (position - below) * np.diff(levels)[:, below]
     table = (table - level.reshape(table.shape)).swapaxes(1, 2)
-    cycle, width = np.arange(count)[:, None], min(_SHAPE_CYCLES, count - 1)
-    others = np.clip(cycle - width // 2, 0, count - 1 - width) + np.arange(width)
-    shape = cycles.middle(table.take(others + (others >= cycle), axis=2))
+
+    def of_nearest(width: int) -> Floats:
+        cycle, width = np.arange(count)[:, None], min(width, count - 1)
+        others = np.clip(cycle - width // 2, 0, count - 1 - width) + np.arange(width)
+        return cycles.middle(table.take(others + (others >= cycle), axis=2))
+
+    # What the nearest cycles do too, as when a shop starts to open on Sundays, is no episode.
+    shape, near = of_nearest(_SHAPE_CYCLES), of_nearest(3)
+    misfit = abs(table - shape)
+    limit = _NEW_SHAPE * cycles.middle(misfit.reshape(len(table), -1))[:, None, None]
+    shape = np.where((misfit > limit) & (3 * abs(table - near) < misfit), near, shape)
     return cycles.in_sequence(shape.swapaxes(1, 2), target.shape[1])
 
 

@@ -21,6 +21,7 @@ from schurcast.types import Booleans, Floats, Integers
 HOLIDAYS = "holidays"  # the name of the events that the caller gave
 WEEKS_TO_LEARN = 12
 _MIN_WEEKS = 4
+_MOST_MONTHS = 0.8
 _MAX_EVENTS = 60
 _DAYS_ALIKE = 2  # in a row, which count as one
 _NEIGHBOURING_WEEKS = np.array([-3, -2, -1, 1, 2, 3])
@@ -187,6 +188,12 @@ class _Days:
         np.add.at(gains, (codes, years - years[0]), (sizes * explained).sum(axis=1))
         return (gains.sum(axis=1) - gains.max(axis=1)) / (_DAYS_ALIKE * self.noise)
 
+    def support(self, codes: Integers, coefficients: Floats) -> Floats:
+        """For each code, how many of its days the effect brings clearly closer."""
+        sizes = coefficients[codes]
+        gains = (sizes * (2 * self.right - (self.normal @ sizes[:, :, None])[:, :, 0])).sum(axis=1)
+        return np.bincount(codes + 1, gains > self.noise, len(coefficients) + 1)[1:].astype(float)
+
     def take_out(self, falls: Booleans, coefficients: Floats) -> tuple[float, float]:
         self.right[falls] -= self.normal[falls] @ coefficients
         return float(coefficients[0]), float(coefficients[1]) / self.gap_size
@@ -255,6 +262,8 @@ def _learnt_events(days: _Days, codes: dict[str, Integers]) -> list[Event]:
             coefficients, evidence, seen = days.fits(coded)
             if rule == "week":
                 evidence = np.minimum(evidence, days.without_best_year(coded, coefficients))
+            if "month" in rule:  # two days beside one step of the level are no monthly habit
+                evidence = evidence * (days.support(coded, coefficients) >= _MOST_MONTHS * seen)
             # Two odd days can share a date by chance, and a month's day comes often enough to wait.
             fewest = 3 if "month" in rule else 2
             needed = constants.EVENT_EVIDENCE[len(events) >= 3] * (1 + 1 / np.maximum(seen - 1, 1))

@@ -180,6 +180,10 @@ class _Preparation:
         if (is_launched := (self.block.values[:, : self.adjustment.first] == 0).any(axis=1)).any():
             (when,) = self.adjustment.clock.in_words(self.timeline.steps[:1])
             self._note(f"Launched at {when}; earlier zeros are set aside.", is_launched)
+        if self.lag:
+            self._note(
+                f"The last {self.lag:,} step(s) have no value; the forecast starts after them."
+            )
         gaps = np.count_nonzero(np.isnan(self.values), axis=1)
         for count in np.unique(gaps[gaps > 0]).tolist():
             note = f"Of {self.values.shape[1]:,} steps, {count:,} had no value and were filled."
@@ -409,7 +413,7 @@ class _Preparation:
         is_sum = np.isnan(np.array(steps.lift, float).ravel())
         self.notes = self.notes.copy()
         for row, size, when in zip(rows, steps.size[rows, ranks], dates, strict=True):
-            change = f"{-size:+.3g}" if is_sum[row] else f"{np.expm1(-size):+.0%}"
+            change = f"{-size:+.3g}" if is_sum[row] else f"{100 * np.expm1(-size):+.3g}%"
             self.notes[row] += (f"The level stepped by {change} at {when}.",)
 
     def _note_episodes(self, found: episodes.Episodes, steps: Integers, notes: Array) -> None:

@@ -22,7 +22,7 @@ from schurcast.forecasting.preparation.effects import Effect, Timeline
 from schurcast.types import Booleans, Floats, Integers
 
 _BLOCKS = 12  # that are left out in turn
-_FEW_BLOCKS = 3
+_FEW_BLOCKS = 5
 _MAX_CURVED = 8  # the first regressors get curves and lags; all get lines
 _KNOTS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)  # quantiles
 _FINE = 0.05  # the scale of the outer hinges and the parabola, which only a faint ridge lets in
@@ -212,12 +212,13 @@ def _fit(
         is_idle = ridge.gain(without, best) < constants.REGRESSOR_KEPT
         is_used[is_idle], best[is_idle] = fewer[is_idle], without[is_idle]
     units = np.where(np.isnan(lift), 1, np.nan_to_num(values + lift) * constants.LOG_HANDICAP)
-    error = ridge.misses(best, units * size).sum(axis=1)
     is_switch = np.isnan(effect.knots).all(axis=2) & (not is_sparse)
-    coefficients = ridge.with_rare_switches(
-        best[:, -1], columns[:, : is_switch.shape[1]], is_switch
+    whole = ridge.with_rare_switches(
+        best[:, -1].copy(), columns[:, : is_switch.shape[1]], is_switch
     )
-    return replace(effect, coefficients=coefficients * size), error
+    # Where a switch has been fitted whole, the held-out errors cannot compare the two scales.
+    best = np.where((whole != best[:, -1]).any(axis=1)[:, None, None], whole[:, None], best)
+    return replace(effect, coefficients=whole * size), ridge.misses(best, units * size).sum(axis=1)
 
 
 class _Ridge:
@@ -290,6 +291,7 @@ class _Ridge:
         faint = constants.REGRESSOR_FREE_RIDGE
         lines = [self._solved(is_used & self._is_line, ridge, 1) for ridge in (1, faint)]
         best = np.zeros(curves.shape[1:])
+        plain = self.misses(best).sum(axis=1) + 1e-300
         for richer, is_free in (
             (lines[0], False),
             (lines[1], True),
@@ -297,9 +299,10 @@ class _Ridge:
             (self._solved(is_used, faint, faint), True),
         ):
             share = np.clip(self.gain(best, richer) - 1, 0, 1)
-            if is_free:  # without a ridge, a gain must be large as well as consistent
+            if is_free:  # without a ridge, a gain must also be large, and the response clear
                 before, after = (self.misses(fit).sum(axis=1) + 1e-300 for fit in (best, richer))
                 share *= np.clip((1 - after / before) / constants.REGRESSOR_FREE_GAIN - 1, 0, 1)
+                share *= np.clip((1 - after / plain) / constants.REGRESSOR_FREE_CLEAR - 1, 0, 1)
             best += share[:, None, None] * (richer - best)
         return best
 
@@ -314,7 +317,8 @@ class _Ridge:
             x, errors = self._x[:, column], self._y - (coefficients[:, None] @ self._x)[:, 0]
             squares = (x**2).sum(axis=1) + 1e-12
             size = (x * errors).sum(axis=1) / squares
-            noise = cycles.quantile_where(errors**2, self._known, 0.9)[:, 0] + 1e-18
+            left = errors - size[:, None] * x
+            noise = cycles.quantile_where(left**2, self._known, 0.9)[:, 0] + 1e-18
             evidence = size**2 * squares / noise / constants.REGRESSOR_RARE_EVIDENCE
             coefficients[:, column] += size * np.clip(evidence - 1, 0, 1) * is_rare[:, column]
         return coefficients

@@ -107,7 +107,8 @@ def _warn_if_far(block: Block, ahead: Floats) -> None:
         notes.warn(
             f"The regressor {block.given_names[column] if block.given_names else column!r} is "
             f"{ahead[row % len(ahead), step, column]:g} at step {step + 1}, and in the past lay "
-            f"between {low[row, 0, column]:g} and {high[row, 0, column]:g}. Its effect there is a guess."
+            f"between {low[row, 0, column]:g} and {high[row, 0, column]:g}. "
+            "Its effect there is a guess."
         )
 
 

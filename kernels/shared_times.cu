@@ -10,7 +10,8 @@ using namespace schurcast;
 
 namespace {
 
-constexpr int TAPS = 8;  // of the interpolation from the mesh
+constexpr int TAPS = 8;   // of the interpolation from the mesh
+constexpr int RUN = 128;  // bins that the screen takes at a time
 // The Taylor series' terms: of a residual's sum, and of the window's, which run to twice the angle.
 // Up to this angle in radians at the ends of a series, their remainders are below 1e-10 and 1e-12.
 constexpr int MOMENTS = 12;
@@ -118,65 +119,70 @@ SC_KERNEL screen_shared(Index first, Index stop, Index series, const Complex<flo
   for (const Index item : Thread::items(first, stop)) {
     // An item is a series, and the first of each tile does it all.
     if (item % TILE) continue;
-    const auto gather = [&](const Complex<float>* rows, Index stride, Index column) {
-      Complex<Tile> tile{};
-      SC_UNROLL
-      for (int k = 0; k < TILE; ++k) {
-        const Complex<float> sum = rows[smaller(item + k, series - 1) * stride + column];
-        set_lane(tile.re, k, sum.re);
-        set_lane(tile.im, k, sum.im);
-      }
-      return tile;
-    };
-    // A ring of the last points. It is kept twice over, so that any TAPS of them lie in a row.
-    Complex<Tile> ring[2 * TAPS] = {};
-    Index next = 0;
-    Tile level{}, before{}, here{};
-    float error_before = 0, error_here = 0;
-    for (Index bin = 0; bin <= bins; ++bin) {
-      Tile after{};
-      float error_after = 0;
-      if (bin < bins) {
-        for (next = larger(next, stops[bin] - TAPS); next < stops[bin]; ++next) {
-          const Index column = source[next];
-          const Complex<Tile> point = gather(sums, width, column < 0 ? -1 - column : column);
-          Complex<Tile>* place = ring + (next & (TAPS - 1));
-          place[0].re = place[TAPS].re = point.re;
-          place[0].im = place[TAPS].im = column < 0 ? -point.im : point.im;
+    const auto row_of = [&](int k) { return smaller(item + k, series - 1); };
+    // Each stage is a plain loop over a run of bins, which keeps it in registers on the CPU.
+    Tile re[RUN + TAPS], im[RUN + TAPS], power[RUN + 2];
+    float error[RUN + 2];
+    Tile level{};
+    // The first two powers are the last of the run before; outside the grid there is none.
+    power[0] = power[1] = Tile{};
+    error[0] = error[1] = 0;
+    for (Index start = 0, length = 0; start < bins; start += length) {
+      const Index base = stops[start] - TAPS;
+      length = smaller<Index>(RUN - 1, bins - start);
+      while (stops[start + length - 1] - base > RUN + TAPS) --length;
+      for (Index m = 0; m < stops[start + length - 1] - base; ++m) {
+        const Index column = source[base + m];
+        const Complex<float>* point = sums + (column < 0 ? -1 - column : column);
+        const float sign = column < 0 ? -1.0f : 1.0f;
+        SC_UNROLL
+        for (int k = 0; k < TILE; ++k) {
+          reinterpret_cast<float*>(re + m)[k] = point[row_of(k) * width].re;
+          reinterpret_cast<float*>(im + m)[k] = point[row_of(k) * width].im * sign;
         }
-        const Complex<Tile>* near = ring + (next & (TAPS - 1));
-        const float* row = table + bin * (TAPS + 4);
-        Tile re = near[0].re * row[0], im = near[0].im * row[0];
+      }
+      for (Index b = 0; b < length; ++b) {
+        const float* row = table + (start + b) * (TAPS + 4);
+        const Index tap = stops[start + b] - TAPS - base;
+        Tile x = re[tap] * row[0], y = im[tap] * row[0];
         SC_UNROLL
         for (int k = 1; k < TAPS; ++k) {
-          re += near[k].re * row[k];
-          im += near[k].im * row[k];
+          x += re[tap + k] * row[k];
+          y += im[tap + k] * row[k];
         }
-        im = re * row[TAPS + 1] + im * row[TAPS + 2];
-        re *= row[TAPS];
-        if (direct[bin] >= 0) {
-          const Complex<Tile> sum = gather(exact, count, direct[bin]);
-          re = sum.re;
-          im = sum.im;
-        }
-        after = re * re + im * im;
-        error_after = row[TAPS + 3];
+        y = x * row[TAPS + 1] + y * row[TAPS + 2];
+        x *= row[TAPS];
+        power[b + 2] = x * x + y * y;
+        error[b + 2] = row[TAPS + 3];
       }
-      const Tile rival = larger(larger(before - error_before, after - error_after), level);
-      if (bin > 0 && any_above(here + error_here - rival, 0.0f)) {
+      for (Index b = 0; b < length; ++b) {
+        for (int k = 0; direct[start + b] >= 0 && k < TILE; ++k) {
+          const Complex<float> sum = exact[row_of(k) * count + direct[start + b]];
+          set_lane(power[b + 2], k, sum.re * sum.re + sum.im * sum.im);
+        }
+      }
+      power[length + 2] = Tile{};
+      error[length + 2] = 0;
+      // A run's last bin waits for its neighbour in the next, unless the grid ends.
+      for (Index b = start ? 1 : 2; b <= length + (start + length == bins); ++b) {
+        const Tile beside = larger(power[b - 1] - error[b - 1], power[b + 1] - error[b + 1]);
+        const Tile margin = power[b] + error[b] - larger(beside, level);
+        if (!any_above(margin, 0.0f)) continue;
         for (int k = 0; k < TILE && item + k < series; ++k) {
-          const float upper = lane(here, k) + error_here, lower = upper - 2 * error_here;
-          if (!(upper > lane(rival, k))) continue;
-          const float beside = larger(lane(before, k) + error_before, lane(after, k) + error_after);
-          const Survivor found{upper / float(share), lower > beside ? lower : 0.0f, int(bin - 1)};
+          if (!(lane(margin, k) > 0)) continue;
+          const float upper = lane(power[b], k) + error[b], lower = upper - 2 * error[b];
+          const float rival =
+              larger(lane(power[b - 1], k) + error[b - 1], lane(power[b + 1], k) + error[b + 1]);
+          const Survivor found{upper / float(share), lower > rival ? lower : 0.0f,
+                               int(start + b - 2)};
           Survivor* list = reinterpret_cast<Survivor*>(survivors) + (item + k) * keep;
           set_lane(level, k, float(share) * admit(list, keep, top, found));
         }
       }
-      before = here;
-      here = after;
-      error_before = error_here;
-      error_here = error_after;
+      for (int b = 0; b < 2; ++b) {
+        power[b] = power[length + b];
+        error[b] = error[length + b];
+      }
     }
   }
 }

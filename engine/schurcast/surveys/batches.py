@@ -31,6 +31,7 @@ _GPU_BINS = 1 << 30  # enough to fill a large GPU
 _MOST_SERIES = 2048
 _MOST_SAMPLES = 1 << 17
 _GPU_FACTOR = 8
+_SHARED_FACTOR = 2  # series that share their times take so little that Python's share would show
 _MOST_READERS = 16
 _MOST_GATHERED = 256
 
@@ -99,10 +100,11 @@ class Batcher:
         """Of the whole job, as far as it is known."""
         return self._bins_per_series * max(self.taken + self._waiting, self._expected())
 
-    def room(self, samples_per_series: float) -> float:
+    def room(self, samples_per_series: float, is_shared: bool = False) -> float:
         """The work that the next batch should hold."""
         cost = self._bins_per_series + _BINS_PER_SAMPLE * samples_per_series
         most = cost * min(_MOST_SERIES, _MOST_SAMPLES / max(samples_per_series, 1))
+        most *= _SHARED_FACTOR if is_shared else 1
         if self._runner.uses_gpu(self.work):
             return min(_GPU_BINS, _GPU_FACTOR * most)
         total = self._expected()
@@ -152,7 +154,8 @@ class Batcher:
         before = self._bins_per_series * np.arange(len(raw) + 1) + _BINS_PER_SAMPLE * raw.offsets
         first = 0
         while first < len(raw):
-            wanted = before[first] + self.room(len(raw.value) / len(raw)) * (1 - 1e-9)
+            room = self.room(len(raw.value) / len(raw), raw.shared_samples > 0)
+            wanted = before[first] + room * (1 - 1e-9)
             stop = max(first + 1, int(before.searchsorted(wanted)))
             if stop > len(raw) and not is_last:
                 waiting.append(raw.part(first, len(raw)))

@@ -33,7 +33,7 @@ _STACK = Note(
 )
 # Once glibc has freed this many bytes at once, it keeps that much for reuse. Otherwise each batch's
 # arrays are new pages, which cost a fifth of a search's time.
-_WORKING_BYTES = 12 << 20
+_WORKING_BYTES = 20 << 20
 _HEEDED = ("missing", "unit", "notes", "is_strict", "is_survey")
 
 

@@ -22,7 +22,7 @@ from schurcast.backend.constants import (
 from schurcast.backend.selection import cpu_backend
 from schurcast.spectral.core.projection import Projection, project_out
 from schurcast.spectral.correlated.whitening import Factor
-from schurcast.types import Array, Floats, Integers
+from schurcast.types import Array, Floats
 
 _EPSILON = float(np.finfo(float).eps)
 _SUMS_AT_A_TIME = 1 << 22  # complex numbers: 64 MB
@@ -102,8 +102,8 @@ class PairSums:
     def _points(self, a: int, b: int) -> tuple[Floats, Floats]:
         """The ascending a t[i] + b t[k], and their weights."""
         if (a, b) not in self._merged:
-            first: Integers = self.later
-            second: Integers = self.earlier
+            first: Array = self.later
+            second: Array = self.earlier
             values = 2 * self.values
             if a != abs(b):  # a pair's two orders give other points
                 first = np.append(self.later, self.earlier)

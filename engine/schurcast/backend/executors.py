@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
@@ -110,7 +111,10 @@ class Runner:
         def is_full() -> bool:
             return len(pending) >= _TASKS_IN_FLIGHT_PER_WORKER * self.workers
 
+        held = ExitStack()
         try:
+            if not self.is_remote:  # so that it is not set and lifted for each task
+                held.enter_context(single_threaded_blas())
             for task in tasks:
                 pending.append(submit(_run, function, task, request))
                 while is_full():
@@ -120,6 +124,7 @@ class Runner:
             while pending:
                 yield pending.popleft().result()
         finally:
+            held.close()
             for future in pending:
                 future.cancel()
 

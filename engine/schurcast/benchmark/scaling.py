@@ -128,7 +128,7 @@ def scaling_table(
     ratios = times[:, :1] / times
     gain = np.median(times[:, first_of_kind] / times, axis=0)
     # Karp and Flatt (1990) solve Amdahl's law, 1 / gain = s + (1 - s) / count, for the share s.
-    serial_share = (count / gain - 1) / np.where(count > 1, count - 1, np.nan)
+    serial_share = (count / gain - 1) / np.where((count > 1) & (gain > 1), count - 1, np.nan)
     seconds = np.median(times, axis=0)
     return pd.DataFrame(
         {

@@ -37,9 +37,14 @@ def run(
 ) -> None:
     """Measure how a job's speed grows with threads, GPUs and Dask workers, and check its answer.
 
-    speed_up is over one CPU thread. efficiency is the gain over one thread, GPU or worker, per
-    thread, GPU or worker. serial_share is the part of the job that Amdahl's law then takes to be
-    serial. The exit status is 1 if any answer is wrong.
+    \b
+    speed_up      Times as fast as one CPU thread, with its standard error over the rounds.
+    efficiency    1 if n threads, GPUs or workers are n times as fast as one of them.
+    serial_share  The part of the job that cannot be shared, by Amdahl's law; blank without a gain.
+    error         Of the answer, against plain least squares or the seeded truth.
+
+    The exit status is 1 if any answer is wrong. The job calls is the largest fit of the paper
+    behind Harmonic.paper; it needs the extra papers.
 
     \b
     Examples:
@@ -74,8 +79,11 @@ def run(
     table = pd.concat(tables, ignore_index=True).convert_dtypes(
         convert_string=False, convert_floating=False
     )
+    slower = table["on"][(table["count"] > 1) & table["serial_share"].isna()]
     hidden = ["kind", "count", "seconds", *_LEAST_SIZES, *["job"] * (len(names) == 1)]
     show(table.drop(columns=hidden, errors="ignore"))
+    if len(slower):
+        say(f"{slower.iloc[0]} gained nothing: the job is too small, or the machine is busy.")
     if "gpus" not in set(table["kind"]):
         say("No GPU was measured; schurcast doctor says why.")
     if output is not None:

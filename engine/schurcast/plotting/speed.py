@@ -43,5 +43,5 @@ def plot_speed_ups(table: pd.DataFrame, path: FilePath) -> Figure:
     for axes in (speed, efficiency):
         axes.set_xscale("log", base=2)
         axes.set_xticks(counts, list(map(str, counts)))
-        axes.set_xlabel("threads, GPUs or workers")
+        axes.set_xlabel(", ".join(_STYLES[kind][1] for kind in dict.fromkeys(table["kind"])))
     return finish(figure, path)

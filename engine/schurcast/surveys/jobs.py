@@ -39,8 +39,10 @@ class Column(NamedTuple):
     dtype: DTypeLike = float
 
     def blank(self, series: int) -> Array:
-        start = {"f": np.nan, "c": np.nan, "O": None}.get(np.dtype(self.dtype).kind, 0)
-        return np.full((series, *self.shape), start, self.dtype)
+        array = np.zeros((series, *self.shape), self.dtype)
+        if (kind := array.dtype.kind) in "fcO":
+            array.fill(None if kind == "O" else np.nan)
+        return array
 
 
 @dataclass

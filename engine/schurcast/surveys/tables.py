@@ -37,20 +37,27 @@ class TableSlice:
 
     rows: LongColumns
     options: Options | None
-    series: int
+    starts: Integers
     is_portable = False
 
+    @property
+    def series(self) -> int:
+        return len(self.starts)
+
     def batches(self) -> Iterator[RawCurves]:
-        yield curves_of(self.rows, self.options)
+        yield _grouped_curves(self.rows, self.starts, self.options)
 
 
 def table_slices(rows: LongColumns, options: Options | None) -> Iterator[TableSlice]:
     rows, starts = grouped(rows)
-    cuts = np.unique(np.searchsorted(starts, np.arange(0, len(rows), CHUNK_ROWS)))
+    # Slices of rows in memory are no copies, so they can be large.
+    cuts = np.unique(np.searchsorted(starts, np.arange(0, len(rows), 4 * CHUNK_ROWS)))
     cuts = np.append(cuts[cuts < len(starts)], len(starts)).tolist()
     edges = np.append(starts, len(rows))
     for first, stop in pairwise(cuts):
-        yield TableSlice(rows[edges[first] : edges[stop]], options, stop - first)
+        yield TableSlice(
+            rows[edges[first] : edges[stop]], options, starts[first:stop] - edges[first]
+        )
 
 
 def _codes(ids: Labels) -> Integers:
@@ -91,7 +98,12 @@ def grouped(rows: LongColumns) -> tuple[LongColumns, Integers]:
 
 def curves_of(rows: LongColumns, options: Options | None, name: Hashable = 0) -> RawCurves:
     """`name` is that of a table without ids. Without `options`, all values are kept."""
-    rows, starts = grouped(rows)
+    return _grouped_curves(*grouped(rows), options, name)
+
+
+def _grouped_curves(
+    rows: LongColumns, starts: Integers, options: Options | None, name: Hashable = 0
+) -> RawCurves:
     series = Segments(np.diff(starts, append=len(rows)))
     ids = np.array([name], object) if rows.ids is None else names_of(rows.ids[starts])
     failures = _failures(rows, ids, series)

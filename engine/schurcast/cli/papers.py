@@ -72,8 +72,8 @@ def run(
     ):
         if value is not None and paper not in names:
             say(f"warning: {option} has no effect without the paper {paper}.")
-    if full and not {"nullspace", "skeleton"} & set(names):
-        say("warning: --full has no effect: these experiments always have their full size.")
+    if full and set(names) == {"periodic"}:
+        say("warning: --full has no effect: this paper always has its full size.")
     state = Run(
         is_full=full,
         signals=None if signals is None else whole_number(signals, "--signals", 2),

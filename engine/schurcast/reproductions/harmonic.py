@@ -109,11 +109,12 @@ def frequencies(run: Run) -> Comparison:
         "FFT": [_highest_bins(y, count) for y in draws],
         "Quinn-Fernandes": [_quinn_fernandes(y, _highest_bins(y, count)) for y in draws],
         "Harmonic.paper(step=1e-4)": searched.omega,
-        "extract": [
+    }
+    if run.is_full:  # ours, which refines off the grid
+        estimates["extract"] = [
             2 * np.pi * extract(t, y, max_components=count, threads=run.threads).frequency
             for y in run.counted(list(draws))
-        ],
-    }
+        ]
     entries = []
     for name, found in estimates.items():
         errors = 100 * np.abs(np.sort(found, axis=1) / _OMEGA - 1).mean(axis=0)

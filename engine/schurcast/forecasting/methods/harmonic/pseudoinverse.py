@@ -83,15 +83,18 @@ class Pseudoinverse:
     ) -> None:
         xp, size = self.backend.xp, self.columns
         if size == self._g.shape[1]:
-            room = xp.empty(self._orthogonal.shape)
-            self._orthogonal = xp.concatenate([self._orthogonal, room], axis=1)
+            wider = xp.empty((len(self.y), 2 * size, self.samples))
+            wider[:, :size] = self._orthogonal
+            self._orthogonal = wider
             self._g = np.pad(self._g, ((0, 0), (0, size), (0, size)))
         b = np.where(is_taken, b, 0.0)
         # Equation 9: G gains the column (g, 1), with g = -G D^-1 G' X' F.
         g = -(self.g @ shares[:, :, None])[:, :, 0] * is_taken[:, None]
         self._g[:, :size, size] = g
         self._g[:, size, size] = 1.0
-        self._orthogonal[:, size] = rest * self.backend.to_device(1.0 * is_taken[:, None])
+        self._orthogonal[:, size] = rest
+        if not is_taken.all():
+            self._orthogonal[self.backend.to_device(np.flatnonzero(~is_taken)), size] = 0.0
         self.d = np.column_stack([self.d, np.where(is_taken, s, 1.0)])
         # Equations 11 and 16: a becomes (a + g b, b), and rho falls by b^2 s.
         self.a = np.column_stack([self.a + g * b[:, None], b])
@@ -131,4 +134,9 @@ class Pseudoinverse:
             series if isinstance(series, slice) else to_device(series)
         ]
         shares = columns @ rows.transpose(0, 2, 1) / to_device(self.d[series, None, first:])
+        # A matrix product of fewer than two terms does not reach BLAS, and is slow.
+        if rows.shape[1] == 0:
+            return shares, self.backend.xp.broadcast_to(columns, (len(rows), *columns.shape[1:]))
+        if rows.shape[1] == 1:
+            return shares, columns - shares * rows
         return shares, columns - shares @ rows

@@ -6,6 +6,7 @@ grid they are kept at a few bins to a peak, and interpolated around every peak t
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -149,7 +150,7 @@ class FrequencySearch:
         inner = power[:, _REACH:-_REACH]
         width = inner.shape[1]
         shifts = range(_REACH - _NEIGHBOURS, _REACH + _NEIGHBOURS + 1)
-        beside = xp.stack([power[:, shift : shift + width] for shift in shifts]).max(axis=0)
+        beside = reduce(xp.maximum, (power[:, shift : shift + width] for shift in shifts))
         best = inner.max(axis=1, keepdims=True)
         is_hidden = (inner < 0) & ((beside < 0) | (beside > _COULD_HIDE * best))
         found = to_host(xp.flatnonzero((inner >= _COULD_WIN * best) | is_hidden))

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import reference
 import schurcast as sc
-from schurcast.spectral import scan as scan_module
 from schurcast.spectral.core.fourier import fourier_scores
 
 
@@ -19,7 +18,7 @@ def took_fft(monkeypatch):
         taken.append(scores is not None)
         return scores
 
-    monkeypatch.setattr(scan_module, "fourier_scores", spy)
+    monkeypatch.setattr("schurcast.spectral.periodogram.fourier_scores", spy)
     return taken
 
 

@@ -92,7 +92,7 @@ def device_of(*values: object) -> int | None:
     """The GPU that holds the first device array."""
     for value in values:
         if on_device(value):
-            return adopt(value).device.id  # type: ignore[union-attr]
+            return adopt(value).device.id  # type: ignore[attr-defined]
     return None
 
 

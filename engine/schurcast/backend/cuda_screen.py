@@ -110,7 +110,8 @@ class _Parts:
 
     @classmethod
     def of(cls, slices: Floats, spacing: Floats, nterms: int) -> "_Parts":
-        series, first, stop = _cut(*slices[:, 3:5].T.astype(np.int64), LONGEST_RUN)
+        ends = slices[:, 3:5].astype(np.int64)
+        series, first, stop = _cut(ends[:, 0], ends[:, 1], LONGEST_RUN)
         fmin, df = slices[series, :2].T
         per_cell = np.arange(1, 2 * nterms + 1) / spacing[series, None]
         position = (fmin + (first - 1) * df)[:, None] * per_cell
@@ -193,7 +194,7 @@ class CudaScreen:
     def _sizes(self, parts: _Parts) -> Floats:
         """Their tables' bytes. A fine grid has few cells, so its bins count for their work too."""
         work = score_cost(self._nterms) * (parts.stop - parts.first)
-        return _BYTES_PER_CELL * parts.cells(self._batch.columns) + work
+        return np.add(_BYTES_PER_CELL * parts.cells(self._batch.columns), work, dtype=float)
 
     def _screen(self, parts: _Parts) -> tuple[Integers, Array, Array]:
         """Each run's series, its survivors and their number."""

@@ -58,10 +58,15 @@ SC_INLINE double least_width(const Visits& visits, const Fit& fit) {
   return larger(LEAST_WIDTH, fit.frequency / (2 * visits.row.nyquist));
 }
 
+// A dip that stands for two of a doubled period starts twice as wide, and may stay so.
+SC_INLINE double most_width(const Fit& fit, int dip) {
+  return fit.dip_width[dip] > MOST_WIDTH ? 2 * MOST_WIDTH : MOST_WIDTH;
+}
+
 // The share of all dips that lie within the spreads of the fitted ones, as a logarithm.
 SC_INLINE double log_dip_prior(const Visits& visits, const Fit& fit, const Shape& shape) {
   if (shape.dips == 0) return 0;
-  if (least_width(visits, fit) > MOST_WIDTH) return -1e300;
+  if (least_width(visits, fit) > most_width(fit, 0)) return -1e300;
   if (fit.dip_floor[0] < shape.least_floor || fit.dip_floor[0] >= shape.most_floor) return -1e300;
   const double place = sqrt(TWO_PI) * CENTRE_SPREAD * fit.dip_width[0];
   if (shape.dips == 1) return log(place / DIP_FORMS);
@@ -92,7 +97,7 @@ SC_INLINE void move_dips(const Visits& visits, const double* step, int dips, Fit
     fit.dip_depth[dip] = own[DIP_DEPTH];
     fit.dip_phase[dip] += fit.dip_width[dip] * damped_step(own[DIP_CENTRE], CENTRE_SPREAD);
     fit.dip_width[dip] =
-        clipped(fit.dip_width[dip] * stretch, least_width(visits, fit), MOST_WIDTH);
+        clipped(fit.dip_width[dip] * stretch, least_width(visits, fit), most_width(fit, dip));
     fit.dip_floor[dip] =
         clipped(fit.dip_floor[dip] + damped_step(own[DIP_FLOOR], FLOOR_SPREAD), 0, MOST_FLOOR);
   }

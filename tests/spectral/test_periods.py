@@ -133,6 +133,11 @@ def week(rng):
     )
 
 
+def weekends(rng):
+    t = np.arange(300.0)
+    return t, 1.0 * (t % 7 > 4), 0.05
+
+
 def pulses(rng):
     t = np.arange(500.0)
     return t, 1.0 * (t % 25 == rng.integers(25)), 0.02
@@ -154,6 +159,7 @@ def transits(rng):
         (beyond_the_usual_range, 0.061, 1e-4),
         (strong_fourth_harmonic, 1 / 82.4, 1e-4),
         (week, 7, 1e-3),
+        (weekends, 7, 7e-3),
         (pulses, 25, 3e-3),
         (transits, 7.13, 1e-3),
     ],
@@ -185,6 +191,26 @@ def test_one_or_two_cycles_give_the_period_and_a_doubt(t):
     assert_allclose(found.period[:, 0], 24, rtol=0.03)
     assert (found.probability[:, 0] < SURE).all()
     assert all("too short" in note for note in found.note)
+
+
+def test_what_the_model_does_not_suit_gets_a_note():
+    t = np.arange(300.0)
+    kinds = (
+        lambda _: (t, np.sin(2 * np.pi * (t / 20 + t * t / 6000)), 0.1),
+        lambda rng: (t, rng.poisson(0.05, 300), 0.0),
+        lambda rng: (t, np.repeat(rng.normal(size=30), 10), 0.0),
+    )
+    found = sc.find_periods([curve for make in kinds for curve in seeded(make, 8)])
+    assert np.nanmax(found.probability) < SURE
+    assert all(found.note)
+    tones = seeded(lambda _: (t, wave(1 / 10, t) + wave(3 / 40, t), 0.1))
+    assert all("several periods" in note for note in sc.find_periods(tones).note)
+
+
+def test_the_amplitude_at_even_times_is_that_of_the_phases_seen():
+    t = np.arange(300.0)
+    found = sc.find_periods(seeded(lambda _: (t, 1.0 * (t % 20 < 10), 0.02)), prior="any")
+    assert np.median(found.amplitude) == pytest.approx(1, rel=0.05)
 
 
 def test_a_period_just_beyond_the_range_is_named():

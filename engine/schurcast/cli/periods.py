@@ -59,7 +59,14 @@ def run(
 
 
 def _show(rows: pd.DataFrame, result: Periods) -> None:
-    show(rows.drop(columns=["pmin", "pmax", "note"]))
+    # An epoch needs more digits than the table gives a number, and a date needs fewer.
+    epoch = rows["epoch"]
+    if epoch.dtype.kind in "fM":
+        text_of = "{:.11g}" if epoch.dtype.kind == "f" else "{:%Y-%m-%dT%H:%M:%S}"
+        epoch = pd.Series(
+            ["" if pd.isna(time) else text_of.format(time) for time in epoch], rows.index
+        )
+    show(rows.assign(epoch=epoch).drop(columns=["pmin", "pmax", "note"]))
     ends = f"{rows['pmin'].min():.6g} to {rows['pmax'].max():.6g}"
     say(f"Searched periods from {ends} {result._unit or 'units of time'}.")
 

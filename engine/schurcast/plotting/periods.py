@@ -21,6 +21,7 @@ _RUNNERS_UP = 4
 _FIRST_PHASE = -0.25  # so that neither eclipse is cut in two
 _CURVE_POINTS = 1000
 _WILD_SHARE = 0.02  # of the samples, at either end, which may be left off the scale
+_MOST_OFFSET = 15  # between bands, in scatters
 _SHEET_COLUMNS = 3
 _ROW_INCHES = 2.3
 
@@ -57,20 +58,24 @@ def plot_periods(fold: Fold, path: FilePath | None, title: str | None) -> Figure
         if rank:
             axes.set(yticks=[], ylabel="", xlabel="phase" * (rank == others))
         else:
-            text = "\n".join(filter(None, [text, fold.note]))
+            axes.set_xlabel("\n".join(filter(None, ["phase", fold.note])))
             if len(fold.samples.bands) > 1:
                 draw_legend(axes)
         axes.set_title(text, loc="left", fontsize="small" if rank else "medium", parse_math=False)
     return finish(figure, path)
 
 
-def plot_sheet(folds: Sequence[Fold], path: FilePath | None, title: str | None) -> Figure:
-    """Each series at its first period, or against time if it has none."""
+def plot_sheet(folds: Sequence[Fold | str], path: FilePath | None, title: str | None) -> Figure:
+    """Each series at its first period, or against time if it has none. A text stands for itself."""
     columns = min(len(folds), _SHEET_COLUMNS)
     rows = math.ceil(len(folds) / columns)
     figure = new_figure(path, 0.7 + _ROW_INCHES * rows, title)
     for place, fold in enumerate(folds):
         axes = figure.add_subplot(rows, columns, place + 1)
+        if isinstance(fold, str):
+            axes.set_axis_off()
+            axes.set_title(fold, loc="left", fontsize="small", color=MARK_COLOUR, parse_math=False)
+            continue
         if fold.has_period:
             _draw_fold(axes, fold, 0)
         else:
@@ -95,10 +100,14 @@ def _draw_fold(axes: Axes, fold: Fold, rank: int) -> None:
     phase = np.linspace(_FIRST_PHASE, _FIRST_PHASE + 1, _CURVE_POINTS)
     shape = fold.shape(phase * fold.period[0])
     residual = samples.value - fold.scatter * fold.shape(samples.time)
-    curves = [
-        np.median(residual[band == code]) + fold.scatter[band == code][0] * shape
-        for code in range(band.max() + 1)
-    ]
+    codes = range(band.max() + 1)
+    levels = np.array([np.median(residual[band == code]) for code in codes])
+    # Offsets that dwarf the signal, as those of instruments do, would leave only flat lines.
+    if np.ptp(levels) > _MOST_OFFSET * fold.scatter.max():
+        label = f"{samples.label}, less each band's level"
+        samples = samples._replace(value=samples.value - levels[band], label=label)
+        levels[:] = 0
+    curves = [levels[code] + fold.scatter[band == code][0] * shape for code in codes]
     # A few wild samples, which had no weight, must not flatten the curve.
     low, high = np.quantile(samples.value, [_WILD_SHARE, 1 - _WILD_SHARE])
     low = min(low, np.min(curves))

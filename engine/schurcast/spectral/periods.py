@@ -188,7 +188,13 @@ class Periods(SurveyResult):
             return plot_periods(fold, path, fold.name if title is None else title)
         if not 0 < len(series) <= MAX_SHEET:
             raise InputError(f"A sheet takes 1 to {MAX_SHEET} series, not {len(series):,}.")
-        return plot_sheet([self._fold(self._row_of(one)) for one in series], path, title)
+        folds = [
+            f"{self.ids[row]}\nnothing to fold"
+            if np.isnan(self.period[row, 0])
+            else self._fold(row)
+            for row in map(self._row_of, series)
+        ]
+        return plot_sheet(folds, path, title)
 
     def _row_of(self, series: Hashable) -> int:
         if isinstance(series, int | np.integer) and -len(self) <= series < len(self):

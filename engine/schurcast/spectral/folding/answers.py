@@ -8,7 +8,13 @@ import numpy as np
 from schurcast.backend.arrays import to_host
 from schurcast.backend.interface import Device
 from schurcast.data.units import DAYS_PER_UNIT
-from schurcast.spectral.folding.probabilities import REPEATS, Ranking, rank_periods
+from schurcast.spectral.folding.probabilities import (
+    REPEATS,
+    Ranking,
+    leaves_outliers,
+    rank_periods,
+    wanders,
+)
 from schurcast.spectral.folding.records import Visits
 from schurcast.spectral.folding.rounds import search
 from schurcast.spectral.folding.shapes import shape_values, shapes_of
@@ -32,6 +38,8 @@ _DAILY_SLACK = 0.02  # cycles per day, which holds a yearly alias of a daily one
 _YEARLY_SLACK = 0.15  # cycles per year
 _MOST_YEARLY = 3
 _UNASKED_RUNNERS_UP = 2  # the leader's half and double, which are judged anyway
+_HOLLOW = 0.05  # of a shape's power, below which its first two harmonics are as good as absent
+_SMOOTH = 0.9  # of that power in the fundamental, above which it may be trusted between samples
 _PHASES = np.arange(256) / 256  # 16 for each cycle of the highest harmonic
 
 
@@ -45,6 +53,9 @@ class Doubt(IntEnum):
     ALIAS = 6
     RIVAL = 7
     NOISE = 8
+    WANDERS = 9
+    OUTLIERS = 10
+    SEVERAL = 11
 
 
 NOTES = np.array(
@@ -58,6 +69,9 @@ NOTES = np.array(
         "The data cannot tell it from an alias.",
         "Another period fits nearly as well.",
         "It may be noise.",
+        "Its phase wanders, so it is only a rough time scale.",
+        "It leaves many samples far off, so it may be chance.",
+        "It may be the common multiple of several periods, which extract can tell apart.",
     ],
     dtype=object,
 )
@@ -95,7 +109,7 @@ def answer(
     fits = found.fits[ranking.fit]
     harmonics = to_host(found.harmonics[backend.to_device(ranking.fit)])
     relation = relations(visits, span, ranking.frequency, unit)
-    shape = extremes(fits, harmonics, down)
+    shape = extremes(visits, fits, harmonics, down)
     period = span[:, None] / ranking.frequency
     return Answers(
         period=period,
@@ -103,7 +117,7 @@ def answer(
         probability=ranking.probability,
         relation=relation,
         no_period=ranking.no_period,
-        doubt=doubts(visits.series, ranking, relation),
+        doubt=doubts(visits.series, ranking, relation, fits, harmonics),
         height=shape.height,
         deepest=shape.deepest * span / fits["frequency"],
         fits=fits,
@@ -142,7 +156,9 @@ def relations(visits: Visits, span: Floats, frequency: Floats, unit: str | None)
     return is_related.argmax(axis=0)
 
 
-def doubts(series: Array, ranking: Ranking, relation: Integers) -> Integers:
+def doubts(
+    series: Array, ranking: Ranking, relation: Integers, fits: Array, harmonics: Floats
+) -> Integers:
     """The `Doubt` that matters most for each series. The ranking has at least two places."""
     frequency = ranking.frequency[:, 0]
     first, second = np.nan_to_num(ranking.probability[:, :2]).T
@@ -150,13 +166,20 @@ def doubts(series: Array, ranking: Ranking, relation: Integers) -> Integers:
     # A period at the Nyquist frequency has nothing beyond it.
     is_at_end &= (frequency < series["nyquist"]) & (series["fmin"] < series["fmax"])
     is_short = frequency < REPEATS
-    # Of a period that is not seen to repeat, at most half was ceded to "no period".
-    is_absent = ranking.no_period > np.where(is_short, 0.75, 0.5)
+    is_wandering = wanders(fits)
+    has_outliers = leaves_outliers(fits, series["length"])
+    # Such periods have ceded at most half of their probability to "no period".
+    is_absent = ranking.no_period > np.where(is_short | is_wandering | has_outliers, 0.75, 0.5)
+    power = harmonics**2
+    is_hollow = (fits["dips"] == 0) & (power[:, :4].sum(axis=1) < _HOLLOW * power.sum(axis=1))
     rival = relation[:, 1]
     tests = {
         Doubt.NO_PERIOD: is_absent,
         Doubt.FEW_CYCLES: is_short & (first <= SURE),
+        Doubt.WANDERS: is_wandering,
+        Doubt.OUTLIERS: has_outliers,
         Doubt.RANGE_END: is_at_end,
+        Doubt.SEVERAL: is_hollow,
         Doubt.NONE: first > SURE,
         Doubt.NOISE: ranking.no_period > second,
         Doubt.DOUBLE: rival == _DOUBLE,
@@ -172,7 +195,7 @@ class Extremes(NamedTuple):
     deepest: Floats  # the phase of its deepest point, from -1/2 to 1/2
 
 
-def extremes(fits: Array, harmonics: Floats, down: int) -> Extremes:
+def extremes(visits: Visits, fits: Array, harmonics: Floats, down: int) -> Extremes:
     """`down`: 1 if larger values are deeper, -1 if smaller ones are, and 0 if that is not known.
 
     Then a dip shows which way is down, and without one the lowest value is the deepest.
@@ -192,4 +215,15 @@ def extremes(fits: Array, harmonics: Floats, down: int) -> Extremes:
     is_in_dip = has_dips & (sign * fits["dip_depth"][rows, dip] > 0)
     is_in_dip &= depth[rows, len(_PHASES) + dip] > (middle + np.median(depth, axis=1)) / 2
     deepest = np.where(is_in_dip, fits["dip_phase"][rows, dip], (place + shift) / len(_PHASES))
-    return Extremes(height=np.ptp(depth, axis=1), deepest=deepest - np.rint(deepest))
+
+    # Even times may visit only a few phases, between which a sharp shape is free to overshoot.
+    height = np.ptp(depth, axis=1)
+    power = harmonics**2
+    is_sharp = has_dips | (power[:, :2].sum(axis=1) < _SMOOTH * power.sum(axis=1))
+    if (is_sharp := is_sharp & np.isfinite(visits.series["nyquist"])).any():
+        sharp = visits.select(is_sharp)
+        owner = np.flatnonzero(is_sharp)[sharp.segments.owner]
+        nearest = np.rint(sharp.samples[0] * fits["frequency"][owner] * len(_PHASES)).astype(int)
+        seen = depth[owner, nearest % len(_PHASES)]
+        height[is_sharp] = sharp.segments.max(seen) - sharp.segments.min(seen)
+    return Extremes(height=height, deepest=deepest - np.rint(deepest))

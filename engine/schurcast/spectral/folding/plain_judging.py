@@ -178,6 +178,10 @@ def _template_gain(
     return _log_sum(-(np.log(stretch) + dof * np.log(left)) / 2) - np.log(len(phase))
 
 
+def _most_width(fit: Array) -> Floats:
+    return KERNEL.MOST_WIDTH * (1 + (fit["dip_width"] > KERNEL.MOST_WIDTH))
+
+
 def _log_dip_prior(series: Series, fit: Array, shapes: Array) -> Floats:
     place = np.sqrt(2 * np.pi) * KERNEL.CENTRE_SPREAD * fit["dip_width"][0]
     apart = abs(_wrapped(fit["dip_phase"][1] - fit["dip_phase"][0] - 0.5))
@@ -186,7 +190,7 @@ def _log_dip_prior(series: Series, fit: Array, shapes: Array) -> Floats:
     by_count = np.log([1, place / KERNEL.DIP_FORMS, place / KERNEL.DIP_FORMS * second])
     floor = fit["dip_floor"][0]
     is_possible = (shapes["least_floor"] <= floor) & (floor < shapes["most_floor"])
-    is_possible &= series.least_width(fit) <= KERNEL.MOST_WIDTH
+    is_possible &= series.least_width(fit) <= _most_width(fit)[0]
     return np.where(
         is_possible | (shapes["dips"] == 0), by_count[shapes["dips"].astype(int)], _NOTHING
     )
@@ -284,8 +288,9 @@ def _move_dips(series: Series, fit: Array, step: Floats, dips: int) -> None:
     width = fit["dip_width"][:dips]
     fit["dip_depth"][:dips] = depth
     fit["dip_phase"][:dips] += width * _damped(centre, KERNEL.CENTRE_SPREAD)
+    most = _most_width(fit)[:dips]
     width *= np.exp(_damped(stretch, KERNEL.WIDTH_SPREAD))
-    np.clip(width, series.least_width(fit), KERNEL.MOST_WIDTH, out=width)
+    np.clip(width, series.least_width(fit), most, out=width)
     floor = fit["dip_floor"][:dips] + _damped(flatten, KERNEL.FLOOR_SPREAD)
     fit["dip_floor"][:dips] = np.clip(floor, 0, KERNEL.MOST_FLOOR)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from schurcast.spectral.folding.records import KERNEL
 from schurcast.spectral.folding.rounds import SAME_PEAK, distinct, rank_within
-from schurcast.types import Array, Floats, Integers
+from schurcast.types import Array, Booleans, Floats, Integers
 
 
 class Calibration(NamedTuple):
@@ -28,6 +28,10 @@ CALIBRATION = Calibration()
 # A shape that is not seen to repeat may be any slow change. From this many cycles down to
 # one and a half, a period cedes up to half of its probability to "no period".
 REPEATS = 2.5
+# So does a fit that the model does not suit: one whose mean shape has under this many scatters,
+_FAINT_MEAN = 0.3
+# or whose outliers cost over this many nats a visit. Both are guesses, from simulated series.
+_MOST_TAILS = 0.3
 # Periods within an oscillator's line are one answer, up to this share of the frequency. With more
 # cycles in the span than this, such neighbours are the aliases of seasons, and stay rivals.
 _WIDEST_LINE = 0.05
@@ -85,7 +89,8 @@ def rank_periods(
     is_within = np.abs(frequency[:, :, None] - frequency[:, None]) <= reach[:, None]
     home = is_within.argmax(axis=2) + fit.shape[1] * np.arange(len(series))[:, None]
     probability = np.bincount(home.ravel(), probability.ravel(), fit.size).reshape(fit.shape)
-    ceded = probability * np.clip((REPEATS - frequency) / 2, 0, 0.5)
+    is_unfit = wanders(fits) | leaves_outliers(fits, series["length"][owner])
+    ceded = probability * np.clip(np.maximum((REPEATS - frequency) / 2, is_unfit[fit]), 0, 0.5)
     probability -= ceded
 
     # A period whose probability underflows is still listed.
@@ -110,6 +115,17 @@ def rank_periods(
         fit=fit[rows, order[:, 0]],
         multiple=multiple[rows, order[:, 0]],
     )
+
+
+def wanders(fits: Array) -> Booleans:
+    """Whether the oscillator holds the signal, and the mean shape next to none of it."""
+    is_swinging = fits["log_odds"][:, KERNEL.OSCILLATOR - 1] > 0
+    return (fits["process"] == KERNEL.OSCILLATOR) & is_swinging & (fits["amplitude"] < _FAINT_MEAN)
+
+
+def leaves_outliers(fits: Array, lengths: Floats) -> Booleans:
+    """Whether the noise is so far from the model's that a few chance events can pass for a dip."""
+    return fits["log_tails"] < -_MOST_TAILS * lengths
 
 
 def log_prior_odds(

@@ -17,7 +17,6 @@ from schurcast.spectral.folding.judging import (
 from schurcast.spectral.folding.proposals import Proposals, propose
 from schurcast.spectral.folding.records import (
     FIT,
-    KERNEL,
     DeviceVisits,
     Visits,
     as_records,
@@ -157,7 +156,7 @@ def _single_dips(visits: Visits, found: Finalists) -> Array:
     halves["dips"] = 1
     halves["log_tails"] = winners["log_tails"]
     halves["dip_phase"] *= 2
-    halves["dip_width"] = np.minimum(2 * halves["dip_width"], KERNEL.MOST_WIDTH)
+    halves["dip_width"] *= 2
     return halves
 
 

@@ -74,7 +74,9 @@ def plot_maps(
         bar = figure.colorbar(mesh, ax=axes, pad=0.015)
         bar.set_label(layer.label, parse_math=False)
         if layer.is_month:
-            bar.set_ticks(np.arange(0, 12, 2) + 0.5, labels=calendar.month_abbr[1::2])
+            bar.set_ticks(
+                [month + 0.5 for month in range(0, 12, 2)], labels=calendar.month_abbr[1::2]
+            )
     return finish(figure, path)
 
 

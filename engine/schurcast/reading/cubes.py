@@ -5,9 +5,11 @@ from __future__ import annotations
 import glob
 import os
 import re
+import shutil
 import warnings
 from collections.abc import Collection, Hashable, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -110,12 +112,11 @@ def _opened(path: str) -> xr.Dataset:
         raise InputError(f"{path}: There is no such file. Check the path.")
     try:
         with warnings.catch_warnings(action="ignore"):
-            source: str | bytes = path
             if "://" in path and not is_zarr:
-                with next(listed_files(path, Options())).open() as stream:
-                    source = stream.read()
-            engine = "zarr" if is_zarr else "netcdf4"
-            stored = xr.open_dataset(source, engine=engine, decode_cf=False, cache=False)
+                stored = _fetched(path)
+            else:
+                engine = "zarr" if is_zarr else "netcdf4"
+                stored = xr.open_dataset(path, engine=engine, decode_cf=False, cache=False)
             try:
                 return xr.decode_cf(stored, decode_coords="all", decode_timedelta=False)
             except ValueError:  # such as "months since 1960", which stay numbers
@@ -127,6 +128,17 @@ def _opened(path: str) -> xr.Dataset:
         raise InputError(
             f"{path}: xarray cannot open it ({cause}). If it is damaged, download or save it again."
         ) from None
+
+
+def _fetched(url: str) -> xr.Dataset:
+    """The NetCDF library reads only a path, so a file behind a URL is loaded whole."""
+    import xarray as xr
+
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / "cube.nc"
+        with next(listed_files(url, Options())).open() as stream, path.open("wb") as copy:
+            shutil.copyfileobj(stream, copy)
+        return xr.load_dataset(path, engine="netcdf4", decode_cf=False)
 
 
 def cube_of(data: xr.DataArray | xr.Dataset, options: Options) -> Cube:
@@ -159,10 +171,10 @@ def cube_of(data: xr.DataArray | xr.Dataset, options: Options) -> Cube:
     )
     error = None
     if options.error not in (None, NONE):
-        error = _named(data, options.error, "error").broadcast_like(values)
-        if error.sizes != values.sizes:
+        errors = _named(data, options.error, "error").broadcast_like(values)
+        if errors.sizes != values.sizes:
             raise InputError(Note("{--error} has dimensions that the values lack; name another."))
-        error = error.transpose(*values.dims).variable
+        error = errors.transpose(*values.dims).variable
     return Cube(
         values=values.variable,
         time_dim=values.dims.index(along),

@@ -201,10 +201,10 @@ class CubeScan:
         shape = job.listed.shape if listed is None else listed.shape
         result._frequency = job.listed
         if isinstance(frequencies, Grid):
-            grid = {"fmin": frequencies.fmin, "fmax": frequencies.fmax, "df": frequencies.df}
+            limits = {"fmin": frequencies.fmin, "fmax": frequencies.fmax, "df": frequencies.df}
             model = {"nterms": nterms, "given": given, "noise": noise}
             compute = {"backend": request.name, "threads": request.threads}
-            result._search = partial(search, self.curves, **grid, **model, **compute)  # type: ignore[arg-type]
+            result._search = partial(search, self.curves, **limits, **model, **compute)  # type: ignore[arg-type]
         result.frequency = job.listed.reshape(shape)
         result.power = result._spectra.reshape(*self.cube.layout.shape, *shape)
         if self.cube.device is not None:

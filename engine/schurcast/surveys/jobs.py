@@ -140,7 +140,7 @@ class SurveyResult(ABC):
 
     def _dataset(self, rows: pd.DataFrame) -> xr.Dataset:
         """Of any rows of this job."""
-        per_series = [name for name in rows if np.ndim(getattr(self, name, None)) == 1]
+        per_series = [name for name in rows if np.ndim(getattr(self, name, 0)) == 1]
         width = self.period.shape[1]  # type: ignore[attr-defined]
         return survey_dataset(rows, per_series, width, self._outcome.cube, self._unit)
 

@@ -26,7 +26,6 @@ from schurcast.spectral.core.noise_model import with_fitted_noise
 from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.regressors import TRENDS
 from schurcast.spectral.correlated.fitting import NOISE_DOF, fit_with_outliers
-from schurcast.spectral.correlated.likelihood import NoiseSamples
 from schurcast.spectral.known.doubts import doubt_noise, doubt_periods
 from schurcast.spectral.known.given import KnownPeriods, SeriesPeriods, SharedPeriods, parse_periods
 from schurcast.spectral.known.least_squares import (
@@ -183,7 +182,7 @@ class FitJob(Job[PeriodFits]):
         grids = Grids(frequency[:, 0].copy(), 0.1 / curves.span, np.ones(len(curves), np.int64))
         if self.noise == "fitted":
             return stated_weights(with_fitted_noise(projection, columns, grids)[0].curves)
-        noise = fit_with_outliers(backend, projection, NoiseSamples.of(curves), grids)
+        noise = fit_with_outliers(backend, projection, grids).noise
         return noise.factor.normalised()[0].weights
 
 

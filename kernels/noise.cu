@@ -213,8 +213,11 @@ SC_KERNEL check_white_peaks(Index first, Index stop, const Index* offsets, const
       }
       const double gain = (without[best_without] - with[best_with]) / 2;
       const double fixed_gain = (without[best_with] - with[best_with]) / 2;
-      const bool is_clean = 1 - exp(-2 * fixed_gain / dof[s]) > CLEAN_POWER;
-      if (best_with != 2 * EACH || !(is_clean || gain > CLEAR_GAIN)) {
+      const double white_power = 1 - exp((with[2 * EACH] - without[2 * EACH]) / dof[s]);
+      const bool is_white = best_with == 2 * EACH;
+      const bool is_clean = white_power > (is_white ? CLEAN_POWER : NOISELESS_POWER) &&
+                            fabs(frequency[s]) * span > WHOLE_CYCLE;
+      if (!is_clean && !(is_white && gain > CLEAR_GAIN)) {
         // As peak_false_alarm in spectral/correlated/fitting.py.
         const double least = larger(gain, 1e-9);
         const double power = -expm1(-2 * least / larger(dof[s], 1.0));

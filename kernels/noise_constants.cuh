@@ -40,6 +40,8 @@ constexpr double CORRELATED_SIGMAS = 2.0;
 // A peak that leaves white noise is cleared if it has this power, or gains this much in
 // ln(likelihood). Smooth noise could imitate a clean wave of a cycle or two, but seldom does.
 constexpr double CLEAN_POWER = 0.9;
+constexpr double NOISELESS_POWER = 0.9999;  // what such a peak leaves need not look white
+constexpr double WHOLE_CYCLE = 0.7;         // four times to a cycle span 0.75 of it
 constexpr double CLEAR_GAIN = 40.0;
 // Over the most red noise that may hide there. Among 1,000 trials this has a false alarm of 3e-4.
 constexpr double CLEAR_GAIN_OVER_RED = 15.0;

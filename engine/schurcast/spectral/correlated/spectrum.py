@@ -85,7 +85,7 @@ class PairSums:
         # The sums run over i >= k and over i <= k, so each takes half of the diagonal.
         band[0] /= 2
         self.values = band[distance, self.later]
-        self._merged: dict[tuple[int, int], tuple[Floats, Floats]] = {}
+        self._merged: dict[tuple[int, int], tuple[Array, Array]] = {}
 
     def on_grid(self, backend: ScanKernels, a: int, b: int, grid: Grid) -> Array:
         """(1, bins). For b = -a only the real part holds, and the true sum has no other."""
@@ -104,7 +104,7 @@ class PairSums:
         if (a, b) not in self._merged:
             first: Array = self.later
             second: Array = self.earlier
-            values = 2 * self.values
+            values: Array = 2 * self.values
             if a != abs(b):  # a pair's two orders give other points
                 first = np.append(self.later, self.earlier)
                 second = np.append(self.earlier, self.later)

@@ -187,6 +187,9 @@ def _plain_gains(time: Floats, rows: Floats, frequency: float, nterms: int, dof:
     without, with_peak = deviances + TERM_PRICE * (family < 2)
     best = with_peak.argmin()
     gains = (np.array([without.min(), without[best]]) - with_peak[best]) / 2
-    is_clean = -np.expm1(-2 * gains[1] / dof) > CONSTANTS["CLEAN_POWER"]
-    is_cleared = family[best] == 2 and (is_clean or gains[0] > CONSTANTS["CLEAR_GAIN"])
+    power = -np.expm1((with_peak[-1] - without[-1]) / dof)
+    is_white = family[best] == 2
+    is_clean = power > CONSTANTS["CLEAN_POWER" if is_white else "NOISELESS_POWER"]
+    is_clean &= abs(frequency) * (time[-1] - time[0]) > CONSTANTS["WHOLE_CYCLE"]
+    is_cleared = is_clean or (is_white and gains[0] > CONSTANTS["CLEAR_GAIN"])
     return np.full(2, np.nan) if is_cleared else gains

@@ -249,4 +249,4 @@ if __name__ == "__main__":
             for f in (sets, covariates, regular_load, competitions, methods, splits, scale)
         },
         add_options,
-    ).run()
+    ).run(tiny_parts=["splits"])

@@ -198,11 +198,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("task", choices=["weights", "try", "intervals"])
+    parser.add_argument("task", nargs="?", default="try", choices=["weights", "try", "intervals"])
+    parser.add_argument("--tiny", action="store_true", help="only show that it runs")
     parser.add_argument("settings", nargs="*", metavar="NAME=VALUE")
     parser.add_argument("--sets", nargs="+", default=None)
     arguments = parser.parse_args()
-    sets = arguments.sets or forecast_sets.available()
+    sets = ["stocks"] if arguments.tiny else arguments.sets or forecast_sets.available()
     if arguments.task == "weights":
         tune_weights(sets)
     elif arguments.task == "try":

@@ -188,6 +188,8 @@ def test_the_command_takes_regressors_with_commas(cli, tmp_path):
 
 @pytest.mark.parametrize("kind", ["used object", "new object", "BE-Flemish", "be_flemish"])
 def test_holidays_reach_the_future(kind):
+    if "lemish" in kind and "Flemish" not in holidays.BE.subdivisions:
+        pytest.skip("this version of holidays has no regions of Belgium")
     y = weekly(735, np.random.default_rng(0), "2022-01-01")
     calendar = holidays.country_holidays("BE")
     y[[day in calendar for day in y.index[:730]] + [True] + [False] * 4] = 50

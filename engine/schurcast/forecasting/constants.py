@@ -1,7 +1,7 @@
 """The tuned constants of `Auto`, of its preparation and of the intervals.
 
-One set serves every series. `bench/tune.py` chose them on windows of 22 public sets that end before
-any scored window starts: the weights by a search, and the others by trying values on either side.
+One set serves every series. The weights come from the search in `bench/tune.py`, and the others from
+trying values on either side. docs/accuracy.md says on which windows, and what is not blind.
 """
 
 # Each member's prior without a season and with one, and the samples at which it has half of that.
@@ -80,7 +80,7 @@ EPISODE_RISE_DOUBT = (
 EPISODE_WHOLE_DAY = (0.75, 1.25)  # the ages, in days, of an episode that may be one odd day
 EPISODE_MAY_END = 0.6  # over its age: the least chance that the intervals give an episode's end
 EPISODE_LEANING = (0.4, 0.9)  # the chances at which an open episode has no share, and all of it
-EPISODE_FIRST_STEP = 0.15  # over its age, added to the first of those
+EPISODE_ONE_VALUE = 0.6  # the chance that a single odd value needs, to have any share
 
 INTERVAL_SCALE = 0.78  # of Student's t
 INTERVAL_DOUBT = 0.3  # widens by this much of the horizon over the stretch that was tested

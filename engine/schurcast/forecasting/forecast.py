@@ -61,7 +61,7 @@ METHODS: dict[str, Callable[..., Method]] = {
 
 # A task is large enough that NumPy spends most of it outside the interpreter's lock. Its size does
 # not depend on the number of workers, or the rounding would.
-_SAMPLES_PER_TASK = 44_000
+_SAMPLES_PER_TASK = 57_000
 _SAMPLES_PER_BLOCK = 1024  # what a block costs beside its samples
 _GPU_TASK_FACTOR = 8
 

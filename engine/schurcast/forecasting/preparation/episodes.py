@@ -100,8 +100,8 @@ class OpenEpisodes:
         leap = np.maximum(np.log(sizes[0]) - np.log(sizes[1]) - 1, 0)
         doubt = constants.EPISODE_RISE_DOUBT * leap * np.minimum(_YOUNG * self.day / age, 1)
         least, most = constants.EPISODE_LEANING
-        least = least + constants.EPISODE_FIRST_STEP / age
         share = np.clip((chance ** (1 + doubt) - least) / (most - least), 0, 1)
+        share *= (age > 1) | (chance > constants.EPISODE_ONE_VALUE)
         rise = values * np.maximum(self.factor, 1) ** share
         blend = np.where(self.factor > 1, rise, values + share * (lasting - values))
         # A limit takes in each outcome that is likelier than the tail beyond it.

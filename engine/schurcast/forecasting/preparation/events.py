@@ -21,7 +21,8 @@ from schurcast.types import Booleans, Floats, Integers
 HOLIDAYS = "holidays"  # the name of the events that the caller gave
 WEEKS_TO_LEARN = 12
 _MIN_WEEKS = 4
-_MOST_MONTHS = 0.8
+_MOST_MONTHS = 0.8  # of those seen, which must show a monthly day's effect; or the next number
+_ENOUGH_MONTHS = 6
 _MAX_EVENTS = 60
 _DAYS_ALIKE = 2  # in a row, which count as one
 _NEIGHBOURING_WEEKS = np.array([-3, -2, -1, 1, 2, 3])
@@ -263,7 +264,8 @@ def _learnt_events(days: _Days, codes: dict[str, Integers]) -> list[Event]:
             if rule == "week":
                 evidence = np.minimum(evidence, days.without_best_year(coded, coefficients))
             if "month" in rule:  # two days beside one step of the level are no monthly habit
-                evidence = evidence * (days.support(coded, coefficients) >= _MOST_MONTHS * seen)
+                enough = np.minimum(_MOST_MONTHS * seen, _ENOUGH_MONTHS)
+                evidence = evidence * (days.support(coded, coefficients) >= enough)
             # Two odd days can share a date by chance, and a month's day comes often enough to wait.
             fewest = 3 if "month" in rule else 2
             needed = constants.EVENT_EVIDENCE[len(events) >= 3] * (1 + 1 / np.maximum(seen - 1, 1))

@@ -212,7 +212,7 @@ def _fit(
         is_idle = ridge.gain(without, best) < constants.REGRESSOR_KEPT
         is_used[is_idle], best[is_idle] = fewer[is_idle], without[is_idle]
     units = np.where(np.isnan(lift), 1, np.nan_to_num(values + lift) * constants.LOG_HANDICAP)
-    is_switch = np.isnan(effect.knots).all(axis=2) & (not is_sparse)
+    is_switch = (np.count_nonzero(~np.isnan(effect.knots), axis=2) == 0) & (not is_sparse)
     whole = ridge.with_rare_switches(
         best[:, -1].copy(), columns[:, : is_switch.shape[1]], is_switch
     )

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Literal, NamedTuple, Unpack, cast
 
 import numpy as np
 
@@ -166,7 +166,7 @@ class Periods(SurveyResult):
 
     def plot(
         self,
-        series: Hashable | list[Hashable] = 0,
+        series: Hashable | Sequence[Hashable] = 0,
         path: FilePath | None = None,
         *,
         title: str | None = None,
@@ -184,7 +184,7 @@ class Periods(SurveyResult):
             The matplotlib figure.
         """
         if not isinstance(series, list | range | np.ndarray):
-            fold = self._fold(self._row_of(series))
+            fold = self._fold(self._row_of(cast(Hashable, series)))
             return plot_periods(fold, path, fold.name if title is None else title)
         if not 0 < len(series) <= MAX_SHEET:
             raise InputError(f"A sheet takes 1 to {MAX_SHEET} series, not {len(series):,}.")
@@ -309,7 +309,7 @@ class PeriodsJob(Job[Periods]):
         outcome.failures |= dict.fromkeys(rows[has_too_few].tolist(), _TOO_FEW)
         outcome.failures |= dict.fromkeys(rows[is_too_fine].tolist(), _TOO_FINE)
         is_usable = ~(is_too_fine | has_too_few)
-        outcome.put(rows[is_usable], no_period=1.0, _doubt=Doubt.NO_PERIOD)
+        outcome.put(rows[is_usable], no_period=np.ones(1), _doubt=np.array(Doubt.NO_PERIOD))
         is_usable &= visits.varies() & (setup.projection.scale > 0)
         if not is_usable.any():
             return
@@ -341,7 +341,7 @@ class PeriodsJob(Job[Periods]):
             _doubt=answers.doubt,
             _rival=answers.period[:, 1],
             _epoch=_as_origin(raw, rows, searched, answers.deepest),
-            _is_dated=raw.time_kind == "date",
+            _is_dated=np.array(raw.time_kind == "date"),
             _place=np.arange(len(rows)),
         )
         if work <= _SERIES_KEPT * WORK_PER_SERIES:

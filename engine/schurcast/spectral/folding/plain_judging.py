@@ -318,8 +318,8 @@ def fit_residuals(
 
     def deviance(white_share: Floats, terms: list[Term]) -> Floats:
         """(fits, processes, trials)"""
-        variance = white_share[..., None] * white[:, None, None]
-        whitened, variance = whiten(series.time, variance, terms, residual[:, None, None, None])
+        scaled = white_share[..., None] * white[:, None, None]
+        whitened, variance = whiten(series.time, scaled, terms, residual[:, None, None, None])
         chi2 = (whitened**2).sum(axis=(3, 4)) + 1e-300
         return np.log(variance).sum(axis=3) + len(series.time) * np.log(chi2)
 

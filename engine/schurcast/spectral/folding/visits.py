@@ -87,7 +87,7 @@ def _resolved_fmax(curves: Curves, cadence: Cadence) -> Floats:
 def standardise(curves: Curves, ranges: Ranges) -> Standardised:
     segments = curves.segments
     bands = BandSegments(curves)
-    deviation = curves.value - bands.median(curves.value)
+    deviation: Floats = curves.value - bands.median(curves.value)
     unit = segments.expand(np.maximum(segments.max(np.abs(deviation)), 1e-300))
     deviation /= unit
     stated = np.zeros(len(deviation)) if curves.error is None else curves.error / unit

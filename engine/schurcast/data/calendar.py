@@ -344,4 +344,4 @@ class Calendar:
             converted = dates.as_unit(self.resolution)
         except ValueError:  # beyond the year 2262
             return dates
-        return converted if (converted.values == dates.values).all() else dates
+        return converted if (converted == dates).all() else dates

@@ -1,7 +1,7 @@
 """The tuned constants of `Auto`, of its preparation and of the intervals.
 
-One set serves every series. The weights come from the search in `bench/tune.py`, and the others from
-trying values on either side. docs/accuracy.md says on which windows, and what is not blind.
+One set serves every series. The weights come from the search in `bench/tune.py`, and the others
+from trying values on either side. docs/accuracy.md says on which windows.
 """
 
 # Each member's prior without a season and with one, and the samples at which it has half of that.

@@ -142,22 +142,3 @@ def batched_determinants(window, trials=100, population=50, generations=40):
         hankel = sliding_window_view(window - corrections, len(window) // 2 + 1, axis=1)
         fitness = 1 / (np.abs(np.linalg.det(hankel)) + np.abs(corrections).mean(axis=1))
     return fitness
-
-
-def autoregression(y, order, steps):
-    runs, values = sliding_window_view(y, order + 1), list(y[-order:])
-    coefficients = np.linalg.lstsq(runs[:, :-1], runs[:, -1])[0]
-    for _ in range(steps):
-        values.append(coefficients @ values[-order:])
-    return np.array(values[order:])
-
-
-def quinn_fernandes(y, omega):
-    """Refines one frequency, in radians a sample."""
-    from scipy.signal import lfilter
-
-    alpha = 2 * np.cos(omega)
-    for _ in range(20):
-        filtered = lfilter([1], [1, -alpha, 1], y)
-        alpha += 2 * (y[1:] @ filtered[:-1]) / (filtered[:-1] @ filtered[:-1])
-    return np.arccos(np.clip(alpha / 2, -1, 1))

@@ -205,8 +205,6 @@ NB_MODULE(SCHURCAST_MODULE, module) {
     screen_bounds(survey_job(batch, direct, tables, most_leakage, slices, terms, 1), bounds.data());
   });
 
-
-
   module.def("grid_sums", [](const Tables& tables, Doubles time, Doubles weight, Doubles rows,
                              double fmin, double df, int harmonic, Output sums, int threads) {
     nb::gil_scoped_release release;

@@ -20,7 +20,7 @@ from schurcast.spectral.core.grids import GridSlices, Limits, make_grids
 from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.refinement import exact_maxima, refine_maxima
 from schurcast.spectral.core.steadiness import envelope_gains
-from schurcast.spectral.core.survey import Settings, prepare
+from schurcast.spectral.core.survey import Settings, set_up_batch
 from schurcast.spectral.search import SearchJob
 
 NUMPY = FallbackBackend()
@@ -111,8 +111,8 @@ def test_a_batch_is_set_up_in_one_kernel(kernels, limits):
     raw = raw_batch([damaged_series(rng) for _ in range(40)], rng.random(40) < 0.8)
     settings = Settings(3, limits, nterms=4, given="quadratic")
     outcomes = [SearchJob(settings).blank(raw) for _ in range(2)]
-    found = prepare(raw, settings, 20, outcomes[0], kernels)
-    expected = prepare(raw, settings, 20, outcomes[1], NUMPY)
+    found = set_up_batch(raw, settings, 20, outcomes[0], kernels)
+    expected = set_up_batch(raw, settings, 20, outcomes[1], NUMPY)
     assert outcomes[0].failures == outcomes[1].failures
     assert outcomes[0].doubts == outcomes[1].doubts
     assert_array_equal(found.rows, expected.rows)

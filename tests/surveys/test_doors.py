@@ -13,9 +13,9 @@ from astropy.table import Table
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from stars import FLAGS, GRID, assert_periods, small_chunks, stars
 
 import schurcast as sc
+from stars import FLAGS, GRID, assert_periods, small_chunks, stars
 
 ID_SETS = [list("ABCD"), [3, 1, 2, 7], [2**60 + k for k in range(4)], ["1.1", "1.10", "007", "7"]]
 

@@ -19,7 +19,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from stars import FLAGS, GRID, small_chunks, stars
 
 import schurcast as sc
 from schurcast.backend.executors import Runner
@@ -27,6 +26,7 @@ from schurcast.files.output import to_csv, to_csv_in_bulk
 from schurcast.surveys import batches, journal
 from schurcast.surveys.driver import ColumnNames, collect
 from schurcast.surveys.jobs import Column, Job, SurveyResult
+from stars import FLAGS, GRID, small_chunks, stars
 
 SAVED = Path(__file__).parents[1] / "saved"
 

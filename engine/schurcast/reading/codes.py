@@ -12,7 +12,7 @@ from schurcast.types import Booleans, Floats
 # Codes for a missing value, as float32 holds them: 99, -99.99, 9.999 and the like, and the limits
 # of 16-bit integers. Powers of ten from 1e20 on, and netCDF's 9.97e36, are tested apart.
 _NINES = [10.0**whole - 10.0**-decimals for whole in range(1, 10) for decimals in range(8)][1:]
-_CODES = np.unique(np.float32([*_NINES, *(-code for code in _NINES), -32768, -32767]))
+_CODES = np.unique(np.array([*_NINES, *(-code for code in _NINES), -32768, -32767], np.float32))
 # Distances from a series' other values, in units of their range. They are guesses.
 _CODE_DISTANCE = 2
 _REPEATED_CODE_DISTANCE = 0.25

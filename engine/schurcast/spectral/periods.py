@@ -24,7 +24,7 @@ from schurcast.plotting.periods import Fold, period_in_words, plot_periods, plot
 from schurcast.plotting.spectra import Samples
 from schurcast.reading.options import ReadOptions
 from schurcast.spectral.core.grids import Limits
-from schurcast.spectral.core.survey import Settings, prepare
+from schurcast.spectral.core.survey import Settings, set_up_batch
 from schurcast.spectral.folding.answers import NOTES, RELATIONS, Answers, Doubt, answer
 from schurcast.spectral.folding.records import KERNEL
 from schurcast.spectral.folding.shapes import PRIORS, shape_values
@@ -166,7 +166,7 @@ class Periods(SurveyResult):
 
     def plot(
         self,
-        series: Hashable | Sequence[Hashable] = 0,
+        series: Hashable | Sequence[Hashable] | None = None,
         path: FilePath | None = None,
         *,
         title: str | None = None,
@@ -176,13 +176,17 @@ class Periods(SurveyResult):
 
         Args:
             series: Its number from 0, or its name; or a list or range of up to 24. Only the first
-                few thousand series can be drawn.
+                few thousand series can be drawn. By default the first, or a cube's map.
             path: A `.png`, `.svg` or `.pdf` file to write. Without it, pyplot holds the figure.
             title: The figure's title; by default the name of a single series.
 
         Returns:
             The matplotlib figure.
         """
+        if series is None and (cube := self._outcome.cube) is not None and cube.is_map:
+            rows = self.to_frame()
+            return self._draw(rows[rows["rank"] == 1], path, title)
+        series = 0 if series is None else series
         if not isinstance(series, list | range | np.ndarray):
             fold = self._fold(self._row_of(cast(Hashable, series)))
             return plot_periods(fold, path, fold.name if title is None else title)
@@ -296,7 +300,7 @@ class PeriodsJob(Job[Periods]):
         return Periods(outcome)
 
     def fill(self, outcome: Outcome, raw: RawCurves, request: BackendRequest, work: float) -> None:
-        if (setup := prepare(raw, self.settings, KERNEL.BINS_PER_PEAK, outcome)) is None:
+        if (setup := set_up_batch(raw, self.settings, KERNEL.BINS_PER_PEAK, outcome)) is None:
             return
         rows = setup.rows
         curves = setup.projection.curves

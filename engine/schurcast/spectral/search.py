@@ -22,7 +22,7 @@ from schurcast.spectral.core.grids import SAMPLES_PER_PEAK, GridSlices, Limits
 from schurcast.spectral.core.peaks import add_note, periods
 from schurcast.spectral.core.refinement import Maxima, best_maxima
 from schurcast.spectral.core.significance import NULL_HYPOTHESIS
-from schurcast.spectral.core.survey import BatchSetup, Settings, prepare
+from schurcast.spectral.core.survey import BatchSetup, Settings, set_up_batch
 from schurcast.spectral.correlated.fitting import NOISE_COLUMNS
 from schurcast.spectral.correlated.scanning import CorrelatedScan
 from schurcast.spectral.correlated.white_check import ONLY_IN_WHITE, quick_false_alarm
@@ -193,7 +193,7 @@ class SearchJob(Job[Search]):
         # What a GPU prepares stays there, and only a few numbers of each series come back.
         is_on_gpu = backend.name == "cupy"
         preparer = backend if not is_on_gpu or self._suits_warps(raw) else cpu_backend()
-        setup = prepare(raw, settings, SAMPLES_PER_PEAK * settings.nterms, outcome, preparer)
+        setup = set_up_batch(raw, settings, SAMPLES_PER_PEAK * settings.nterms, outcome, preparer)
         if setup is None:
             return
         if settings.noise == "stated":

@@ -10,7 +10,7 @@ from schurcast.spectral.core.grids import Limits
 from schurcast.spectral.core.projection import project_model
 from schurcast.spectral.core.refinement import Maxima, refine_maxima
 from schurcast.spectral.core.steadiness import envelope_gains
-from schurcast.spectral.core.survey import Settings, prepare
+from schurcast.spectral.core.survey import Settings, set_up_batch
 from schurcast.spectral.search import SearchJob
 
 
@@ -22,7 +22,7 @@ def work_out(backend):
     error = rng.uniform(0.1, 1, 53)
     raw = RawCurves(np.arange(3), np.array([37, 14, 2]), time, value, error, rng.integers(0, 2, 53))
     settings = Settings(1, Limits(), given="linear")
-    prepare(raw, settings, 5, SearchJob(settings).blank(raw), backend)
+    set_up_batch(raw, settings, 5, SearchJob(settings).blank(raw), backend)
     curves = clean(raw, backend).curves
     cadence = find_cadence(curves, backend=backend)
     projection = project_model(curves, degree=1, with_bands=True, backend=backend)

@@ -51,8 +51,8 @@ def may_label(table: Table, column: int) -> bool:
     codes, labels = table.frame[column].factorize()
     codes = codes[codes >= 0]
     changes = np.count_nonzero(codes[1:] != codes[:-1])
-    return table.words[column][-1:] == ["id"] or changes < min(
-        len(codes) / _LEAST_ROWS, len(labels)
+    return bool(
+        table.words[column][-1:] == ["id"] or changes < min(len(codes) / _LEAST_ROWS, len(labels))
     )
 
 

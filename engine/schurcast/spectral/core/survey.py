@@ -84,7 +84,7 @@ class BatchSetup(NamedTuple):
         )
 
 
-def prepare(
+def set_up_batch(
     raw: RawCurves,
     settings: Settings,
     bins_per_peak: float,

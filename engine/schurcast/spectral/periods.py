@@ -277,6 +277,8 @@ class PeriodsJob(Job[Periods]):
         whole_number(self.settings.top, "top", most=MAX_TOP)
         one_of(self.prior, "prior", PRIORS)
 
+    bins_under_lock = WORK_PER_SERIES  # its Python takes as long as one star's kernels
+
     @property
     def bins_per_series(self) -> float:
         return WORK_PER_SERIES

@@ -14,6 +14,7 @@ from schurcast.backend.executors import Runner
 from schurcast.data.cubes import CubeLayout
 from schurcast.data.raw_curves import RawCurves, joined_curves
 from schurcast.notes import Note
+from schurcast.surveys.jobs import Job, Result
 
 # Work is counted in bins of one harmonic, which take a core about 5 ns each. A sample costs about
 # as much as this many, by profiles of `search` on curves of 60 to 1,500 samples.
@@ -23,9 +24,7 @@ _BINS_PER_SAMPLE = 50
 _LEAST_BINS = 1 << 20
 _LAST_BINS = 1 << 22
 _MOST_BINS = 1 << 26
-# Each batch holds Python's lock for about this long, by profiles. So that the workers do not queue
-# for it, a batch should last as long as all their turns together.
-_BINS_UNDER_LOCK = 1 << 17
+_LOCK_BOUND = 4  # times a worker's share: turns at the lock beyond which fewer batches are faster
 _GPU_BINS = 1 << 30  # enough to fill a large GPU
 # These bound a batch's memory.
 _MOST_SERIES = 2048
@@ -85,11 +84,12 @@ class Batcher:
 
     def __init__(
         self,
-        bins_per_series: float,
+        job: Job[Result],
         runner: Runner,
         expected: Callable[[], int] = lambda: 0,
     ) -> None:
-        self._bins_per_series = bins_per_series
+        self._bins_per_series = job.bins_per_series
+        self._bins_under_lock = job.bins_under_lock
         self._runner = runner
         self._expected = expected
         self.taken = 0  # series
@@ -113,7 +113,11 @@ class Batcher:
             total = remaining = max(1, self._waiting + self.taken // 4)
         workers = self._runner.workers
         share = cost * total / workers
-        unhindered = workers * _BINS_UNDER_LOCK
+        # So that the workers do not queue for the lock, a batch should outlast all their turns.
+        unhindered = workers * self._bins_under_lock
+        if unhindered > _LOCK_BOUND * share:
+            # n batches take max(work / n, n * turn), which is least at n = sqrt(work / turn).
+            share = math.sqrt(cost * total * self._bins_under_lock)
         # Two rounds even out the workers, if the lock allows. Later rounds take half as much.
         bins = share if share < 2 * unhindered else share / 2
         bins /= 2 ** int(

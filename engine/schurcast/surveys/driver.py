@@ -43,7 +43,7 @@ def run(
 ) -> Iterator[Outcome]:
     """The outcome of each batch, in the order of the series, as it finishes."""
     advance = progress or (lambda _: None)
-    batcher = Batcher(job.bins_per_series, runner, lambda: survey.expected)
+    batcher = Batcher(job, runner, lambda: survey.expected)
 
     def tasks() -> Iterator[tuple[Job[Result], CurveSource, float]]:
         if not job.is_per_series:
@@ -83,7 +83,7 @@ def _work_on(
     batches = source.batches()
     if not isinstance(source, RawCurves):
         alone = Runner(None, request.name, 1)
-        batches = Batcher(job.bins_per_series, alone, lambda: source.series).batches(batches)
+        batches = Batcher(job, alone, lambda: source.series).batches(batches)
     outcomes = []
     for raw in batches:
         outcome = job.blank(raw)

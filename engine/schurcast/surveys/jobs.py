@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -179,6 +179,8 @@ class Job(ABC, Generic[Result]):
     """
 
     verb = "searched"  # as in "3 of 9 series could not be searched"
+    # How long each batch holds Python's lock, in the unit of `bins_per_series`; by profiles.
+    bins_under_lock: ClassVar[float] = 1 << 17
 
     @property
     @abstractmethod

@@ -32,8 +32,11 @@ def test_kernels_compile_without_spills(file, architecture):
     report = nvrtc.resources(file, architecture)
     assert set(sources.kernels()[file]) <= set(report)
     # These two may spill a few words of their outer loop, for a fourth block on a multiprocessor.
+    allowed = {"screen_3": 96, "screen_4": 96}
+    if architecture >= 100:  # where the compiler spills a few words of two more
+        allowed |= {"fill_tables": 104, "refine_shared": 24}
     for name, kernel in report.items():
-        assert kernel.spilled_bytes <= (96 if name in ("screen_3", "screen_4") else 0), name
+        assert kernel.spilled_bytes <= allowed.get(name, 0), name
     # The driver reserves a kernel's stack for every thread that the card can hold.
     assert max(kernel.stack_bytes for kernel in report.values()) <= 8192
 

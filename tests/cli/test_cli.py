@@ -256,7 +256,8 @@ def test_a_search_that_an_earlier_release_began_is_resumed(cli, tmp_path, monkey
     )
     resumed, whole = pd.read_csv("peaks.csv"), cli("search", "curves", "--fmax", 2)[1]
     assert resumed["unique_id"].tolist() == whole["unique_id"].tolist()
-    assert_allclose(resumed["frequency"], whole["frequency"], atol=1e-6)
+    begun = pd.read_csv(kept / "peaks.csv.partial")["frequency"]
+    assert_allclose(resumed["frequency"], [*begun, *whole["frequency"][len(begun) :]], rtol=1e-12)
 
 
 @pytest.mark.parametrize("width", [60, 80, 120])

@@ -90,7 +90,7 @@ def test_stripe_82(cli, data, nterms, right):
             [],
             "2018-08-03 01:00:00",
             35486,
-            "30 had no value and were filled; 4 repeated",
+            "4 repeated time(s) were averaged.\nOf 145,392 steps, 30 had no value and were filled",
         ),
         ("series/basiron.dat", [], 476, 657, "476 rows"),
         ("series/anderson1.dat", ["--layout", "wrapped"], 200, 49.4, "across"),

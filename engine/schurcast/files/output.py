@@ -124,7 +124,8 @@ def _as_text(cell: object) -> object:
 
 def unescaped(cells: pd.Series) -> pd.Series:
     """Text as it was before `to_csv` wrote it."""
-    return cells.astype("string").str.replace(rf"^'(?={_FORMULA.pattern})", "", regex=True)
+    # The accessor .str would tie each part into a cycle, which only the collector frees.
+    return cells.replace(rf"^'(?={_FORMULA.pattern})", "", regex=True).astype("string")
 
 
 def _text_columns(frame: pd.DataFrame) -> list[str]:

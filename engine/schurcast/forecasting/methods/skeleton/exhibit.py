@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-import pandas as pd
 
 from schurcast.backend import to_host
 from schurcast.forecasting.methods.skeleton.progressions import (
@@ -21,6 +20,7 @@ from schurcast.plotting.papers import plot_skeleton
 from schurcast.types import Array, FilePath, Floats
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 _FURTHER_ORDERS = 6  # of the determinants that are shown, beyond the one that is taken
@@ -91,6 +91,8 @@ class SkeletonExhibit(Exhibit[_Settings]):
             "distance": trials.distance,
             "deleted": ~np.isin(np.arange(len(trials.forecasts)), trials.kept),
         }
+        import pandas as pd
+
         return pd.DataFrame(columns).rename_axis("trial")
 
     @property

@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
-from stars import small_chunks
 
 import reference
 import schurcast as sc
 from schurcast.reading import joining
 from schurcast.surveys import parquet
+from stars import small_chunks
 
 GRID = {"fmin": 0.1, "fmax": 2, "df": 0.004, "top": 2}
 OPTIONS = [f"--{name}={value}" for name, value in GRID.items()]

@@ -215,3 +215,11 @@ def test_one_pixel_and_spelt_dates(cli, tmp_path):
     cube[3, 0, 0] = 9.969209968386869e36
     cube["time"] = cube["time"].dt.year * 100 + cube["time"].dt.month
     assert_allclose(sc.fit_periods(cube, "1 yr").amplitude.reshape(5, 7), amplitude, atol=0.02)
+
+
+def test_the_periods_of_a_cube_are_drawn_as_a_map(tmp_path):
+    periods = xr.DataArray(np.arange(4.0).reshape(2, 2) + 5.3, dims=("y", "x"))
+    noise = np.random.default_rng(0).normal(0, 0.05, (60, 2, 2))
+    cube = np.cos(2 * np.pi * xr.DataArray(np.arange(60), dims="t") / periods) + noise
+    figure = sc.find_periods(cube, prior="any").plot(path=tmp_path / "map.png")
+    assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("x", "y")

@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import schurcast as sc
 from schurcast.backend.executors import Runner
 from schurcast.files.output import to_csv, to_csv_in_bulk
-from schurcast.surveys import batches, journal
+from schurcast.surveys import batches, driver, journal
 from schurcast.surveys.driver import ColumnNames, collect
 from schurcast.surveys.jobs import Column, Job, SurveyResult
 from stars import FLAGS, GRID, small_chunks, stars
@@ -222,3 +222,14 @@ def test_rows_in_bulk_are_the_plain_writer_s(rows):
         return [header, *([a, b and repr(float(b)), *rest] for a, b, *rest in lines)]
 
     assert cells(to_csv_in_bulk(frame)) == cells(to_csv(frame))
+
+
+@pytest.mark.parametrize("is_sized", [True, False])
+def test_a_result_that_grows_in_steps_is_whole(monkeypatch, is_sized):
+    monkeypatch.setattr(driver, "_SERIES_MERGED", 3)
+    monkeypatch.setattr(batches, "_MOST_SERIES", 2)
+    means = np.maximum(np.arange(50.0), 9)  # the first are all the same
+    curves = [(np.arange(5.0), np.full(5, mean)) for mean in means]
+    given = curves if is_sized else iter(curves)
+    result = collect(MeanJob(), given, Runner(None, "cpu", 1), None, ColumnNames(), {})
+    assert_array_equal([result.ids, result.mean], [np.arange(50), means])

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from typing import Generic, NamedTuple
@@ -172,7 +172,8 @@ class Stack(Generic[Result]):
     A column that is the same for all series, such as a given grid, is held as one row.
     """
 
-    def __init__(self, job: Job[Result]) -> None:
+    def __init__(self, job: Job[Result], expected: Callable[[], int] = lambda: 0) -> None:
+        self._expected = expected
         self.series = 0
         self._whole = job.blank(RawCurves.failed([], []))
         self._whole.ids = np.empty(0, np.int64)
@@ -195,10 +196,13 @@ class Stack(Generic[Result]):
         if self._waiting:
             ids = joined_ids([outcome.ids for outcome in self._waiting])
             is_alike = len(whole) == 0 or whole.ids.dtype == ids.dtype
-            whole.ids = _extended(whole.ids, ids) if is_alike else joined_ids([whole.ids, ids])
+            expected = self._expected()
+            whole.ids = (
+                _extended(whole.ids, ids, expected) if is_alike else joined_ids([whole.ids, ids])
+            )
             for name, column in whole.columns.items():
                 more = np.concatenate([outcome.columns[name] for outcome in self._waiting])
-                whole.columns[name] = _extended(column, more)
+                whole.columns[name] = _extended(column, more, expected)
             self._waiting.clear()
         return whole
 
@@ -237,17 +241,21 @@ def merged(job: Job[Result], outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
         yield taken()
 
 
-def _extended(array: Array, more: Array) -> Array:
+def _extended(array: Array, more: Array, expected: int) -> Array:
+    """The start of a buffer with room for more. Its unused pages take no memory."""
     size = len(array)
-    shape = size + len(more), *more.shape[1:]
-    if size == 0 or not array.flags.writeable:
-        row = (array if size else more)[:1]
-        if more.dtype != object and more.tobytes() == row.tobytes() * len(more):
-            return np.broadcast_to(row, shape)
-        array = np.array(array, more.dtype, order="C")
-    array.resize(shape, refcheck=False)
-    array[size:] = more
-    return array
+    stop = size + len(more)
+    is_one_row = size == 0 or not array.flags.writeable
+    row = (array if size else more)[:1]
+    if is_one_row and more.dtype != object and more.tobytes() == row.tobytes() * len(more):
+        return np.broadcast_to(row, (stop, *more.shape[1:]))
+    buffer = array.base
+    if is_one_row or buffer is None or len(buffer) < stop:
+        room = expected if stop <= expected else stop + size
+        buffer = np.empty((room, *more.shape[1:]), more.dtype)
+        buffer[:size] = array
+    buffer[size:stop] = more
+    return buffer[:stop]
 
 
 def _sort_by_id(whole: Outcome) -> None:
@@ -273,7 +281,7 @@ def collect(
     """A job's whole result, for a Python caller."""
     if unknown := sorted(read_options.keys() - ReadOptions.__optional_keys__):
         raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
-    stack = Stack(job)
+    stack = Stack(job, lambda: survey.expected)
     # A frame's labels may be numbers, which the reader would take for positions.
     named = {role: name if name is None else str(name) for role, name in columns._asdict().items()}
     with spoken_as(_PYTHON):

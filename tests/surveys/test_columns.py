@@ -13,9 +13,9 @@ import pytest
 from astropy import units as u
 from astropy.table import MaskedColumn, Table
 from astropy.time import Time
-from stars import FLAGS, GRID, assert_periods, stars
 
 import schurcast as sc
+from stars import FLAGS, GRID, assert_periods, stars
 
 STARS = stars()
 NIGHT = pd.to_datetime(np.floor(STARS["mjd"]) - 40587, unit="D")

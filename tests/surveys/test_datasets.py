@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from stars import FLAGS, GRID, assert_periods, small_chunks, stars
 
 import schurcast as sc
+from stars import FLAGS, GRID, assert_periods, small_chunks, stars
 
 
 def assert_found(path, cli):

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,3 +96,29 @@ def test_the_ridge_keeps_below_the_nyquist_frequency_of_each_window():
     t = np.concatenate([np.arange(0.0, 600), np.arange(600.0, 3000, 5)])
     y = np.sin(2 * np.pi * t / 41) + np.random.default_rng(3).normal(0, 0.1, len(t))
     assert_allclose(1 / sc.spectrogram(t, y, window=300).ridge, 41, rtol=0.02)
+
+
+def _changing_step(rng):
+    steps = np.repeat([1.0, rng.integers(2, 6)], rng.integers(300, 700, 2))
+    return np.cumsum(steps), rng.uniform(25, 60), rng.uniform(150, 400), 0.6
+
+
+def _same_hour_each_night(rng):
+    t = np.arange(600) + rng.normal(0, rng.uniform(0.01, 0.05), 600)
+    return t, rng.uniform(0.6, 0.9), rng.uniform(60, 120), 3
+
+
+@pytest.mark.parametrize("sampling", [_changing_step, _same_hour_each_night])
+def test_a_ridge_on_an_alias_is_warned_of(sampling):
+    misled = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        t, period, window, fmax = sampling(rng)
+        y = np.sin(2 * np.pi * t / period) + rng.normal(0, 0.5, len(t))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            s = sc.spectrogram(t, y, window=window, step=window / 20, fmax=fmax)
+        if (np.abs(s.ridge - 1 / period)[s.false_alarm < 0.01] > 1 / window).any():
+            misled += 1
+            assert any("an alias fits nearly as well" in str(w.message) for w in caught), seed
+    assert misled >= 3

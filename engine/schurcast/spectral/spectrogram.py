@@ -24,6 +24,7 @@ from schurcast.data.units import natural_period
 from schurcast.errors import InputError
 from schurcast.notes import Note
 from schurcast.plotting.maps import plot_spectrogram
+from schurcast.spectral.core.aliases import ALIAS, NEARLY_AS_GOOD, relate_peaks
 from schurcast.spectral.core.cadence import find_cadence
 from schurcast.spectral.core.grids import (
     SAMPLES_PER_PEAK,
@@ -33,8 +34,8 @@ from schurcast.spectral.core.grids import (
     check_spectrum_fits,
     make_grid,
 )
-from schurcast.spectral.core.projection import project_model
-from schurcast.spectral.core.refinement import best_maxima
+from schurcast.spectral.core.projection import Projection, project_model
+from schurcast.spectral.core.refinement import Maxima, best_maxima
 from schurcast.spectral.core.regressors import TRENDS
 from schurcast.spectral.core.setup import Setup
 from schurcast.spectral.core.significance import false_alarm
@@ -43,6 +44,7 @@ from schurcast.spectral.shared.spectra import batch_spectra
 from schurcast.types import (
     Array,
     BackendName,
+    Booleans,
     FilePath,
     Floats,
     Frame,
@@ -204,7 +206,7 @@ def _analyse(
     chosen: Integers,
     request: BackendRequest,
 ) -> tuple[Floats, Floats, str]:
-    """The spectra; the ridge's frequency, amplitude, power and false alarm; and the back end."""
+    """The spectra; the ridge's frequency, amplitude, power, false alarm and rival; the back end."""
     curves, share = windows.curves(chosen)
     projection = project_model(curves, degree=degree, with_bands=True)
     # A window whose times keep to a lattice repeats itself above that lattice's Nyquist frequency.
@@ -214,13 +216,15 @@ def _analyse(
     grids = Grids(np.full(len(chosen), grid.fmin), np.full(len(chosen), grid.df), bins)
 
     def run(backend: ScanKernels) -> tuple[Floats, Floats, str]:
-        maxima = best_maxima(backend, projection, GridSlices.whole(grids), 1, 1)
-        ridge = backend.to_device(maxima.frequency)
+        maxima = best_maxima(backend, projection, GridSlices.whole(grids), 1, 2)
+        ridge = backend.to_device(np.ascontiguousarray(maxima.frequency[:, :1]))
         height = to_host(backend.exact_scores(projection.batch(backend), ridge, 1, True))[:, 0]
         power = maxima.power[:, 0]
         trials = (grids.fmax - grids.fmin) * projection.effective_span
-        chance = false_alarm(power, np.maximum(share * projection.dof, 2.5), trials, 1)
-        table = np.array([maxima.frequency[:, 0], height * projection.scale, power, chance])
+        dof = np.maximum(share * projection.dof, 2.5)
+        chance = false_alarm(power, dof, trials, 1)
+        rival = _rival_alias(projection, maxima, dof, chance < _SIGNIFICANT)
+        table = np.array([maxima.frequency[:, 0], height * projection.scale, power, chance, rival])
         spectra = batch_spectra(backend, projection, grid, 1, False)
         if hides_aliases:
             spectra[np.arange(grid.bins) >= bins[:, None]] = np.nan
@@ -228,6 +232,19 @@ def _analyse(
 
     with single_threaded_blas():
         return run_on_backend(run, request, work)
+
+
+def _rival_alias(projection: Projection, maxima: Maxima, dof: Floats, wanted: Booleans) -> Floats:
+    """Each window's second peak if it is an alias that fits nearly as well, or else NaN."""
+    best, second = maxima.power.T
+    # The chi-square that the second loses, in units of the variance that the first leaves.
+    is_close = wanted & (dof * (best - second) <= NEARLY_AS_GOOD * (1 - best))
+    rival = np.full(len(best), np.nan)
+    if is_close.any():
+        frequency = maxima.frequency[is_close]
+        relation = relate_peaks(projection.select(is_close), frequency, maxima.power[is_close], 1)
+        rival[is_close] = np.where(relation["kind"][:, 1] == ALIAS, frequency[:, 1], np.nan)
+    return rival
 
 
 def spectrogram(
@@ -287,7 +304,7 @@ def spectrogram(
         raise InputError(Note(kind, length=shown))
 
     power = np.full((count, grid.bins), np.nan)
-    ridge = np.full((4, count), np.nan)
+    ridge = np.full((5, count), np.nan)
     parts = list(windows.parts(usable))
     analyse = partial(
         _analyse, windows, grid, degree, not limits.has_top, float(len(usable) * grid.bins)
@@ -301,6 +318,7 @@ def spectrogram(
         kind = "{blank:,} of {count:,} windows of {length} lie in gaps or hold too few samples."
         setup.note(Note(kind, blank=blank, count=count, length=shown))
     _doubt_ridge(setup, grid, ridge[0, ridge[3] < _SIGNIFICANT])
+    _doubt_aliases(setup, ridge[0], ridge[4])
     return Spectrogram(
         time=data.axis.stamps(windows.centre),
         frequency=grid.at(np.arange(grid.bins)),
@@ -352,3 +370,26 @@ def _doubt_ridge(setup: Setup, grid: Grid, significant: Floats) -> None:
             "outside. Try a longer {--window}, {--given=linear}, or another range."
         )
         setup.note(Note(kind, warns=True))
+
+
+def _doubt_aliases(setup: Setup, ridge: Floats, rival: Floats) -> None:
+    if len(doubted := np.flatnonzero(~np.isnan(rival))) == 0:
+        return
+    kind = (
+        "In {count:,} of {windows:,} windows an alias fits nearly as well as the ridge, such as "
+        "the period {rival} beside {ridge} in window {first:,}. Narrow {--fmin} and {--fmax} to "
+        "the one that you expect, or give a longer {--window}."
+    )
+    first = int(doubted[0])
+    unit = setup.data.axis.unit
+    setup.note(
+        Note(
+            kind,
+            warns=True,
+            count=len(doubted),
+            windows=len(ridge),
+            rival=natural_period(1 / rival[first], unit),
+            ridge=natural_period(1 / ridge[first], unit),
+            first=first + 1,
+        )
+    )

@@ -22,6 +22,9 @@ RELATION = np.dtype(
     ]
 )
 STRONG_WINDOW: float = RULES.STRONG_WINDOW
+# An alias's loss in deviance, up to which it is a rival of its peak.
+AS_GOOD = 6.0  # odds of 20 to 1
+NEARLY_AS_GOOD = 20.0  # a guess, which leaves room for noise that is not quite as modelled
 
 _LAG_DIGITS = 3
 _TEXTS = {

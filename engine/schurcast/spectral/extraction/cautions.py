@@ -5,7 +5,7 @@ import numpy as np
 from schurcast.data.units import frequency_unit, natural_period
 from schurcast.notes import Note
 from schurcast.spectral.core import assessment
-from schurcast.spectral.core.aliases import harmonic_order, per_time
+from schurcast.spectral.core.aliases import AS_GOOD, NEARLY_AS_GOOD, harmonic_order, per_time
 from schurcast.spectral.core.peaks import add_note
 from schurcast.spectral.core.setup import Setup
 from schurcast.spectral.core.steadiness import is_unsteady
@@ -20,8 +20,6 @@ _CHAIN = 3.0  # in 1 / span: lines this close may stand for one that is not stea
 _UNSTEADY_CHAIN = 4  # lines
 _CHECKED = 12  # the strongest lines, which get the tests that cost a pass over the samples
 _INSEPARABLE = 100.0  # times the variance that a line has by itself
-_AS_GOOD = 6.0  # an alias's loss, in deviance: odds of 20 to 1
-_NEARLY_AS_GOOD = 20.0
 _STRONG_COUPLING = 0.5  # the window's size at which one line could be another's alias
 _HARMONIC_SIGMAS = 4.0
 _HARMONIC_DRIFT = 0.02  # in 1 / span: real lines are not quite steady
@@ -123,7 +121,7 @@ class Cautions:
         for line, rivals in self.search.rivals.items():
             if line >= len(fit):
                 continue
-            close = [rival for rival in rivals if rival.loss <= _NEARLY_AS_GOOD * redness[line]]
+            close = [rival for rival in rivals if rival.loss <= NEARLY_AS_GOOD * redness[line]]
             if not close:
                 continue
             frequency = fit.frequency[line]
@@ -133,7 +131,7 @@ class Cautions:
                 lag = per_time(lags[fit.design.coupling(lags).argmax()], self.unit)
                 named.append(f"{natural_period(1 / rival.frequency, self.unit)} ({lag})")
             add_note(self.remarks, line, f"may be an alias of {named[0]}")
-            is_as_good = bool(min(rival.loss for rival in close) <= _AS_GOOD * redness[line])
+            is_as_good = bool(min(rival.loss for rival in close) <= AS_GOOD * redness[line])
             note = Note(
                 "The line with the period {period} has aliases that fit {how} as well: {aliases}. "
                 "More samples, at other times, would decide.",

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 
 import numpy as np
 
+import reference
 import schurcast as sc
 
 from . import peers
@@ -14,7 +15,8 @@ from .measure import Report, two_digits
 from .workloads import ztf_like
 
 ONE_THREAD = {"backend": "numpy", "threads": 1}
-HEADER = ["Job", "Peer", "Times faster", "Standard error", "Agreement"]
+HEADER = ["Job", "Peer", "Times faster", "Standard error"]
+PEAKS = [*HEADER, "Same best peak", "Ours is higher", "Its is beyond our range", "Its is higher"]
 
 
 def ratio(report, ours, peer, rounds=7):
@@ -29,8 +31,18 @@ def ratio(report, ours, peer, rounds=7):
     return two_digits(ratios.mean()), two_digits(ratios.std(ddof=1) / np.sqrt(rounds))
 
 
-def _same_peaks(ours, theirs, df):
-    return f"{np.sum(np.abs(ours - theirs) < 2 * df)} of {len(ours)} best peaks are the same"
+def _agreement(curves, found, theirs, df, nterms=1):
+    """Where the best peaks differ, a plain fit says which is higher, if we searched both."""
+    ours = found.frequency[:, 0]
+    differs = np.abs(ours - theirs) >= 2 * df
+    is_beyond = differs & (theirs > found.fmax)
+    powers = [
+        reference.power(*curves[k], [ours[k], theirs[k]], nterms=nterms)
+        for k in np.flatnonzero(differs & ~is_beyond)
+    ]
+    higher = sum(our_power >= their_power for our_power, their_power in powers)
+    counts = np.sum(~differs), higher, is_beyond.sum(), len(powers) - higher
+    return [int(count) for count in counts]
 
 
 def nifty_best(curves, fmin, df, bins, nterms, **settings):
@@ -53,9 +65,9 @@ def nifty(report):
         settings = {} if report.options.tiny else peers.best_nifty(trial, is_survey=True)
         peer = partial(run, curves, **settings)
         title = f"`search`, {stars} ZTF-like stars, `nterms={nterms}`, {bins:,} bins"
-        agreement = _same_peaks(found.frequency[:, 0], peer(), df)
-        rows.append([title, "nifty-ls", *ratio(report, ours, peer, 5), agreement])
-    report.table("Against nifty-ls", HEADER, rows)
+        agreement = _agreement(curves, found, peer(), df, nterms)
+        rows.append([title, "nifty-ls", *ratio(report, ours, peer, 5), *agreement])
+    report.table("Against nifty-ls", PEAKS, rows)
 
 
 def light_curve_best(periodogram, curves):
@@ -78,10 +90,10 @@ def light_curve(report):
         ours = partial(sc.search, curves, fmin=df, fmax=fmax, df=df, **ONE_THREAD)
         periodogram = Periodogram(peaks=1, freqs=np.linspace(0, 2 * np.pi * fmax, 2**power + 1))
         peer = partial(light_curve_best, periodogram, singles)
-        agreement = _same_peaks(ours().frequency[:, 0], peer(), df)
+        agreement = _agreement(curves, ours(), peer(), df)
         title = f"`search`, {len(curves)} ZTF-like stars, 2^{power} bins"
-        rows.append([title, "light-curve", *ratio(report, ours, peer), agreement])
-    report.table("Against the light-curve package", HEADER, rows)
+        rows.append([title, "light-curve", *ratio(report, ours, peer), *agreement])
+    report.table("Against the light-curve package", PEAKS, rows)
 
 
 def even(report):
@@ -94,8 +106,8 @@ def even(report):
     # The density is the standard power times the sum of squares.
     error = np.abs(ours().power - peer()[1][1:] / (samples * y.var())).max()
     row = [f"`scan`, {samples:,} even samples", "`scipy.signal.periodogram`"]
-    row += [*ratio(report, ours, peer, 15), f"largest difference {error:.0e}"]
-    report.table("On the Fourier grid", HEADER, [row])
+    row += [*ratio(report, ours, peer, 15), f"{error:.0e}"]
+    report.table("On the Fourier grid", [*HEADER, "Largest difference in power"], [row])
 
 
 if __name__ == "__main__":

@@ -53,7 +53,9 @@ def settings_for(job: Job, threads: Sequence[int], workers: Sequence[int]) -> li
         "gpus": doublings(count_gpus() if has_many else min(1, count_gpus())),
         "workers": workers if has_many else (),
     }
-    return [Setting(kind, n) for kind, own in counts.items() if own for n in sorted({1, *own})]
+    return [
+        Setting(kind, n) for kind, wanted in counts.items() if wanted for n in sorted({1, *wanted})
+    ]
 
 
 @contextmanager

@@ -33,11 +33,11 @@ HELD: ContextVar[ExitStack] = ContextVar("held")  # what a command holds until i
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Spreads each dataclass among a command's parameters into its fields, for Typer."""
-    own = inspect.signature(command).parameters.values()
-    groups = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
+    declared = inspect.signature(command).parameters.values()
+    groups = {p.name: p.annotation for p in declared if dataclasses.is_dataclass(p.annotation)}
     spread = [
         q
-        for p in own
+        for p in declared
         for q in (inspect.signature(p.annotation).parameters.values() if p.name in groups else [p])
     ]
 

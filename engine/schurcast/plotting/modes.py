@@ -52,8 +52,8 @@ def plot_modes(
         within = np.flatnonzero(bins <= (1.5 * frequency.max(initial=0) or 0.5))
         shown = envelope(amplitude[within])
         bottom.plot(bins[shown] / step, amplitude[shown], color=colour, lw=0.8, label=label)
-    for own in frequency / step:
-        bottom.axvline(own, color=MARK_COLOUR, lw=0.7, ls=":")
+    for mode_frequency in frequency / step:
+        bottom.axvline(mode_frequency, color=MARK_COLOUR, lw=0.7, ls=":")
     bottom.set(yscale="log", xlabel="frequency", ylabel="amplitude")
     for axes in (top, bottom):
         axes.legend(loc="upper right", frameon=False)

@@ -73,7 +73,7 @@ def find_nesting(sample: pa.Table, options: Options) -> Nesting | None:
     parent = shape.rpartition(".")[0]
     beside = [p for p in lists if leaves[p][0] == depth and p.rpartition(".")[0] == parent]
     # What lies above the samples holds for all of them: an id, a band, or a list of bands.
-    flat = [path for path, (own, _) in leaves.items() if own == 0]
+    flat = [path for path, (list_depth, _) in leaves.items() if list_depth == 0]
     above = flat + [
         p for p in lists if leaves[p][0] < depth and parent.startswith(p.rpartition(".")[0])
     ]

@@ -78,7 +78,9 @@ def concatenated(parts: Sequence[LongColumns]) -> LongColumns:
         has_text = any(c.categories.inferred_type == "string" for c in each if len(c.categories))
         names = [c.categories.map(str) if has_text else c.categories for c in each]
         pairs = zip(each, names, strict=True)
-        alike = [pd.Categorical.from_codes(c.codes, own.astype(object)) for c, own in pairs]
+        alike = [
+            pd.Categorical.from_codes(c.codes, categories.astype(object)) for c, categories in pairs
+        ]
         return pd.api.types.union_categoricals(alike)
 
     def times(given: list[Array | pd.DatetimeIndex | None]) -> Array | pd.DatetimeIndex:

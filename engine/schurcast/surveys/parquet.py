@@ -275,7 +275,9 @@ class Dataset:
             else:
                 self._parts.append((part, layout))
         pairs = zip(files, keyed, strict=True)
-        self.files = [file for file, own in pairs if self._parts and id(own) not in others]
+        self.files = [
+            file for file, keyed_file in pairs if self._parts and id(keyed_file) not in others
+        ]
 
     def _footers(self, files: Sequence[File]) -> Iterator[_Part]:
         first_row = 0

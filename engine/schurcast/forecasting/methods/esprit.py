@@ -69,17 +69,17 @@ def _modes(transition: Floats, reading: Floats, state: Floats) -> tuple[Floats, 
 
 def _state_space(found: list[RingDown]) -> tuple[Floats, Floats, Floats]:
     """A state for the mean, then a rotation of two states for each mode."""
-    order = 1 + 2 * max(len(own.fit.poles) for own in found)
+    order = 1 + 2 * max(len(ring_down.fit.poles) for ring_down in found)
     transition, (reading, state) = (
         np.zeros((len(found), order, order)),
         np.zeros((2, len(found), order)),
     )
-    for row, own in enumerate(found):
-        fit = own.fit
+    for row, ring_down in enumerate(found):
+        fit = ring_down.fit
         real = 1 + 2 * np.arange(len(fit.poles))
         root = np.where(fit.is_real, np.exp(fit.poles).real, np.exp(fit.poles))
-        last = own.unit * fit.coefficients * np.exp(fit.poles * fit.time[-1])
-        transition[row, 0, 0], state[row, 0] = 1, own.centre + own.unit * fit.mean
+        last = ring_down.unit * fit.coefficients * np.exp(fit.poles * fit.time[-1])
+        transition[row, 0, 0], state[row, 0] = 1, ring_down.centre + ring_down.unit * fit.mean
         transition[row, real, real] = transition[row, real + 1, real + 1] = root.real
         transition[row, real + 1, real], transition[row, real, real + 1] = root.imag, -root.imag
         reading[row, np.append(0, real)] = 1
@@ -163,14 +163,14 @@ class Esprit(Method):
         """The whole record's modes, plus the forecast of what they leave of its recent part."""
         backend, values = panel.backend, to_host(panel.values)
         most = min(self._max_modes, MAX_MODES)
-        found = [RingDown.of(own, np.zeros(len(own), dtype=bool), most) for own in values]
+        found = [RingDown.of(record, np.zeros(len(record), dtype=bool), most) for record in values]
         rest = np.zeros(values.shape)
-        for row, own in zip(rest, found, strict=True):
-            row[own.start :] = own.fit.residual * own.unit
+        for row, ring_down in zip(rest, found, strict=True):
+            row[ring_down.start :] = ring_down.fit.residual * ring_down.unit
         system = StateSpace(*map(backend.to_device, _state_space(found)))
         recent = self._fit_recent(replace(panel, values=backend.to_device(rest)), rows)
         parts = stabilised(system, 1 + 1 / panel.length), recent.inner
-        poles = tuple(own.fit.poles for own in found) if most == self._max_modes else ()
+        poles = tuple(ring_down.fit.poles for ring_down in found) if most == self._max_modes else ()
         ones = backend.xp.ones
         return Modes(Mixture(parts, ones((1, 2))), system, ones((len(values), 1)), poles)
 

@@ -80,7 +80,7 @@ def _below_common_folder(paths: Sequence[object]) -> list[str]:
     common = sum(
         1 for _ in takewhile(lambda names: len(set(names)) == 1, zip(*parts, strict=False))
     )
-    return ["/".join(own[common:]) for own in parts]
+    return ["/".join(path_parts[common:]) for path_parts in parts]
 
 
 def _behind(
@@ -293,7 +293,7 @@ def with_partition_keys(files: Sequence[File]) -> list[File]:
         dataset = optional("pyarrow.dataset", "A partitioned folder", "io")
         hive = dataset.HivePartitioning(pa.schema([(key, pa.string()) for key in keys]))
         found = [dataset.get_partition_keys(hive.parse(f"{folder}/")) for folder in folders]
-        labels = {key: [own.get(key) for own in found] for key in keys}
+        labels = {key: [partition.get(key) for partition in found] for key in keys}
     if are_parts(files):
         levels = zip_longest(*([name for name in f.split("/") if "=" not in name] for f in folders))
         varying = (list(names) for names in levels if len(set(names)) > 1)
@@ -302,7 +302,7 @@ def with_partition_keys(files: Sequence[File]) -> list[File]:
         if all(text is None or re.fullmatch(r"0|-?[1-9]\d{0,18}", text) for text in texts):
             labels[key] = [None if text is None else int(text) for text in texts]
     return [
-        file._replace(keys=tuple((key, own[k]) for key, own in labels.items()))
+        file._replace(keys=tuple((key, key_values[k]) for key, key_values in labels.items()))
         for k, file in enumerate(files)
     ]
 

@@ -40,7 +40,7 @@ _RED_SIGMAS = 2.0  # of the lag-one correlation
 _QUADRATURE = np.linspace(0, 1, 300)
 
 
-class Level(NamedTuple):
+class NoiseLevel(NamedTuple):
     """The noise's mean power, the gamma shape of that estimate, and its window's half-width."""
 
     mean: Floats
@@ -90,12 +90,12 @@ class LevelEstimator:
         overlap = WINDOW_STEP * (2 * taper @ window[: len(lags)] ** 2 - 1)
         self.correlation = np.maximum(overlap, 1)
 
-    def at(self, model: FitSpectrum, where: Floats) -> tuple[Level, Level]:
+    def at(self, model: FitSpectrum, where: Floats) -> tuple[NoiseLevel, NoiseLevel]:
         """The levels at `where` from wide windows alone, and from the narrowest that applies."""
         fit = model.fit
         dof = fit.dof
         # Over the whole spectrum, a sinusoid takes two of the residual's degrees of freedom.
-        level = Level(*np.outer([2 / dof, dof / 2, np.inf], np.ones(len(where))))
+        level = NoiseLevel(*np.outer([2 / dof, dof / 2, np.inf], np.ones(len(where))))
         wide = level
         # Neighbouring residuals that agree show red noise where a few medians could not.
         is_red = fit.neighbour_sigmas > _RED_SIGMAS
@@ -112,7 +112,7 @@ class LevelEstimator:
         windows = zip(_HALF_WIDTHS, medians, counts, strides, self.correlation, strict=True)
         for half_width, median, count, stride, correlation in windows:
             independent = count * np.minimum(1, stride / self.bins_per_peak / correlation)
-            local = Level(
+            local = NoiseLevel(
                 mean=np.maximum(median, 1e-200) / _MEDIAN_OF_EXPONENTIAL,
                 shape=np.clip(_MEDIAN_EFFICIENCY * independent, 1e-9, dof / 2),
                 half_width=np.full(len(where), half_width),
@@ -123,7 +123,7 @@ class LevelEstimator:
             raised = (sigmas > (0 if is_red else _SIGMAS)) & (independent >= fewest)
             lowered = (sigmas < -_SIGMAS) & (independent >= _MIN_TO_LOWER)
             applies = half_width >= np.minimum(_NARROWEST * where * self.span, _WIDE)
-            level = Level(*np.where(applies & (raised | lowered), local, level))
+            level = NoiseLevel(*np.where(applies & (raised | lowered), local, level))
             if half_width >= _WIDE:
                 wide = level
         return wide, level

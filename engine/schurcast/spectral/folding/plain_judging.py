@@ -211,10 +211,10 @@ def fit_shapes(
         [
             [
                 *series.offsets,
-                *(_shape_columns(series, fit, own) if has_shape else ()),
+                *(_shape_columns(series, fit, order) if has_shape else ()),
                 series.value,
             ]
-            for fit, own in zip(fits, harmonics, strict=True)
+            for fit, order in zip(fits, harmonics, strict=True)
         ]
     )
     white_share, terms = present_noise(fits)
@@ -357,10 +357,12 @@ def _weigh_outliers(series: Series, fits: Array, inflation: Floats, residual: Fl
 
     def predicted(way: int) -> tuple[Floats, Floats]:
         """The process at each sample, and its variance, from the samples on one side."""
-        own = (white * inflation)[:, ::way]
-        whitened, variance = whiten(way * series.time[::way], own, terms, residual[:, None, ::way])
+        white_variance = (white * inflation)[:, ::way]
+        whitened, variance = whiten(
+            way * series.time[::way], white_variance, terms, residual[:, None, ::way]
+        )
         mean = residual - (whitened[:, 0] * np.sqrt(variance))[:, ::way]
-        return mean, np.maximum(variance - own, 0)[:, ::way] + KERNEL.LEAST_MISFIT
+        return mean, np.maximum(variance - white_variance, 0)[:, ::way] + KERNEL.LEAST_MISFIT
 
     (ahead, ahead_variance), (behind, behind_variance) = predicted(1), predicted(-1)
     squares = (residual - ahead) ** 2 / (ahead_variance + white)

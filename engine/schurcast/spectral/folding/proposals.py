@@ -157,15 +157,15 @@ def screen(
     if not backend.is_compiled:
         records = noise.records()
         for number, stop in enumerate((groups * KERNEL.SCREEN_GROUP).tolist()):
-            own = number, np.flatnonzero(frequency[number, :stop])
-            if len(own[1]):
-                frequency[own], evidence[own] = plain_proposals.screen_candidates(
+            filled = number, np.flatnonzero(frequency[number, :stop])
+            if len(filled[1]):
+                frequency[filled], evidence[filled] = plain_proposals.screen_candidates(
                     Series(visits.host, number),
                     records[number : number + 1],
                     noise.inflation[visits.host.part(number)],
                     SCREEN_RIDGES,
                     PROBE,
-                    frequency[own],
+                    frequency[filled],
                 )
         return
     backend.run(

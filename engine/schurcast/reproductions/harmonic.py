@@ -93,7 +93,7 @@ def forecasts(run: Run) -> Comparison:
         entries=entries,
         criterion="within 5 per cent",
         reason="The paper does not say how it scales t in exp(t), which decides the trend. On "
-        "calls, one frequency more or less moves the MAPE by about two points.",
+        "calls, one frequency fewer raises the MAPE by about two points.",
         remarks=remarks,
     )
 

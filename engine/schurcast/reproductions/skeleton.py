@@ -108,6 +108,7 @@ class _Case(NamedTuple):
 
 _CASES = {
     "uniform": _Case(n=7, arima=(4, 1, 3), window=2, rmse=(0.1776, 0.1307, 0.2602, 0.3482, 0.1290)),
+    # Section 5.2 and Figure 9 have these orders. The heading of Table 6 has (4, 0, 2).
     "Gaussian": _Case(
         n=7, arima=(5, 0, 3), window=2, rmse=(0.1771, 0.1544, 0.2523, 0.3475, 0.1288)
     ),
@@ -166,8 +167,8 @@ def _settings_table(run: Run, title: str, entries: list[Entry]) -> Comparison:
         title=f"{title}: RMSE of 100 trials' forecasts of the value after Table 2's fragment",
         entries=entries,
         criterion="within 10 per cent",
-        reason="A few trials whose skeleton is nearly of lower rank forecast wildly, and where one "
-        "occurs it rules this RMSE. The published figures show no such trial, and all lie near "
+        reason="Ours are far larger where a trial forecasts wildly, as one does whose skeleton is "
+        "nearly of lower rank, and mostly smaller otherwise. The published figures all lie near "
         "Table 5's RMSE of rolling forecasts, so they may be of that measure.",
         remarks=[] if run.is_full else [Note("{--full} gives every cell.")],
     )
@@ -323,9 +324,10 @@ def four_series(run: Run) -> Comparison:
         title=f"Tables 5 to 8: RMSE of rolling one-step forecasts, {draws} draw(s) of each noise",
         entries=entries,
         criterion="within 10 per cent",
-        reason="The paper gives neither its noise nor the spans of its real series. On the test "
-        "series, its moving average agrees with one that takes in the value to be forecast (MA "
-        "with x[t]), as equation 26 reads.",
+        reason="The paper gives neither its draws of noise nor how many values it forecasts. We "
+        f"take the first {_REAL_SAMPLES} of each real series, and divide Anderson's by 10. On the "
+        "test series, the paper's moving average agrees with one that takes in the value to be "
+        "forecast (MA with x[t]), as equation 26 reads.",
         remarks=[
             "ARIMA is fitted to the whole series, so it and the compound are not blind.",
             *dict.fromkeys(remarks),

@@ -364,3 +364,14 @@ def test_real_spots_transits_and_activity(data):
     assert is_right[1] or not is_sure[1]
     assert not is_sure[2]
     assert found.note[2]
+
+
+def test_a_range_beyond_twice_the_span_fails_only_that_series():
+    rng = np.random.default_rng(0)
+    times = [np.sort(rng.uniform(0, span, 80)) for span in (100, 9000)]
+    curves = [(t, np.sin(2 * np.pi * t / 700) + rng.normal(0, 0.1, 80)) for t in times]
+    with pytest.warns(sc.SchurcastWarning, match="twice the series' span"):
+        found = sc.find_periods(curves, pmin=300)
+    assert np.isnan(found.period[0, 0])
+    assert np.isnan(found.no_period[0])
+    assert found.period[1, 0] == pytest.approx(700, rel=0.01)

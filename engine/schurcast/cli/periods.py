@@ -24,7 +24,7 @@ def run(
         float | None, text("P", "The shortest period; by default what the sampling resolves.")
     ] = None,
     pmax: Annotated[
-        float | None, text("P", "The longest; by default twice the series' span.")
+        float | None, text("P", "The longest; by default, and at most, twice the series' span.")
     ] = None,
     fmin: Annotated[float | None, text("F", "The lowest frequency, in place of --pmax.")] = None,
     fmax: Annotated[float | None, text("F", "The highest frequency, in place of --pmin.")] = None,

@@ -28,7 +28,7 @@ from schurcast.spectral.core.survey import Settings, set_up_batch
 from schurcast.spectral.folding.answers import NOTES, RELATIONS, Answers, Doubt, answer
 from schurcast.spectral.folding.records import KERNEL
 from schurcast.spectral.folding.shapes import PRIORS, shape_values
-from schurcast.spectral.folding.visits import search_ranges, standardise
+from schurcast.spectral.folding.visits import LEAST_CYCLES, search_ranges, standardise
 from schurcast.surveys.driver import ColumnNames, collect
 from schurcast.surveys.jobs import OK, Column, Job, Outcome, SurveyResult
 from schurcast.surveys.sources import SurveyInput
@@ -63,6 +63,10 @@ _FLUX = re.compile(r"(?i)\w*flux")
 _TOO_FINE = Note(
     "Its shortest period makes more than {cycles:,} cycles. Raise {--pmin}, or use search.",
     cycles=_MAX_BINS // KERNEL.BINS_PER_PEAK,
+)
+_TOO_SLOW = Note(
+    "The range holds only periods of over twice the series' span, which cannot be told from a "
+    "trend. Lower {--pmin}, and check that it is in the unit of the times."
 )
 _TOO_FEW = Note(
     "The series has too few separate visits to show a period; give at least {least}, and one "
@@ -314,7 +318,9 @@ class PeriodsJob(Job[Periods]):
         has_too_few = visits.lengths - visits.series["offsets"] < _LEAST_VISITS
         outcome.failures |= dict.fromkeys(rows[has_too_few].tolist(), _TOO_FEW)
         outcome.failures |= dict.fromkeys(rows[is_too_fine].tolist(), _TOO_FINE)
-        is_usable = ~(is_too_fine | has_too_few)
+        is_too_slow = ranges.fmax * curves.span < LEAST_CYCLES
+        outcome.failures |= dict.fromkeys(rows[is_too_slow].tolist(), _TOO_SLOW)
+        is_usable = ~(is_too_fine | has_too_few | is_too_slow)
         outcome.put(rows[is_usable], no_period=np.ones(1), _doubt=np.array(Doubt.NO_PERIOD))
         is_usable &= visits.varies() & (setup.projection.scale > 0)
         if not is_usable.any():
@@ -405,7 +411,7 @@ def find_periods(
         prior: "stars" uses what is known of variable stars: their usual shapes, and how often the
             true period is twice the one seen. "any" does not, and suits machines, tides and genes.
         pmin: The shortest period; by default the shortest that the sampling resolves.
-        pmax: The longest; by default twice the series' span.
+        pmax: The longest; by default, and at most, twice the series' span.
         fmin: The lowest frequency, in place of `pmax`.
         fmax: The highest frequency, in place of `pmin`.
         id_col: As in `search`.

@@ -92,8 +92,8 @@ def _state_space(found: list[RingDown]) -> tuple[Floats, Floats, Floats]:
 class Esprit(Method):
     """Fits a sum of damped sinusoids. Its model has `modes`, with errors, and `plot`.
 
-    The model's `frequency`, `damping` and `amplitude` list the poles of the forecast, the mean's
-    among them, with their amplitudes at the *last* sample.
+    The model's `frequency`, `damping` and `amplitude` list the poles of the forecast, which may
+    include the mean's, with their amplitudes at the *last* sample.
 
     Args:
         order: The number of poles, two a sinusoid, or several numbers whose forecasts are averaged.

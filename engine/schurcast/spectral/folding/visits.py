@@ -24,7 +24,7 @@ _SHRINKAGE = 8.0
 _ERROR_FLOOR = 0.2  # in scatters, so that no sample rules its visit
 _TINY = 1e-150  # keeps a constant band from dividing by zero
 # Of the longest period. A slow change is then reported as slow, and not as its alias.
-_LEAST_CYCLES = 0.5
+LEAST_CYCLES = 0.5
 _REACH = 3  # harmonics of the shortest usual period that the periodogram holds,
 _MOST_CYCLES = 175_000  # unless that takes it beyond this many cycles in the span
 _VISITS_PER_HARMONIC = 6  # of the longest harmonic sum
@@ -59,7 +59,7 @@ def search_ranges(
         # Uneven times resolve the periodogram's whole reach, so a faster period is not missed.
         further = np.maximum(resolved, np.minimum(_REACH * usual, _MOST_CYCLES / curves.span))
         top = np.where(np.isnan(cadence.rate), further, resolved)
-    bottom = np.maximum(fmin or 0.0, _LEAST_CYCLES / curves.span)
+    bottom = np.maximum(fmin or 0.0, LEAST_CYCLES / curves.span)
     return Ranges(
         fmin=np.minimum(bottom, top if fmin else top / 2),
         usual=usual,

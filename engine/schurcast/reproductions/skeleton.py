@@ -90,9 +90,9 @@ _DELETED = (0.0, 0.1, 0.25)  # Figures 6 and 7
 
 # Ours, since the paper does not give them.
 _TEST_SAMPLES = 50
-_REAL_SAMPLES = 100
 _FULL_DRAWS = 10
 _QUICK_ORIGINS = 7  # one period
+_QUICK_SAMPLES = 100  # of each real series
 _TOLERANCE = 0.1  # of a published RMSE: about the scatter between draws of the noise
 
 
@@ -218,10 +218,10 @@ def _test_series(noise: str, draws: int) -> Floats:
 
 def read_series(path: FilePath) -> Floats:
     """A file of the Time Series Data Library: bare numbers, read across."""
-    values = np.asarray(read(path, layout="wrapped").y, dtype=float)[:_REAL_SAMPLES]
+    values = np.asarray(read(path, layout="wrapped").y, dtype=float)
     least = 2 * (2 * max(case.n for case in _CASES.values()) + 1)
     if len(values) < least or not np.isfinite(values).all():
-        raise InputError(f"{path} must start with {least} or more numbers, none of them missing.")
+        raise InputError(f"{path} must hold {least} or more numbers, none of them missing.")
     return values
 
 
@@ -291,13 +291,14 @@ def _forecasts(run: Run, case: _Case, y: Floats, remarks: list[str]) -> dict[str
 
 def four_series(run: Run) -> Comparison:
     draws = _FULL_DRAWS if run.is_full else 1
+    taken = "all" if run.is_full else f"the first {_QUICK_SAMPLES}"
     entries = []
     remarks: list[str] = []
     for name, case in run.counted(list(_CASES.items())):
         if name not in _FILES:
             y = _test_series(name, draws)
         elif name in run.series:
-            y = run.series[name][None] / case.divisor
+            y = run.series[name][None, : None if run.is_full else _QUICK_SAMPLES] / case.divisor
         else:
             option, file = _FILES[name]
             kind = (
@@ -325,7 +326,7 @@ def four_series(run: Run) -> Comparison:
         entries=entries,
         criterion="within 10 per cent",
         reason="The paper gives neither its draws of noise nor how many values it forecasts. We "
-        f"take the first {_REAL_SAMPLES} of each real series, and divide Anderson's by 10. On the "
+        f"take {taken} of each real series, and divide Anderson's by 10. On the "
         "test series, the paper's moving average agrees with one that takes in the value to be "
         "forecast (MA with x[t]), as equation 26 reads.",
         remarks=[

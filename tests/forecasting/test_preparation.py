@@ -203,3 +203,23 @@ def test_a_regressor_far_beyond_its_past_gets_a_warning():
     x = np.random.default_rng(0).uniform(4, 6, 50)
     with pytest.warns(sc.SchurcastWarning, match="is 500 at step 2"):
         sc.forecast(100 - 5 * x, 2, given=x, future=[5, 500])
+
+
+def test_holidays_count_if_several_each_show_a_modest_effect_of_its_own():
+    """Their effects cancel in the mean, and none has much evidence alone."""
+    dates = days(6 * 365 + 185)  # to 3 July
+    sizes = {(1, 1): 5.5, (7, 4): -5.5, (11, 11): 5.5, (12, 25): -5.5}
+    effect = np.array([sizes.get((date.month, date.day), 0) for date in dates])
+    noise = np.random.default_rng(0).normal(0, 3, (20, len(dates)))
+
+    def used(y):
+        notes = sc.forecast(y, 1, t=dates, holidays="US").notes
+        return sum("own: holidays" in " ".join(each) for each in notes)
+
+    assert used(100 + effect + noise) >= 19
+    assert used(100 + noise) == 0
+
+
+def test_holidays_need_four_weeks():
+    result = sc.forecast(np.resize(WEEK, 21), 7, t=days(21), holidays="US")
+    assert "The holidays are ignored: they need 4 weeks of values." in result.notes

@@ -5,6 +5,7 @@ holiday can look like a Sunday, whichever weekday it falls on.
 """
 
 from calendar import day_name, month_name
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,7 @@ from schurcast.types import Booleans, Floats, Integers
 
 HOLIDAYS = "holidays"  # the name of the events that the caller gave
 WEEKS_TO_LEARN = 12
-_MIN_WEEKS = 4
+MIN_WEEKS = 4
 _MOST_MONTHS = 0.8  # of those seen, which must show a monthly day's effect; or the next number
 _ENOUGH_MONTHS = 6
 _MAX_EVENTS = 60
@@ -205,8 +206,7 @@ def fit_events(
 ) -> list[EventEffect | None]:
     """For each series. A day's departure is from the median of its weekday in the nearby weeks."""
     wall, samples = timeline.wall, values.shape[1]
-    if wall is None or samples < _MIN_WEEKS * week:
-        return [None] * len(values)
+    assert wall is not None
     lifts = effects.lift_of(values)
     target = effects.transformed(values, lifts)
     table = cycles.in_cycles(cycles.filled(target, (week,)), week).swapaxes(1, 2)
@@ -228,14 +228,24 @@ def fit_events(
     return found
 
 
+def _have_effects(days: _Days, every: Integers, holidays: Iterable[Integers]) -> bool:
+    """Whether the holidays show one effect in common, or enough of them one of their own."""
+    fits = [days.fits(np.isin(days.days, each) - 1) for each in (every, *holidays)]
+    together = fits[0][1][0]
+    alone = np.array([evidence[0] for _, evidence, seen in fits[1:] if seen[0]])
+    # Each has an effect at even odds, whose variance is g times that of its estimate. The Bayes
+    # factor of one effect is then exp(F g / (2 + 2 g)) / sqrt(1 + g).
+    g = constants.HOLIDAY_VARIANCE
+    log_factor = (alone * g / (1 + g) - np.log1p(g)) / 2
+    log_odds = np.sum(np.logaddexp(0, log_factor) - np.log(2))
+    return bool(together >= constants.HOLIDAY_GATE or log_odds >= constants.HOLIDAY_LOG_ODDS)
+
+
 def _given_events(days: _Days, holidays: HolidayCalendar) -> list[Event]:
     """What all holidays have in common, then how each one and the days beside them differ."""
     named = holidays.named_days(int(days.days[0]), int(days.days[-1]))
     every = np.concatenate([np.empty(0, np.int64), *named.values()])
-    together, *alone = (
-        days.fits(np.isin(days.days, each) - 1)[1][0] for each in (every, *named.values())
-    )
-    if together < constants.HOLIDAY_GATE[0] and max(alone, default=0) < constants.HOLIDAY_GATE[1]:
+    if not _have_effects(days, every, named.values()):
         return []
     sets = [(every, constants.HOLIDAY_EVIDENCE[0])]
     sets += [(each, constants.HOLIDAY_EVIDENCE[1]) for each in named.values()]

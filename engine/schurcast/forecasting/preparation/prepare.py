@@ -294,6 +294,9 @@ class _Preparation:
             if holidays:
                 self._note("The holidays are ignored: they need steps that divide a day.")
             return
+        if self.values.shape[1] < events.MIN_WEEKS * week:
+            self._note(f"The holidays are ignored: they need {events.MIN_WEEKS} weeks of values.")
+            return
         reach = min(_EVENT_YEARS * _WEEKS_PER_YEAR * week, max(_EFFECT_SAMPLES, 110 * week))
         found = events.fit_events(*self._recent(reach), week, holidays, learns)
         if self.is_sparse:  # zeros stay zeros

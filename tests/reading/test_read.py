@@ -1,4 +1,5 @@
 import bz2
+import contextlib
 import gzip
 import io
 import tarfile
@@ -370,3 +371,18 @@ def test_size_limit_counts_unpacked_bytes(monkeypatch):
     monkeypatch.setattr(streams, "_IN_MEMORY", 1 << 20)
     with pytest.raises(sc.TooLargeError, match="limit"):
         read(gzip.compress(b"1,2\n" * 10**6))
+
+
+@pytest.mark.parametrize("count", [4, 5, 6, 8])
+def test_a_few_irregular_dates_are_never_read_in_the_wrong_order(count, tmp_path):
+    rng = np.random.default_rng(count)
+    path = tmp_path / "dates.csv"
+    for _ in range(40):
+        month, day = np.divmod(np.sort(rng.choice(144, count, replace=False)), 12)
+        dates = pd.to_datetime({"year": [2024] * count, "month": month + 1, "day": day + 1})
+        pd.DataFrame({"date": dates, "y": rng.normal(size=count)}).to_csv(
+            path, index=False, date_format="%d/%m/%Y"
+        )
+        with contextlib.suppress(sc.InputError):
+            assert list(sc.read(path).t) == list(dates)
+        assert list(sc.read(path, dayfirst=True).t) == list(dates)

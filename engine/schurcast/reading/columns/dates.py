@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from schurcast.data.calendar import find_lattice
+from schurcast.data.calendar import find_lattice, is_exact
 from schurcast.errors import InputError
 from schurcast.notes import Either, Note, Option
 from schurcast.reading.cells import CLOCK, MISSING, first_cell
@@ -28,6 +28,7 @@ _CELLS_PER_CHUNK = 1 << 17
 _LONGEST_STAMP = 96  # bytes
 _ORDERS = {3: ("Ymd", "dmY", "mdY"), 2: ("Ym", "mY"), 1: ("Y",)}  # by the number of parts
 _MOST_STEPS_PER_STAMP = 1.5  # regular dates may have gaps, but fill two thirds of their lattice
+_FEWEST_ROUGH_STAMPS = 10  # fewer random dates lie near some lattice in over 1% of draws
 # How weeks are numbered: the weekday on which they start, from Monday as 0, and the day of January
 # that always lies in week 1.
 _WEEK_RULES = {
@@ -176,9 +177,11 @@ def _spelt(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
         candidates = [with_clock(dates, clocks, label) for dates in candidates]
     if len(candidates) == 1:
         return candidates[0]
-    # Read in the wrong order, regular dates jump about.
+    # Read in the wrong order, regular dates jump about. A few dates can be regular by chance, so
+    # the rows' own order must not speak for another reading.
     regular = [index for index, dates in enumerate(candidates) if _is_regular(dates)]
-    if len(regular) != 1:
+    is_sorted = [_is_sorted(dates) for dates in candidates]
+    if len(regular) != 1 or is_sorted[regular[0]] < any(is_sorted):
         raise InputError(
             Note(
                 "The dates in {label}, such as {cell!r}, are ambiguous. Give {orders}, or the "
@@ -300,8 +303,15 @@ def _in_century(dates: pd.DatetimeIndex, label: str, options: Options) -> pd.Dat
 
 def _is_regular(dates: pd.DatetimeIndex) -> bool:
     ticks = np.unique(dates.dropna().tz_localize(None).as_unit("us").asi8)
-    places = find_lattice(ticks, ticks).places
-    return places is not None and places[-1] < _MOST_STEPS_PER_STAMP * len(ticks)
+    lattice = find_lattice(ticks, ticks)
+    if lattice.places is None or lattice.places[-1] >= _MOST_STEPS_PER_STAMP * len(ticks):
+        return False
+    return len(ticks) >= _FEWEST_ROUGH_STAMPS or is_exact(lattice, ticks, ticks)
+
+
+def _is_sorted(dates: pd.DatetimeIndex) -> bool:
+    known = dates.dropna()
+    return bool(known.is_monotonic_increasing or known.is_monotonic_decreasing)
 
 
 def from_parts(parts: Mapping[str, Array], label: str) -> pd.DatetimeIndex:

@@ -249,3 +249,29 @@ def test_a_constant_series_has_a_plot(paper, tmp_path):
 def test_our_forms_point_to_the_published_ones():
     with pytest.raises(AttributeError, match=r"Periodic\.paper\(\) has 'sums'"):
         _ = sc.Periodic().fit(Y).sums
+
+
+@pytest.mark.parametrize("period", [2, 4, 7, 12])
+@pytest.mark.parametrize("samples", [72, 120, 200])
+def test_the_null_space_continues_a_pattern_that_repeats_exactly(period, samples, backend):
+    patterns = [np.arange(period), np.random.default_rng(period).permutation(20)[:period]]
+    y = np.array([np.resize(pattern, samples + 30) for pattern in patterns], float)
+    model = sc.NullSpace.paper().fit(y[:, :samples], backend=backend)
+    for horizon in (1, 12, 30):
+        assert_allclose(model.predict(horizon).mean, y[:, samples : samples + horizon], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda u: u - u.mean(), lambda u: u / u.max(), np.cumsum, lambda u: u - u[0]]
+)
+def test_a_basis_function_of_all_the_times_is_not_continued(function):
+    model = sc.Harmonic.paper(basis=["constant", function]).fit(np.arange(40.0))
+    with pytest.raises(sc.InputError, match="depends on the other times"):
+        model.predict(3)
+
+
+def test_a_published_form_notes_a_runaway_forecast():
+    y = np.array([np.resize([1.0, 2, 4], 15), 1.5 ** np.arange(15)])
+    calm, growing = sc.Skeleton.paper(3).fit(y).predict(4).notes
+    assert not calm
+    assert "far outside the range" in growing[0]

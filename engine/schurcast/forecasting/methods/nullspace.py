@@ -286,11 +286,30 @@ class NullSpace(Method):
         largest = self.null_size or (rows + 1) // 2
         singular, vectors = zip(*(hankel_svd(series, rows) for series in values), strict=True)
         return stack(singular), HardNullSpace(
-            vectors=stack([columns.T[::-1][:largest] for columns in vectors]),
+            vectors=stack(
+                [_weakest_first(*pair)[:largest] for pair in zip(singular, vectors, strict=True)]
+            ),
             tail=values[:, 1 - rows :],
             averaged=max(2, min(self.sizes, rows // 4)),  # at most half of the sizes
             is_fixed=self.null_size is not None,
         )
+
+
+def _weakest_first(singular: Array, columns: Array) -> Array:
+    """The singular vectors as rows, with a definite order for those whose values are rounding.
+
+    Any basis of an exact null space is as weak as any other, and the decomposition may put first
+    vectors that end in zeros, which say nothing of new samples. So that basis is turned until its
+    first vector is the projection of the last sample's unit vector, its second the next, and so on.
+    """
+    xp = namespace(columns)
+    vectors = columns.T[::-1]
+    exact = int((singular <= len(singular) * np.finfo(float).eps * singular[0]).sum())
+    if exact < 2:
+        return vectors
+    # V = Q R for the reversed samples, so the rows of R span what those of V do.
+    turned = xp.linalg.qr(vectors[:exact, ::-1], mode="r")[:, ::-1]
+    return xp.concatenate([turned, vectors[exact:]])
 
 
 def _fit_soft(values: Array, rows: int) -> Predictor:

@@ -209,7 +209,19 @@ class Group:
                 "the range of the past, and is held back."
             )
             notes = noted(notes, first == step, note)
+        if self.method._is_published:
+            note = (
+                "The forecast runs far outside the range of the past, and a published form does "
+                "not hold it back. Compare it with Auto's."
+            )
+            notes = noted(notes, self._runs_away(mean), note)
         return mean, notes
+
+    def _runs_away(self, mean: Floats) -> Booleans:
+        """Which forecasts leave the past's range by more than its width, as a guard measures."""
+        low, high = self.values.min(axis=1), self.values.max(axis=1)
+        beyond = np.maximum(mean.max(axis=1) - high, low - mean.min(axis=1))
+        return (beyond > high - low) & (high > low)
 
     def _first_guarded(self, guards: list[Array], shape: tuple[int, ...]) -> Integers:
         """For each series, the first step at which a third of the weight is held back, or 0."""

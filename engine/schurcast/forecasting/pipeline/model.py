@@ -100,8 +100,14 @@ class Model:
                 raise AttributeError(f"Only a model of {self.method.name}.paper() has {name!r}.")
             return member(self._exhibits, name, self._is_single)
         if name.startswith("_") or name not in self._facts:
-            raise AttributeError(f"This model has no {name!r}.")
+            raise AttributeError(f"This model has no {name!r}.{self._stand_in(name)}")
         return self._facts[name][0] if self._is_single else self._facts[name]
+
+    def _stand_in(self, name: str) -> str:
+        """Why a public attribute may be missing, if the method itself was never fitted."""
+        if name.startswith("_") or any(group.method == self.method for group in self._groups):
+            return ""
+        return " A simpler method stands in for a constant, sparse or short series."
 
     def __dir__(self) -> list[str]:
         exhibited = next(filter(None, self._exhibits), None)
@@ -330,8 +336,8 @@ class Model:
             return exhibit.plot(path, title)
         if not self._is_single or (found := self._ring_downs[0]) is None:
             raise InputError(
-                "Only an Esprit model or a .paper() form of one series has a plot; draw "
-                "predict(h).plot()."
+                "Only an Esprit model or a .paper() form has a plot, and only if it holds one "
+                "series. Fit that series alone, or draw predict(h).plot()."
             )
         fit, step = found.fit, self._series[0].calendar.step
         value, frequency = found.centre + found.unit * fit.value, fit.poles.imag / (2 * np.pi)

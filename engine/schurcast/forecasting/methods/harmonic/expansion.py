@@ -28,19 +28,37 @@ NAMED_BASIS: dict[str, Callable[[Floats], Floats]] = {
 }
 PAPER_BASIS = tuple(NAMED_BASIS)
 
+_SAME_VALUE = 1e-9  # of a basis function's largest value: rounding
 _ELEMENTS_PER_BATCH = 1 << 23  # of the columns of the series that are fitted together: 64 MB
 
 
 def basis_columns(basis: tuple[BasisFunction, ...], u: Floats) -> Floats:
     """(functions, times), at u = t / N."""
     columns = np.empty((len(basis), len(u)))
-    for column, function in zip(columns, basis, strict=True):
+    for number, (column, function) in enumerate(zip(columns, basis, strict=True), 1):
         evaluate = NAMED_BASIS[function] if isinstance(function, str) else function
-        values = np.asarray(evaluate(u.copy()), dtype=float)
-        if values.shape not in ((), u.shape) or not np.isfinite(values).all():
-            raise InputError(f"The basis function {function!r} must give one finite value a time.")
-        column[...] = values
+        values = np.asarray(evaluate(u.copy()))
+        is_column = values.shape in ((), u.shape) and not np.iscomplexobj(values)
+        if is_column:
+            column[...] = values
+        if not is_column or not np.isfinite(column).all():
+            raise InputError(
+                f"Basis function {number} must give one finite value a time, a real one."
+            )
     return columns
+
+
+def _refuse_unless_pointwise(basis: tuple[BasisFunction, ...], samples: int) -> None:
+    """A function such as u - u.mean() would be another one at the times that are forecast."""
+    functions = tuple(filter(callable, basis))
+    u = np.arange(1, samples + 1) / samples
+    whole = basis_columns(functions, u)
+    parts = np.hstack([basis_columns(functions, half) for half in np.array_split(u, 2)])
+    if (abs(parts - whole) > _SAME_VALUE * abs(whole).max(axis=1, keepdims=True)).any():
+        raise InputError(
+            "A basis function's value at one time depends on the other times, as that of "
+            "u - u.mean() does, so it cannot be continued. Use fixed numbers, as in u - 0.5."
+        )
 
 
 @saved("Expansion")
@@ -65,6 +83,8 @@ class Expansion(Predictor):
 
     def predict(self, future: Horizon) -> Array:
         backend, count = future.backend, len(self.basis)
+        if any(map(callable, self.basis)):
+            _refuse_unless_pointwise(self.basis, self.samples)
         t = self.samples + future.steps
         # A cosine's coefficient is the real part of its frequency's, and a sine's the imaginary.
         amplitudes = self.coefficients[count:] * 1j**self.is_sine

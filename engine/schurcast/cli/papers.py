@@ -47,11 +47,11 @@ def run(
     iron: Annotated[Path | None, text("FILE", "Its iron production, basiron.dat.")] = None,
     output: Annotated[
         Path | None,
-        text("FILE", "Write every figure as a row of .csv, .json or .parquet.", "--output", "-o"),
+        text("FILE", "Write every number as a row of .csv, .json or .parquet.", "--output", "-o"),
     ] = None,
     threads: Annotated[int | None, text("N", "CPU threads; by default all.")] = None,
 ) -> None:
-    """Run the four papers' experiments, and print our figures beside the published ones.
+    """Run the four papers' experiments, and print our numbers beside the published ones.
 
     Two series and ARIMA need the extra schurcast[papers]. Two more series are in no package: they
     are files of Hyndman's Time Series Data Library. What is missing is skipped, and named.
@@ -81,7 +81,7 @@ def run(
         threads=BackendRequest.parse("cpu", threads).threads,
         figures=plot and _folder_for_figures(plot),
     )
-    print('Each cell is "ours (published)". A star marks a figure that does not reproduce.')
+    print('Each cell is "ours (published)". A star marks a number that does not reproduce.')
     frames = []
     for name in dict.fromkeys(names):
         print(f"\n== {name}: {PAPERS[name].citation} ==", flush=True)
@@ -89,8 +89,11 @@ def run(
             comparison = _with_progress(name, experiment, state)
             _print(comparison)
             frames.append(comparison.to_frame().assign(paper=name))
+    table = pd.concat(frames, ignore_index=True)
+    print("\n== summary ==")
+    for name, judged in table.groupby("paper", sort=False)["reproduces"]:
+        print(f"{name}: {judged.sum()} of the {judged.count()} numbers that we compare reproduce.")
     if output is not None:
-        table = pd.concat(frames, ignore_index=True)
         deliver(table[["paper", *table.columns[:-1]]], output)
     if state.drawn:
         say(f"Drew {', '.join(path.name for path in state.drawn)} in {plot}.")

@@ -50,11 +50,9 @@ def _legend(axes: Axes) -> None:
 
 def _three_axes(path: FilePath | None, title: str | None) -> tuple[Figure, Axes, Axes, Axes]:
     """A wide one for the series, above a left and a right one that count something."""
-    from matplotlib.ticker import MaxNLocator
-
     figure = new_figure(path, _HEIGHT, title)
     axes = figure.subplot_mosaic("TT;LR")
-    axes["L"].xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes["L"].locator_params(axis="x", integer=True)
     return figure, axes["T"], axes["L"], axes["R"]
 
 
@@ -175,21 +173,28 @@ def plot_skeleton(
     title: str | None,
 ) -> Figure:
     """The paper's Figures 3, 2 and 5."""
-    from matplotlib.patches import Ellipse
-
     figure, top, left, right = _three_axes(path, title)
+    from matplotlib.patches import Ellipse  # now that new_figure has asked for the extra
+
     last = len(window) - 1
     kept = trials[~trials["deleted"]]
     deleted = trials[trials["deleted"]]
     forecast = kept["forecast"].mean()
     top.plot(window, ".-", color=DATA_COLOUR, lw=1.8, label="data")
     top.plot(skeleton, "--", color=MODEL_COLOUR, label="skeleton")
-    for part, style, label in ((kept, "-", "kept trials"), (deleted, ":", "deleted trials")):
+    for part, colour, style, label in (
+        (kept, _PALE_COLOUR, "-", "kept trials"),
+        (deleted, DATA_COLOUR, ":", "deleted trials"),
+    ):
         ends = [[window[-1], end] for end in part["forecast"][:_MOST_LINES]]
         for index, pair in enumerate(ends):
             name = None if index else label
-            top.plot([last, last + 1], pair, style, color=_PALE_COLOUR, lw=0.6, label=name)
+            top.plot([last, last + 1], pair, style, color=colour, lw=0.7, label=name)
     top.plot(last + 1, forecast, "o", color=MARK_COLOUR, label="forecast")
+    # Wild trials would flatten the data. The right panel shows where they all end.
+    shown = np.concatenate([window, skeleton, [forecast]])
+    margin = np.ptp(shown) / 2 or 1.0
+    top.set_ylim(shown.min() - margin, shown.max() + margin)
     top.set(xlabel="sample of the base fragment", ylabel="value")
 
     left.plot(determinants, ".-", color=DATA_COLOUR, lw=0.8)

@@ -14,13 +14,14 @@ _Item = TypeVar("_Item")
 
 
 class Entry(NamedTuple):
-    """One figure of ours, with the paper's if it gives one."""
+    """One number of ours, with the paper's if it gives one."""
 
     row: str
     column: str
     ours: float
     published: float | None = None
     tolerance: float = 0.0  # the largest difference at which it reproduces
+    is_printed: bool = True  # else the paper claims it in words or by a picture
 
     @property
     def reproduces(self) -> bool | None:
@@ -30,7 +31,7 @@ class Entry(NamedTuple):
 
 
 def within(share: float, row: str, column: str, ours: float, published: float | None) -> Entry:
-    """An entry that reproduces if it is within this share of the published figure."""
+    """An entry that reproduces if it is within this share of the published number."""
     tolerance = share * abs(published or 0.0)
     return Entry(row=row, column=column, ours=ours, published=published, tolerance=tolerance)
 
@@ -42,7 +43,7 @@ class Comparison:
     title: str  # with the metric and its unit
     entries: list[Entry]
     criterion: str = ""  # what it takes to reproduce, such as "within 5 per cent"
-    reason: str = ""  # why figures do not reproduce; it is given only if some do not
+    reason: str = ""  # why numbers do not reproduce; it is given only if some do not
     remarks: Sequence[str] = ()
     number_format: str = ".4f"
 
@@ -51,11 +52,8 @@ class Comparison:
         judged = [bool(entry.reproduces) for entry in self.entries if entry.published is not None]
         if not judged:
             return ""
-        if all(judged):
-            return f"Reproduced: {len(judged)} of {len(judged)} figures are {self.criterion}."
-        missed = len(judged) - sum(judged)
-        count = f"{missed} of {len(judged)} figures"
-        return f"Not reproduced (*): {count} are not {self.criterion}. {self.reason}"
+        count = f"{sum(judged)} of {len(judged)} numbers are {self.criterion}."
+        return f"Reproduced: {count}" if all(judged) else f"Only {count} {self.reason}"
 
     def grid(self) -> pd.DataFrame:
         """Each cell is "ours (published)", with a star if that does not reproduce."""
@@ -63,7 +61,7 @@ class Comparison:
         for entry in self.entries:
             cell = format(entry.ours, self.number_format)
             if entry.published is not None:
-                cell += f" ({entry.published:{self.number_format}})"
+                cell += f" ({entry.published:{self.number_format}})" * entry.is_printed
                 cell += " " if entry.reproduces else "*"
             cells.setdefault(entry.row, {})[entry.column] = cell
         return pd.DataFrame(list(cells.values()), index=list(cells)).fillna("")
@@ -71,8 +69,10 @@ class Comparison:
     def to_frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(self.entries, columns=list(Entry._fields))
         frame.insert(0, "table", self.title)
-        return frame.astype({"published": float}).assign(
-            tolerance=lambda rows: rows["tolerance"].where(rows["published"].notna()),
+        is_printed = frame.pop("is_printed")
+        return frame.assign(
+            tolerance=frame["tolerance"].where(frame["published"].notna()),
+            published=frame["published"].astype(float).where(is_printed),
             reproduces=pd.array([entry.reproduces for entry in self.entries], dtype="boolean"),
         )
 

@@ -79,10 +79,10 @@ def forecasts(run: Run) -> Comparison:
         start = len(past) + 1
         shown = slice(_SHOWN_STEPS)
         charts += [
-            Chart(name, {"fitted part": (1, past), "test part": (start, future)}),
+            Chart(name, {"data": (1, np.append(past, future)), "forecast": (start, ahead)}),
             Chart(
                 f"{name}: the forecast" + " of the first week" * (len(future) > _SHOWN_STEPS),
-                {"test part": (start, future[shown]), "forecast": (start, ahead[shown])},
+                {"data": (start, future[shown]), "forecast": (start, ahead[shown])},
             ),
         ]
         if name == "AirPassengers":
@@ -93,7 +93,8 @@ def forecasts(run: Run) -> Comparison:
         entries=entries,
         criterion="within 5 per cent",
         reason="The paper does not say how it scales t in exp(t), which decides the trend. On "
-        "calls, one frequency fewer raises the MAPE by about two points.",
+        "calls, one frequency fewer raises the MAPE by about two points. A star also marks an "
+        "error of ours that is smaller than the published one.",
         remarks=remarks,
     )
 

@@ -34,7 +34,7 @@ _METHODS = (*_RMSE, f"AR({_ROWS - 1})")
 _TAPS = (200, 700)
 _BANDS = ((0.005, 0.03), (0.03, 0.1), (0.1, 0.6))
 _QUICK_SIGNALS = (12, 4, 4)  # for each band
-_TOLERANCE = 0.5  # of a published figure; a few signals give an RMSE to about a third
+_TOLERANCE = 0.5  # of a published number; a few signals give an RMSE to about a third
 
 
 class _Errors(NamedTuple):
@@ -140,7 +140,9 @@ def wider_bands(run: Run) -> Comparison:
         charts.append(_chart(errors, band))
         # A forecast of zero, the signals' mean, has no skill.
         figures = zip(
-            (*_METHODS, "zero"), [*_rms(errors.signed), *_rms(errors.actual)], strict=True
+            (*_METHODS, "a forecast of 0"),
+            [*_rms(errors.signed), *_rms(errors.actual)],
+            strict=True,
         )
         entries += [
             Entry(row=f"{_band_name(band)}, {name}", column=f"step {step}", ours=rmse[step - 1])

@@ -56,7 +56,7 @@ def example(run: Run) -> Comparison:
         "Periodic.paper": Periodic.paper(_PERIOD),
         "with the true next sum": Periodic.paper(_PERIOD, next_sum=lambda _: future.sum()),
         "with step 5's example": Periodic.paper(_PERIOD, next_sum="autoregression"),
-        "Periodic": Periodic(_PERIOD),
+        "Periodic(), our form": Periodic(_PERIOD),
     }
     models = {name: method.fit(past, threads=run.threads) for name, method in methods.items()}
     ahead = {name: model.predict(_PERIOD).mean for name, model in models.items()}
@@ -73,13 +73,16 @@ def example(run: Run) -> Comparison:
                 ours=round(np.abs(forecast - future).max() / np.abs(future).max(), _DECIMALS),
                 published=0.0 if methods[name].published else None,
                 tolerance=_INDISTINGUISHABLE,
+                is_printed=False,
             )
             for name, forecast in ahead.items()
         ],
         criterion="below 0.01",
         reason="The sums grow geometrically, and the autoregression that step 5 suggests "
         "returns to their mean. The paper does not say which predictor its figure used.",
-        remarks=["The paper gives no number, but calls its forecast indistinguishable."],
+        remarks=[
+            "The paper gives no number, but calls its forecast indistinguishable from the series."
+        ],
         number_format=".2g",
     )
 

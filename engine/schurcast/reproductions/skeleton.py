@@ -148,7 +148,7 @@ def worked_example(run: Run) -> Comparison:
     return Comparison(
         title="Tables 2 and 3: the progression through the printed skeleton",
         entries=entries,
-        criterion="equal to the printed digits",
+        criterion=f"within {_PRINTED:g}",
         remarks=[
             "Our coefficients are divided by their roots here. The printed ones count the values "
             "from 1, although equation 24 counts them from 0."
@@ -162,7 +162,7 @@ def _trial_rmse(run: Run, method: Skeleton) -> float:
     return _rmse(forecasts.to_numpy() - _NEXT_VALUE)
 
 
-def _settings_table(run: Run, title: str, entries: list[Entry]) -> Comparison:
+def _settings_table(run: Run, title: str, entries: list[Entry], key: str) -> Comparison:
     return Comparison(
         title=f"{title}: RMSE of 100 trials' forecasts of the value after Table 2's fragment",
         entries=entries,
@@ -170,7 +170,7 @@ def _settings_table(run: Run, title: str, entries: list[Entry]) -> Comparison:
         reason="Ours are far larger where a trial forecasts wildly, as one does whose skeleton is "
         "nearly of lower rank, and mostly smaller otherwise. The published figures all lie near "
         "Table 5's RMSE of rolling forecasts, so they may be of that measure.",
-        remarks=[] if run.is_full else [Note("{--full} gives every cell.")],
+        remarks=[key, *[Note("{--full} gives every cell.")] * (not run.is_full)],
     )
 
 
@@ -186,7 +186,11 @@ def corridors(run: Run) -> Comparison:
         optimiser, settings = _OPTIMISERS[name]
         ours = _trial_rmse(run, Skeleton.paper(_N, 0, optimiser=optimiser, b=b, **settings))
         entries.append(within(_TOLERANCE, name, f"b = {b}", ours, published))
-    return _settings_table(run, "Table 1", entries)
+    key = (
+        "PSO is a particle swarm, and GA the genetic algorithm. The weights of the corrections "
+        "grow as exp(b k) towards the latest value."
+    )
+    return _settings_table(run, "Table 1", entries, key)
 
 
 def genetic_settings(run: Run) -> Comparison:
@@ -196,9 +200,13 @@ def genetic_settings(run: Run) -> Comparison:
     ):
         for beta, published in enumerate(_TABLE_4[kappa, mu]):
             ours = _trial_rmse(run, Skeleton.paper(_N, crossover=kappa, mutation=mu, beta=beta))
-            row = f"{kappa}, {mu}"
+            row = f"kappa {kappa}, mu {mu}"
             entries.append(within(_TOLERANCE, row, f"beta {beta}", ours, published))
-    return _settings_table(run, "Table 4, by kappa and mu", entries)
+    key = (
+        "These are the genetic algorithm's settings: kappa is the rate of crossover, mu that of "
+        "mutation, and beta the parameter of the paper's beta-crossover."
+    )
+    return _settings_table(run, "Table 4", entries, key)
 
 
 def _rmse(errors: Floats) -> float:
@@ -248,13 +256,15 @@ def fragments_and_deletion(run: Run) -> Comparison:
             lines = {"data": (0, y[:stop]), "forecast": (first, ahead)}
             charts.append(Chart(f"{name}, {column}", lines))
     run.draw_charts("skeleton-deletion", "Skeleton.paper: Figures 4, 6 and 7", charts, columns=3)
-    noisy = {"test series": (0, y), "its period": (0, np.resize(_PERIOD, len(y)))}
-    run.draw_charts("skeleton-series", "Figure 1", [Chart("", noisy)])
+    noisy = {"test series": (0, y), "without noise": (0, np.resize(_PERIOD, len(y)))}
+    run.draw_charts("skeleton-series", "Figure 1: the test series", [Chart("", noisy)])
     return Comparison(
         title=f"Figures 4, 6 and 7: RMSE of {stop - first} one-step forecasts of the test series",
         entries=entries,
         remarks=[
-            "The paper finds n = 7 best and n = 6 worst, and gains by deleting 10% of trials."
+            "The paper gives only pictures. It finds n = 7 best and n = 6 worst, and gains by "
+            "deleting 10% of trials.",
+            *[Note("These few forecasts say little; {--full} has more.")] * (not run.is_full),
         ],
     )
 
@@ -291,6 +301,7 @@ def _forecasts(run: Run, case: _Case, y: Floats, remarks: list[str]) -> dict[str
 
 def four_series(run: Run) -> Comparison:
     draws = _FULL_DRAWS if run.is_full else 1
+    drawn = f"{draws} draws" if draws > 1 else "one draw"
     taken = "all" if run.is_full else f"the first {_QUICK_SAMPLES}"
     entries = []
     remarks: list[str] = []
@@ -322,7 +333,7 @@ def four_series(run: Run) -> Comparison:
         figure = 8 + list(_CASES).index(name)
         run.draw_charts(f"skeleton-{name.lower()}", f"Figure {figure}: {name}", charts, columns=2)
     return Comparison(
-        title=f"Tables 5 to 8: RMSE of rolling one-step forecasts, {draws} draw(s) of each noise",
+        title=f"Tables 5 to 8: RMSE of rolling one-step forecasts, {drawn} of each noise",
         entries=entries,
         criterion="within 10 per cent",
         reason="The paper gives neither its draws of noise nor how many values it forecasts. We "
@@ -330,6 +341,8 @@ def four_series(run: Run) -> Comparison:
         "test series, the paper's moving average agrees with one that takes in the value to be "
         "forecast (MA with x[t]), as equation 26 reads.",
         remarks=[
+            "MA is the moving average, SES exponential smoothing, and Skeleton() our own form. The "
+            "compound is the mean of Skeleton.paper and ARIMA.",
             "ARIMA is fitted to the whole series, so it and the compound are not blind.",
             *dict.fromkeys(remarks),
         ],

@@ -88,8 +88,9 @@ def covariates(report):
     rows = []
     for name, (names, _, _) in forecast_sets.REGRESSORS.items():
         task = forecast_sets.scored(name)
-        mean = sc.forecast(**forecast_sets.with_regressors(name, task)).mean
-        rows.append([name, ", ".join(names), f"{task.mase(mean):.3f}"])
+        result = sc.forecast(**forecast_sets.with_regressors(name, task), level=95)
+        mase, _, coverage = _in_numbers(task, result)
+        rows.append([name, ", ".join(names), f"{mase:.3f}", f"{coverage:.1f}"])
     for name, code in {
         "vic_elec": "AU-VIC",
         "bike": "US",
@@ -98,9 +99,10 @@ def covariates(report):
         "transit": "ES-MD",
     }.items():
         task = forecast_sets.scored(name)
-        mean = sc.forecast(task.pasts, task.actual.shape[1], holidays=code).mean
-        rows.append([name, f'`holidays="{code}"`', f"{task.mase(mean):.3f}"])
-    report.table("With what is known ahead", ["Set", "Given", "MASE"], rows)
+        result = sc.forecast(task.pasts, task.actual.shape[1], holidays=code, level=95)
+        mase, _, coverage = _in_numbers(task, result)
+        rows.append([name, f'`holidays="{code}"`', f"{mase:.3f}", f"{coverage:.1f}"])
+    report.table("With what is known ahead", ["Set", "Given", "MASE", "95% coverage"], rows)
 
 
 def regular_load(report):

@@ -80,7 +80,7 @@ def _is_close(shown, printed):
     if "e-" in shown and a * b > 0:
         return abs(math.log10(a / b)) < 0.05 * max(1, -math.log10(abs(a)) / 10)
     decimals = len(shown.partition(".")[2].partition("e")[0])
-    return abs(a - b) <= max(1.1 * 10.0**-decimals * bool(decimals), 2e-3 * abs(a) * bool(decimals))
+    return abs(a - b) <= max(1.1 * 10.0**-decimals * bool(decimals), 2e-3 * abs(a) * (decimals > 2))
 
 
 def renew(page):
@@ -92,7 +92,9 @@ def renew(page):
         Path("data").symlink_to(data)
         found = list(outputs(text))
     for match, printed in reversed(found):
-        if match[3] is not None and not agrees(match[3], printed):
+        if match[3] is None:
+            continue
+        if "\n...\n" not in f"\n{match[3]}" or not agrees(match[3], printed):
             text = text[: match.start(3)] + printed + text[match.end(3) :]
     page.write_text(text)
 

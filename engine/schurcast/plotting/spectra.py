@@ -136,7 +136,13 @@ def _label_peaks(
             text = natural_period(1 / f, unit)
             text = names[k] if names else text if unit else f"period {text}"
             axes.annotate(
-                text, (f, y), (5, 2), textcoords="offset points", fontsize="small", parse_math=False
+                text,
+                (f, y),
+                (5, 2),
+                textcoords="offset points",
+                fontsize="small",
+                parse_math=False,
+                bbox={"color": "white", "alpha": 0.8, "pad": 0},  # over a level's line
             )
             labelled.append(place)
     axes.set_xlabel(f"frequency ({frequency_unit(unit)})", parse_math=False)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,9 @@ from schurcast.backend.fallback import FallbackBackend
 
 from . import datasets, peers, workloads
 from .measure import Report, has_gpu, in_new_process, race, two_digits
+
+# Here and not in the main block, so that it holds in the processes that measure memory too.
+warnings.simplefilter("ignore", sc.SchurcastWarning)
 
 BACKENDS = ["numpy", *["cupy"] * has_gpu()]
 

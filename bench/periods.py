@@ -145,7 +145,11 @@ def _multiband(t, y, dy, band):
     from astropy.timeseries import LombScargleMultiband
 
     frequency = np.arange(2 / np.ptp(t), 12, 0.2 / np.ptp(t))
-    model = LombScargleMultiband(t - t.mean(), y, np.zeros(len(t)) if band is None else band, dy)
+    band = np.zeros(len(t)) if band is None else band
+    # Each band gets a sinusoid and a mean, and one without a sample to spare makes every power NaN.
+    _, which, counts = np.unique(band, return_inverse=True, return_counts=True)
+    kept = counts[which] > 3
+    model = LombScargleMultiband(t[kept] - t.mean(), y[kept], band[kept], dy[kept])
     return 1 / frequency[np.nanargmax(model.power(frequency, method="fast", sb_method="fastnifty"))]
 
 

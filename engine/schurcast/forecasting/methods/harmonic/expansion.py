@@ -50,10 +50,9 @@ def basis_columns(basis: tuple[BasisFunction, ...], u: Floats) -> Floats:
 
 def _refuse_unless_pointwise(basis: tuple[BasisFunction, ...], samples: int) -> None:
     """A function such as u - u.mean() would be another one at the times that are forecast."""
-    functions = tuple(filter(callable, basis))
     u = np.arange(1, samples + 1) / samples
-    whole = basis_columns(functions, u)
-    parts = np.hstack([basis_columns(functions, half) for half in np.array_split(u, 2)])
+    whole = basis_columns(basis, u)
+    parts = np.hstack([basis_columns(basis, half) for half in np.array_split(u, 2)])
     if (abs(parts - whole) > _SAME_VALUE * abs(whole).max(axis=1, keepdims=True)).any():
         raise InputError(
             "A basis function's value at one time depends on the other times, as that of "

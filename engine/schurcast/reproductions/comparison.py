@@ -61,7 +61,8 @@ class Comparison:
         for entry in self.entries:
             cell = format(entry.ours, self.number_format)
             if entry.published is not None:
-                cell += f" ({entry.published:{self.number_format}})" * entry.is_printed
+                if entry.is_printed:
+                    cell += f" ({entry.published:{self.number_format}})"
                 cell += " " if entry.reproduces else "*"
             cells.setdefault(entry.row, {})[entry.column] = cell
         return pd.DataFrame(list(cells.values()), index=list(cells)).fillna("")

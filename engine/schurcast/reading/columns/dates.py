@@ -180,8 +180,8 @@ def _spelt(column: pd.Series, label: str, options: Options) -> pd.DatetimeIndex:
     # Read in the wrong order, regular dates jump about. A few dates can be regular by chance, so
     # the rows' own order must not speak for another reading.
     regular = [index for index, dates in enumerate(candidates) if _is_regular(dates)]
-    is_sorted = [_is_sorted(dates) for dates in candidates]
-    if len(regular) != 1 or is_sorted[regular[0]] < any(is_sorted):
+    in_order = [index for index, dates in enumerate(candidates) if _is_sorted(dates)]
+    if len(regular) != 1 or (in_order and regular[0] not in in_order):
         raise InputError(
             Note(
                 "The dates in {label}, such as {cell!r}, are ambiguous. Give {orders}, or the "
